@@ -1,0 +1,3 @@
+"""Ultracold collisions by multichannel quantum defect theory, in JAX."""
+
+__version__ = "0.1.0"

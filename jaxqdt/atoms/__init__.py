@@ -1,0 +1,1 @@
+"""Isotopes and their hyperfine states."""

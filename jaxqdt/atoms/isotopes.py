@@ -1,0 +1,54 @@
+"""The isotopes and their constants."""
+
+import re
+import tomllib
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from jaxqdt.errors import unknown
+from jaxqdt.support.units import DALTON, MHZ
+
+
+@dataclass(frozen=True)
+class Isotope:
+    """An alkali atom in its electronic ground state, in atomic units."""
+
+    name: str
+    element: str
+    mass: float
+    nuclear_spin: float
+    hyperfine: float
+    g_electron: float
+    g_nuclear: float
+    is_boson: bool
+
+
+@cache
+def atomic_data() -> dict[str, Any]:
+    return tomllib.loads((Path(__file__).parent / "atoms.toml").read_text(encoding="utf-8"))
+
+
+def isotope(name: str) -> Isotope:
+    """Look up Rb85, 85Rb, rb85 or Rb-85."""
+    table = atomic_data()["atom"]
+    letters, digits = re.sub(r"[^A-Za-z]", "", name), re.sub(r"\D", "", name)
+    key = letters.capitalize() + digits
+    if key not in table:
+        raise unknown("isotope", name, table)
+    row = table[key]
+    return Isotope(
+        name=key,
+        element=row["element"],
+        mass=row["mass_u"] * DALTON,
+        nuclear_spin=row["nuclear_spin"],
+        hyperfine=row["A_hfs_MHz"] * MHZ,
+        g_electron=row["g_J"],
+        g_nuclear=row["g_I"],
+        is_boson=row["statistics"] == "boson",
+    )
+
+
+def reduced_mass(a: Isotope, b: Isotope) -> float:
+    return a.mass * b.mass / (a.mass + b.mass)

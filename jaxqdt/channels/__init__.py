@@ -1,0 +1,1 @@
+"""Coupled-channel problems: alkali pairs and users' own models."""

@@ -1,0 +1,1 @@
+"""The command line. Nothing here imports JAX before the arguments have been read."""

@@ -1,0 +1,1 @@
+"""From radial solutions to the R, K and S matrices."""

@@ -1,0 +1,1 @@
+"""Singlet and triplet curves, and the files that hold them."""

@@ -1,0 +1,1 @@
+"""Radial grids and the solutions on them."""

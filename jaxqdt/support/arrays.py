@@ -1,0 +1,39 @@
+"""Telling plain numbers from traced ones.
+
+Set-up arithmetic runs in NumPy when its inputs are plain, so that it compiles nothing, and in JAX when they are traced.
+"""
+
+import sys
+from types import ModuleType
+from typing import Any, TypeAlias
+
+import numpy as np
+
+Array: TypeAlias = Any  # a NumPy array, a JAX array or a tracer
+
+
+def is_traced(*trees: Any) -> bool:
+    jax = sys.modules.get("jax")
+    return jax is not None and any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*trees: Any) -> ModuleType:
+    """jax.numpy if any leaf is traced, otherwise numpy."""
+    return sys.modules["jax.numpy"] if is_traced(*trees) else np
+
+
+def known_value(array: Array) -> np.ndarray | None:
+    """The numbers in an array. Differentiation leaves them known; jit and vmap do not."""
+    if is_traced(array):
+        array = array.to_concrete_value()
+    return None if array is None else np.asarray(array)
+
+
+def settle(tree: Any) -> Any:
+    """Bring a kernel's untraced results to the host."""
+    return sys.modules["jax"].tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), tree)
+
+
+def is_staging() -> bool:
+    """Whether JAX is recording operations for later, as under jit, instead of running them."""
+    return is_traced(sys.modules["jax"].device_put(np.float64(0)))

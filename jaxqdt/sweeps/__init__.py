@@ -1,0 +1,1 @@
+"""Many points at once: batching, interpolation and root finding."""
