@@ -1,0 +1,123 @@
+"""What the headings of a measurement table mean, and the units that they name."""
+
+import re
+import unicodedata
+from dataclasses import dataclass
+from decimal import Decimal
+from functools import cache
+
+from jaxqdt.errors import InputError
+from jaxqdt.files.text import excerpt
+
+_FIELD = {"G": "1", "gauss": "1", "mG": "1e-3", "kG": "1e3", "T": "1e4", "tesla": "1e4", "mT": "10", "uT": "1e-2"}
+_ENERGY = {"MHz": "1", "Hz": "1e-6", "kHz": "1e-3", "GHz": "1e3"}
+_TEMPERATURE = {"uK": "1", "pK": "1e-6", "nK": "1e-3", "mK": "1e3", "K": "1e6"}
+UNITS = {
+    "field_G": _FIELD,
+    "sigma_G": _FIELD,
+    "energy_MHz": _ENERGY,
+    "sigma_MHz": _ENERGY,
+    "temperature_uK": _TEMPERATURE,
+}
+
+
+def _uncertainties(*symbols: str) -> list[str]:
+    words = ("sigma", "σ", "uncertainty", "unc", "error", "err")
+    return [name for word in words for symbol in ("", *symbols) for name in (word + symbol, symbol + word)]
+
+
+_STEMS = {
+    "state_a": ["statea", "state1"],
+    "state_b": ["stateb", "state2"],
+    "field_G": ["field", "magneticfield", "bfield", "b0", "b"],
+    "sigma_G": _uncertainties("field", "b"),
+    "kind": ["kind"],
+    "l": ["l", "partialwave"],
+    "ml": ["ml"],
+    "lmax": ["lmax"],
+    "energy_MHz": ["energy", "energyh", "bindingenergy", "eb", "eh", "e"],
+    "sigma_MHz": _uncertainties("energy", "e"),
+    "temperature_uK": ["temperature", "temp", "t"],
+    "source": ["source"],
+    "provenance": ["provenance"],
+}
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str  # a field of Measurement
+    unit: str = ""
+
+
+def squash(text: str) -> str:
+    """Only the letters and digits, in lower case: Field (µT) and field_uT become the same."""
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", text).casefold().replace("μ", "u"))
+
+
+@cache
+def _spellings() -> dict[str, Column]:
+    spellings: dict[str, Column] = {}
+    for name, stems in _STEMS.items():
+        for stem in stems:
+            # A lone B, E or T could stand for anything.
+            if name not in UNITS or stem not in ("b", "e", "eh", "t"):
+                spellings.setdefault(stem, Column(name))
+            for unit in UNITS.get(name, ()):
+                spellings[stem + unit.lower()] = spellings[f"{stem}in{unit.lower()}"] = Column(name, unit)
+    return spellings
+
+
+def recognise(heading: str) -> Column | None:
+    column = _spellings().get(squash(heading))
+    if column and column.unit and heading.isalpha() and len(heading) <= 3:  # bg is not B in gauss
+        return None
+    return Column(column.name, "mHz") if column and "mHz" in heading else column
+
+
+def unit_size(column: str, unit: str) -> Decimal:
+    """How many of the column's own unit make one of this unit."""
+    sizes = {name.lower(): size for name, size in UNITS[column].items()}
+    if squash(unit) not in sizes or unit == "mHz":  # case is ignored, so millihertz would pass for megahertz
+        raise InputError(f"the unit {unit!r} is not known here. Use one of {', '.join(UNITS[column])}.")
+    return Decimal(sizes[squash(unit)])
+
+
+def find_columns(headings: list[str]) -> dict[int, Column]:
+    """The known columns by position. Others are ignored, unless they look like a known one gone wrong."""
+    columns = {index: column for index, heading in enumerate(headings) if (column := recognise(heading))}
+    seen: dict[str, str] = {}
+    for index, column in columns.items():
+        if column.name in seen:
+            both = f"{excerpt(seen[column.name])} and {excerpt(headings[index])}"
+            raise InputError(f"the columns {both} both give {column.name}. Remove or rename one.")
+        seen[column.name] = headings[index]
+    for index, heading in enumerate(headings):
+        if index not in columns and (meant := _near_miss(heading, set(seen))):
+            units = f" (its unit may be {', '.join(UNITS[meant])})" if meant in UNITS else ""
+            raise InputError(
+                f"unknown column {excerpt(heading)}. Did you mean {meant}{units}? If not, give it a less similar name."
+            )
+    return columns
+
+
+def _near_miss(heading: str, present: set[str]) -> str | None:
+    typed = squash(heading)
+    for name in _STEMS:
+        stem = name.partition("_")[0]
+        spellings = [stem + unit.lower() for unit in ("", *UNITS[name])] if name in UNITS else [squash(name)]
+        if len(name) > 3 and any(_one_slip_apart(typed, spelling) for spelling in spellings):
+            return name
+    # energy_eV or sigma_stat is harmless beside the real column, but must not silently stand in for it.
+    for name in UNITS:
+        stem = name.partition("_")[0]
+        wanted = name not in present and (name != "sigma_MHz" or "energy_MHz" in present)
+        if wanted and typed.startswith(stem):
+            return name
+    return None
+
+
+def _one_slip_apart(a: str, b: str) -> bool:
+    """Whether one letter was added, dropped, changed or swapped with its neighbour."""
+    while a and b and a[0] == b[0]:
+        a, b = a[1:], b[1:]
+    return a[1:] in (b, b[1:]) or a == b[1:] or a == b[1::-1] + b[2:]
