@@ -1,0 +1,277 @@
+"""Users' files give the right values, or a one-line message with the row and the cause."""
+
+import csv
+import os
+import stat
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import openpyxl
+import pytest
+
+from jaxqdt.errors import InputError
+from jaxqdt.files.atomic import check_writable, replacing
+from jaxqdt.files.curves import check_curve, read_curve
+from jaxqdt.files.measurements import Measurement, read_measurements
+from jaxqdt.files.text import read_text, read_toml
+from jaxqdt.support.units import ANGSTROM, INVERSE_CM
+
+SAMPLES = sorted((Path(__file__).parents[1] / "fits" / "data").glob("*.csv"))
+HEADER = "state_a,state_b,field_G,sigma_G\n"
+PAIR = '"Rb85:2,-2","Rb85:2,-2"'
+POLE = Measurement("Rb85:2,-2", "Rb85:2,-2", 155.041, 0.018)
+R = 3.125 + np.arange(8) / 2
+V = -100.25 + 10 * np.arange(8)
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def save(content, name="data.csv"):
+        path = tmp_path / name
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return path
+
+    return save
+
+
+def refusal(function, *args, **options):
+    with pytest.raises(InputError) as caught:
+        function(*args, **options)
+    assert "\n" not in str(caught.value)
+    return str(caught.value)
+
+
+def points(separator=" ", order=1):
+    return "".join(f"{r}{separator}{v}\n" for r, v in zip(R[::order], V[::order], strict=True))
+
+
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "utf-32-le", "cp1252"])
+def test_encodings(saved, encoding, newline):
+    text = "Zürn – 155.041 ± 0.018\n2 µK\n"
+    assert read_text(saved(text.replace("\n", newline).encode(encoding))) == text
+
+
+def test_foreign_code_page_warns(saved):
+    with pytest.warns(UserWarning, match="UTF-8"):
+        assert read_text(saved("1.5 Иванов".encode("cp1251"))).startswith("1.5 ")
+
+
+def test_unreadable_files(saved, tmp_path):
+    assert "no such file" in refusal(read_text, tmp_path / "absent")
+    assert "folder" in refusal(read_text, tmp_path)
+    assert "not a text file" in refusal(read_text, saved(bytes(range(256))))
+    assert "workbook" in refusal(read_measurements, saved(b"PK\x03\x04 cut short"))
+    assert "empty" in refusal(read_measurements, saved(""))
+
+
+def test_toml_is_mended_outside_its_strings(saved):
+    assert read_toml(saved('a\u00a0= −1e−3\nb = “x”\nc = ["1–2", −1]')) == {"a": -1e-3, "b": "x", "c": ["1–2", -1]}
+    message = refusal(read_toml, saved("a = 1\nC6 = 4710,2\n"))
+    assert "line 2" in message and "decimal point" in message
+    assert "line 1" in refusal(read_toml, saved("a = [1,\n"))
+
+
+@pytest.mark.parametrize("path", SAMPLES, ids=lambda path: path.name)
+def test_samples_agree_with_the_csv_module(path):
+    expected = list(csv.DictReader(path.read_text().splitlines()))
+    for number, (row, cells) in enumerate(zip(read_measurements(path), expected, strict=True), 2):
+        assert row.origin == f"{path.name} row {number}"
+        for name, cell in cells.items():
+            value = getattr(row, name)
+            assert value == (cell if isinstance(value, str) else float(cell) if cell else None)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        f'Poles, 2003\n\n{HEADER},,,\n# a "note\n{PAIR},155.041,0.018 # best\n',
+        f"# {HEADER}{PAIR},1.55041D+2,1.8e-2,\n",
+        f"{HEADER}Rb85:2,−2, 85Rb:2, -2,155.041,0.018",
+        f"{HEADER}{PAIR},155.041(18)",
+        f"{HEADER}{PAIR},1.55041(18)e2,",
+        f"{HEADER}{PAIR},155.041 ± 0.018 G,0.018",
+        f"{HEADER}{PAIR},(15.5041 +/- 0.0018) mT,n/a",
+        f"{HEADER}{PAIR},15.5041mT,±18 mG",
+        "state_a;state_b;field_G;sigma_G\nRb85:2,-2;Rb85:2,-2;155,041;0,018",
+        "sep=;\nstate_a;state_b;field_G\nRb85:2,-2;Rb85:2,-2;155,041(18)",
+        "SIGMA_MG\tField (mT)\twidth_G\tState B\tState A\n18\t15.5041\t10.7\tRb85:2,-2\trb85:2,-2",
+        f"state_a,state_b,field,sigma\n,,[mT],[mG]\n{PAIR},15.5041,18",
+        f"{HEADER}-,-,G,G\n{PAIR},155.041,0.018",
+        f'#,{HEADER.strip()},notes\n1,{PAIR},155.041,0.018,"two\nlines"',
+    ],
+)
+def test_forms_of_one_measurement(saved, text):
+    assert read_measurements(saved(text)) == [POLE]
+
+
+def test_binding_energy_without_states(saved):
+    path = saved("B (G),Kind,energy_kHz,l,T (nK)\n372.4(1.3),Binding,-2.103(56),p,50")
+    expected = Measurement("", "", 372.4, 1.3, "binding", 1, None, None, -0.002103, 0.000056, 0.05)
+    assert read_measurements(path, path, states=False) == [expected] * 2
+    assert "state_a or state_b" in refusal(read_measurements, path)
+
+
+def test_ditto_marks_swallow_no_row(saved):
+    rows = read_measurements(saved('field_G,source\n1,"\n2,"\n3,"open\n4,x'), states=False)
+    assert [row.field_G for row in rows] == [1, 2, 3, 4]
+
+
+@pytest.mark.parametrize(
+    ("text", "row", "cause"),
+    [
+        ("field_G,sigam_G\n1,1", 1, "Did you mean sigma_G"),
+        ("field_G,energy_eV\n1,1", 1, "Did you mean energy_MHz"),
+        ("field_G,field_mT\n10,1", 1, "both give field_G"),
+        ("field_G\n\nNaN", 3, "not finite"),
+        ("field_G\n1e999", 2, "too large"),
+        ("field_G\n#REF!", 2, "not a number"),
+        ("field_G\n155.04²", 2, "not a number"),
+        ("field_G\n155 MHz", 2, "unit"),
+        ("field_G\nmT\n15.5", 2, "not a number"),
+        ("field_G,sigma_G\n1,0", 2, "positive"),
+        ("field_G,sigma_G\n,0.1", 2, "no field_G"),
+        ("field_G,sigma_G\n1.0(1),0.2", 2, "twice"),
+        ("field_G,sigma_G\n155,041,0,018", 2, "decimal point"),
+        ("field_G,sigma_G\n155,041,", 2, "decimal point"),
+        ('field_G,sigma_G\n"1,007",0.5', 2, "thousands"),
+        ("field_G;sigma_G\n1.007;0,5", 2, "thousands"),
+        ("field_mT,sigma\n15.5,0.1", 2, "no unit"),
+        ("field_G,kind\n1,poel", 2, "Did you mean pole"),
+        ("field_G,kind\n1,binding", 2, "negative energy_MHz"),
+        ("field_G,kind,energy_MHz\n1,binding,2.5", 2, "Write -2.5"),
+        ("field_G,energy_MHz\n1,-2", 2, "Set kind to binding"),
+        ("field_G,l\n1,0.5", 2, "whole number"),
+        ("field_G,l,ml\n1,1,2", 2, "ml = 2"),
+        ("1,0.1\nfield_G,sigma_G\n2,0.1", 1, "above the header"),
+        ("run,field_G\n#1,155\n2,156", 2, "label"),
+    ],
+)
+def test_measurement_refusals(saved, text, row, cause):
+    message = refusal(read_measurements, saved(text), states=False)
+    assert f"data.csv row {row}:" in message and cause in message
+
+
+def test_workbook(tmp_path):
+    book, path = openpyxl.Workbook(), tmp_path / "data.xlsx"
+    book.active.append(["Read me first"])
+    sheet = book.create_sheet("Poles")
+    sheet.append(HEADER.strip().split(","))
+    sheet.append([POLE.state_a, POLE.state_b, 155.041, "0,018"])
+    sheet.append([None, POLE.state_b, 155.041, 0.018])
+    sheet.merge_cells("A2:A3")
+    book.save(path)
+    assert read_measurements(path) == [POLE, POLE]
+    sheet["D3"] = "=D2"
+    book.save(path)
+    assert "sheet 'Poles' row 3" in refusal(read_measurements, path)
+    book.copy_worksheet(sheet)
+    book.save(path)
+    assert "each hold a table" in refusal(read_measurements, path)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "# K-Rb, the A state, De = 0.5 eV\n#  r (Å)   V (cm⁻¹)\n" + points("   "),
+        "Table 2\nR/Angstrom,E/cm^-1\n" + points(", "),
+        "The triplet K + Rb\nr/A V/cm-1\n" + points(),
+        "R(A) 1Sigma(cm-1)\n" + points(),
+        "r_A;V_cm-1\n" + points(";").replace(".", ","),
+        "r [A]  V(r) [1/cm]\n8\n" + points().replace(".", ",").replace("-", "−"),
+        "r\tV\nÅ\tcm-1\n" + points("\t", order=-1),
+        "! units: angstrom, cm-1\n" + points("D+00 ").replace("\n", " ! fitted\n"),
+        ",V (cm-1),r (Å)\n" + "".join(f"{index},{V[index]},{R[index]}\n" for index in range(8)),
+    ],
+)
+def test_forms_of_one_curve(saved, text):
+    np.testing.assert_allclose(read_curve(saved(text)), [R * ANGSTROM, V * INVERSE_CM], rtol=1e-15)
+
+
+@pytest.mark.parametrize(
+    ("unit", "per_hartree"),
+    [("a.u.", 1), ("MHz", 6.5796839e9), ("GHz", 6.5796839e6), ("K", 315775.02), ("eV", 27.211386)],
+)
+def test_curve_units_from_arguments(saved, unit, per_hartree):
+    curve = read_curve(saved(points()), length_unit="nm", energy_unit=unit)
+    np.testing.assert_allclose(curve, [R * 18.897261, V / per_hartree], rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("De = 3993 cm-1\nr V\n" + points(), "set energy_unit"),
+        ("r (nm) V (K)\n" + points(), "row 1: the header gives the length in nm"),
+        ("r V/K\nn/a -1.5\n" + points(), "row 2"),
+        ("r V/K\n3.0-1.5\n" + points(), "row 2"),
+        ("r V/K\n3.O -1.5\n" + points(), "row 2"),
+        ("r V/K\n" + points() + "9.5\n", "row 10"),
+        ("r V/K\n" + points() + "9.5 nan\n", "row 10: 'nan' is not finite"),
+        ("r V/K\n" + points() + "4 1\n", "row 10: the point r = 4, V = 1 is out of order"),
+        ("r,V/K\n" + points(",").replace(".", ","), "decimal marks"),
+    ],
+)
+def test_curve_refusals(saved, text, cause):
+    assert cause in refusal(read_curve, saved(text), length_unit="bohr")
+
+
+@pytest.mark.parametrize(
+    ("r", "v", "cause"),
+    [
+        (R[::-1], V, "out of order"),
+        (np.minimum(R, 5), V, "repeats"),
+        (R - R[0], V, "positive"),
+        (R[:7], V[:7], "too few"),
+        (R, V * np.inf, "not finite"),
+        (R, V[:7], "equal length"),
+        (R, V * 1j, "real numbers"),
+    ],
+)
+def test_check_curve(r, v, cause):
+    assert cause in refusal(check_curve, r, v, "singlet")
+
+
+def test_check_writable_leaves_nothing(tmp_path):
+    check_writable(tmp_path / "out.csv")
+    assert "no folder" in refusal(check_writable, tmp_path / "absent" / "out.csv")
+    assert "is a folder" in refusal(check_writable, tmp_path)
+    assert "too long" in refusal(check_writable, tmp_path / ("x" * 300))
+    assert not list(tmp_path.iterdir())
+
+
+def test_replacing_is_all_or_nothing(saved, tmp_path):
+    target, link = saved("old"), tmp_path / "link.csv"
+    link.symlink_to(target)
+    with pytest.raises(KeyboardInterrupt), replacing(link) as temporary:
+        temporary.write_text("half")
+        raise KeyboardInterrupt
+    assert target.read_text() == "old"
+    with replacing(link) as temporary:
+        assert (temporary.parent, temporary.suffix) == (tmp_path, ".csv")
+        assert temporary.stat().st_mode == target.stat().st_mode
+        temporary.write_text("new")
+    assert target.read_text() == "new" and link.is_symlink()
+    assert set(tmp_path.iterdir()) == {target, link}
+
+
+def test_a_fifo_is_written_through(tmp_path):
+    fifo = tmp_path / "pipe"
+    os.mkfifo(fifo)
+    with open(os.open(fifo, os.O_RDONLY | os.O_NONBLOCK)) as reader:
+        with replacing(fifo) as temporary:
+            temporary.write_text("data")
+        assert reader.read() == "data"
+    assert stat.S_ISFIFO(fifo.stat().st_mode)
+
+
+def test_redirected_stdout_is_written_through_and_jax_is_not_imported(saved):
+    script = (
+        "import sys\nfrom jaxqdt.files import atomic, curves, measurements\nprint('b')\n"
+        "with atomic.replacing('/dev/stdout') as path: path.write_text('c\\n')\nprint('jax' in sys.modules)"
+    )
+    log = saved("a\n")
+    with log.open("a") as output:
+        subprocess.run([sys.executable, "-c", script], stdout=output, check=True)
+    assert log.read_text().split() == ["a", "b", "c", "False"]
