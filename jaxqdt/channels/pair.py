@@ -1,0 +1,91 @@
+"""Two alkali atoms in a chosen entrance channel."""
+
+import os
+from collections.abc import Iterable
+from typing import Self
+
+from jaxqdt.atoms.states import parse_state
+from jaxqdt.channels.alkali import AlkaliStructure, Channel, alkali_structure, is_allowed
+from jaxqdt.channels.system import System
+from jaxqdt.errors import InputError
+from jaxqdt.potentials.curves import SPINS
+from jaxqdt.potentials.library import Potential, load_potential
+from jaxqdt.support.arrays import Array
+from jaxqdt.support.inputs import as_whole
+
+LENGTHS = {f"a_{spin}": spin for spin in SPINS}
+
+
+class Pair(System):
+    """Two alkali atoms that collide in the given states.
+
+    Args:
+        state_a, state_b: As "Rb85:2,-2" (isotope, f, m_f) or "Li6:a".
+        l, ml: The entrance partial wave. l defaults to 0, or to 1 for fermions in one state.
+        lmax: Adds the spin-spin interaction and every wave of the parity of l up to lmax.
+        potential: A built-in name or a potential file. The default follows from the elements.
+        keep: The pairs of states to keep besides the entrance. All by default.
+
+    `params` holds the potential's parameters in atomic units, and `replace` changes them.
+
+    >>> Pair("Rb85:2,-2", "Rb85:2,-2")
+    Pair(Rb85:2,-2 Rb85:2,-2 l=0 ml=0, 5 channels, potential Rb2)
+    """
+
+    _structure: AlkaliStructure
+
+    def __init__(
+        self,
+        state_a: str,
+        state_b: str,
+        *,
+        l: int | None = None,
+        ml: int = 0,
+        lmax: int | None = None,
+        potential: "str | os.PathLike[str] | Potential | None" = None,
+        keep: Iterable[tuple[str, str]] | None = None,
+    ) -> None:
+        a, b = parse_state(state_a), parse_state(state_b)
+        l = int(not is_allowed(a, b, 0)) if l is None else as_whole(l, "l")
+        if l < 0 or abs(as_whole(ml, "ml")) > l:
+            raise InputError(f"there is no partial wave l = {l}, ml = {ml}. Give l >= 0 and ml from -l to l.")
+        if not is_allowed(a, b, l):
+            kind, choices = ("bosons", "0, 2, 4") if a.atom.is_boson else ("fermions", "1, 3, 5")
+            raise InputError(f"two {kind} in the state {a} cannot collide with l = {l}. Choose l = {choices}...")
+        if lmax is not None and as_whole(lmax, "lmax") < l:
+            raise InputError(f"lmax = {lmax} leaves out the entrance wave. Give lmax >= {l}.")
+        kept = None if keep is None else frozenset(frozenset(map(parse_state, states)) for states in keep)
+        loaded = load_potential(potential, a.atom, b.atom)
+        self.params = loaded.parameters(a.atom, b.atom)
+        self._structure = alkali_structure(Channel(a, b, l, int(ml)), lmax, loaded, kept)
+
+    def replace(self, **values: Array) -> Self:
+        """A copy with other parameter values, in atomic units.
+
+        a_singlet and a_triplet move that curve's inner wall to give this scattering length, with as many bound levels
+        as the published curve has. Every other parameter, C6 included, leaves the walls' shifts as they are.
+        """
+        from jaxqdt.fitting.walls import with_scattering_length  # the one request that needs a solution first
+
+        pair = super().replace(**{name: value for name, value in values.items() if name not in LENGTHS})
+        for name, spin in LENGTHS.items():
+            if name in values:
+                if f"wall_{spin}" in values:
+                    raise InputError(f"{name} and wall_{spin} both move one wall. Give one of them.")
+                pair = with_scattering_length(pair, spin, values[name])
+        return pair
+
+    def _settable(self) -> list[str]:
+        return [*LENGTHS, *self.params]
+
+    def _with_wave(self, l: int, ml: int) -> Self | None:
+        structure = self._structure
+        entrance = structure.channels[self.entrance]._replace(l=l, ml=ml)
+        if not is_allowed(entrance.a, entrance.b, l):
+            return None
+        lmax = None if structure.lmax is None else max(structure.lmax, l)
+        return self._unflatten(alkali_structure(entrance, lmax, structure.potential, structure.kept), (self.params,))
+
+    def __repr__(self) -> str:
+        size, potential = len(self.channels), self._structure.potential.name
+        return f"Pair({self.channels[self.entrance]}, {size} channel{'s' * (size > 1)}, potential {potential})"

@@ -1,0 +1,93 @@
+"""Operators on the product states |m_s m_i> |m_s m_i> |l m_l> of two atoms."""
+
+from functools import cache
+from math import factorial, sqrt
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxqdt.atoms.isotopes import Isotope
+
+
+class Product(NamedTuple):
+    ms_a: float
+    mi_a: float
+    ms_b: float
+    mi_b: float
+    l: int
+    ml: int
+
+
+_UP = np.array([[0.0, 1.0], [0.0, 0.0]])
+_SPIN = {1: -_UP / sqrt(2), 0: np.diag([0.5, -0.5]), -1: _UP.T / sqrt(2)}  # spherical components
+
+
+def product_states(a: Isotope, b: Isotope, waves: list[tuple[int, int]], total_m: float) -> list[Product]:
+    return [
+        Product(ms_a, mi_a, ms_b, mi_b, l, ml)
+        for l, ml in waves
+        for ms_a in (0.5, -0.5)
+        for ms_b in (0.5, -0.5)
+        for mi_a in np.arange(-a.nuclear_spin, a.nuclear_spin + 1).tolist()
+        if abs(mi_b := total_m - ml - ms_a - ms_b - mi_a) <= b.nuclear_spin
+    ]
+
+
+@cache
+def clebsch_gordan(j1: int, m1: int, j2: int, m2: int, j: int) -> float:
+    """<j1 m1 j2 m2 | j, m1 + m2> for whole angular momenta, by Racah's sum."""
+    m = m1 + m2
+    above = (j + j1 - j2, j - j1 + j2, j1 + j2 - j, j + m, j - m, j1 + m1, j1 - m1, j2 + m2, j2 - m2)
+    if min(above) < 0:
+        return 0.0
+    total = 0.0
+    for k in range(j1 + j2 - j + 1):
+        below = (k, j1 + j2 - j - k, j1 - m1 - k, j2 + m2 - k, j - j2 + m1 + k, j - j1 - m2 + k)
+        if min(below) >= 0:
+            total += (-1) ** k / np.prod([float(factorial(n)) for n in below])
+    return total * sqrt((2 * j + 1) * np.prod([float(factorial(n)) for n in above]) / factorial(j1 + j2 + j + 1))
+
+
+def _combine(states: list[Product], electron: np.ndarray, orbital: np.ndarray) -> np.ndarray:
+    """An operator on the two electron spins times one on the orbit. The nuclei look on."""
+    spin_index = np.array([2 * (state.ms_a < 0) + (state.ms_b < 0) for state in states])
+    nuclei = np.array([(state.mi_a, state.mi_b) for state in states])
+    return electron[np.ix_(spin_index, spin_index)] * orbital * (nuclei[:, None] == nuclei).all(axis=-1)
+
+
+def singlet_projector(states: list[Product]) -> np.ndarray:
+    singlet = np.array([0.0, 1.0, -1.0, 0.0]) / sqrt(2)
+    waves = np.array([(state.l, state.ml) for state in states])
+    return _combine(states, np.outer(singlet, singlet), (waves[:, None] == waves).all(axis=-1))
+
+
+def spin_spin(states: list[Product]) -> np.ndarray:
+    """s1.s2 - 3 (s1.n)(s2.n), which is -sqrt(6) times the scalar product of two tensors of rank 2."""
+    waves = sorted({(state.l, state.ml) for state in states})
+    wave_index = [waves.index((state.l, state.ml)) for state in states]
+    total = np.zeros((len(states), len(states)))
+    for q in range(-2, 3):
+        electron = np.zeros((4, 4))
+        for p in _SPIN:
+            if q - p in _SPIN:
+                electron += clebsch_gordan(1, p, 1, q - p, 2) * np.kron(_SPIN[p], _SPIN[q - p])
+        orbital = np.array([[_harmonic(*row, -q, *column) for column in waves] for row in waves])
+        total += (-1) ** q * _combine(states, electron, orbital[np.ix_(wave_index, wave_index)])
+    return -sqrt(6) * total
+
+
+def _harmonic(l_out: int, m_out: int, q: int, l: int, m: int) -> float:
+    """<l_out m_out | C_2q | l m>."""
+    if m_out != m + q:
+        return 0.0
+    return sqrt((2 * l + 1) / (2 * l_out + 1)) * clebsch_gordan(l, m, 2, q, l_out) * clebsch_gordan(l, 0, 2, 0, l_out)
+
+
+def exchange(states: list[Product], atom: Isotope) -> np.ndarray:
+    """The swap of two like atoms, signed so that allowed states have eigenvalue +1."""
+    index = {state: position for position, state in enumerate(states)}
+    swap = np.zeros((len(states), len(states)))
+    for state, position in index.items():
+        swapped = Product(state.ms_b, state.mi_b, state.ms_a, state.mi_a, state.l, state.ml)
+        swap[index[swapped], position] = (-1) ** state.l * (1 if atom.is_boson else -1)
+    return swap

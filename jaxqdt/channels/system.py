@@ -1,0 +1,118 @@
+"""What the solvers need to know about a collision, whether of real atoms or of a model."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
+
+from jaxqdt.errors import InputError, unknown
+from jaxqdt.support.arrays import Array, known_value
+from jaxqdt.support.inputs import as_real
+from jaxqdt.support.units import MHZ
+
+MAX_CHANNELS = 200
+MAX_PARTIAL_WAVE = 20
+
+
+class Frame(NamedTuple):
+    """The asymptotic channels at given fields."""
+
+    rotation: Array  # (..., basis function, channel)
+    thresholds: Array  # (..., channel), from the entrance threshold
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Structure:
+    """The fixed part of a problem: W(r) = sum over t of radial(r)[t] * couplings[t], in a field-independent basis."""
+
+    mass: float
+    couplings: np.ndarray
+    l: np.ndarray  # of each channel, and of each basis function unless channels were dropped
+    entrance: int
+    labels: tuple[str, ...]
+    internal_state: np.ndarray  # channels that differ only in partial wave share a number
+    identical: bool  # the atoms enter in one and the same state
+    defaults: dict[str, float]
+    joins: tuple[float, ...]
+    r_start: float
+    hard_wall: bool = False
+    spin_spin: bool = False  # the last term is the spin-spin interaction
+
+    def radial(self, params: Mapping[str, Array], r: np.ndarray) -> Array:
+        """The radial factors (r, t) in hartree."""
+        raise NotImplementedError
+
+    def frame(self, params: Mapping[str, Array], field: Array) -> Frame:
+        raise NotImplementedError
+
+
+class System:
+    """A structure with values for its parameters. The values are the leaves of a pytree."""
+
+    _structure: Any
+    params: dict[str, Array]
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
+
+    def _flatten(self) -> tuple[tuple[Any], Any]:
+        return (self.params,), self._structure
+
+    @classmethod
+    def _unflatten(cls, structure: Any, children: Any) -> Self:
+        system = object.__new__(cls)
+        system._structure, (system.params,) = structure, children
+        return system
+
+    @property
+    def channels(self) -> tuple[str, ...]:
+        """The label of each channel, in the order of every channel axis."""
+        return self._structure.labels
+
+    @property
+    def entrance(self) -> int:
+        """The index of the entrance channel."""
+        return self._structure.entrance
+
+    def thresholds_MHz(self, field_G: Array) -> Array:
+        """Each channel's threshold above that of the entrance, shaped (*field, channel)."""
+        return self._structure.frame(self.params, as_real(field_G, "field_G")).thresholds / MHZ
+
+    def replace(self, **values: Array) -> Self:
+        """A copy with other parameter values. An array of values adds a leading axis to what `scatter` returns."""
+        for name in values:
+            if name not in self.params:
+                raise unknown("parameter", name, self._settable())
+        system = copy.copy(self)
+        system.params = self.params | {name: as_real(value, name) for name, value in values.items()}
+        return system
+
+    def _settable(self) -> list[str]:
+        return list(self.params)
+
+    def _planning_values(self) -> tuple[tuple[str, float], ...]:
+        """Values to lay out a grid for. Small changes keep the grid, so that results stay smooth in the parameters."""
+        values = dict(self._structure.defaults)
+        for name, default in values.items():
+            value = known_value(self.params[name])
+            if value is None or name.startswith("wall_"):
+                continue
+            if abs(value - default) > 0.03 * abs(default):
+                values[name] = float(f"{value:.2e}")
+        return tuple(values.items())
+
+    def _batch_shape(self) -> tuple[int, ...]:
+        try:
+            return np.broadcast_shapes(*(np.shape(value) for value in self.params.values()))
+        except ValueError:
+            raise InputError("the parameter arrays differ in shape. Give arrays that broadcast together.") from None
+
+
+def check_size(channels: int, highest_wave: int) -> None:
+    if highest_wave > MAX_PARTIAL_WAVE:
+        raise InputError(f"partial wave {highest_wave} is past the limit of {MAX_PARTIAL_WAVE}. Lower l or lmax.")
+    if channels > MAX_CHANNELS:
+        raise InputError(f"{channels} channels are past the limit of {MAX_CHANNELS}. Lower lmax.")

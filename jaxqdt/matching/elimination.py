@@ -1,0 +1,97 @@
+"""The match to reference functions, and the elimination of closed channels."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxqdt.support.arrays import Array
+from jaxqdt.support.linalg import invert, multiply
+
+
+class Match(NamedTuple):
+    """F = s A + c B, so that R = B / A. Keeping the ratio unformed keeps its poles out of the way."""
+
+    a: Array
+    b: Array
+    size: Array  # of each channel's rows, which span many decades under a barrier
+
+    def reduce(self, boundary_condition: Array) -> tuple[Array, Array]:
+        """(I - R t)^-1 R for a diagonal t, and log det(A - t B) of the rows over their size.
+
+        t is 1 in a channel that must decay, i in one that only flows out, and 0 in one that is kept.
+        """
+        inverse, log_det = self.solve(boundary_condition)
+        return multiply(self.b, inverse), log_det
+
+    def solve(self, boundary_condition: Array) -> tuple[Array, Array]:
+        inverse = invert((self.a - boundary_condition[:, None] * self.b) / self.size[:, None], True)
+        return inverse.matrix / self.size, inverse.log_det + 1j * jnp.pi * inverse.sign_changes
+
+
+class Response(NamedTuple):
+    """The entrance channel's answer at one point, as a ratio of functions that have no poles.
+
+    amplitudes[entrance] / denominator is tan(delta). The other entries are the outgoing waves of open channels.
+    The denominator vanishes at a resonance or, below threshold, at a bound level.
+    """
+
+    amplitudes: Array
+    denominator: Array
+    levels_below: Array  # plus a constant, if channels are open
+    uncorrected: Array  # the entrance amplitude and denominator without the Green's function
+    resolved: Array  # whether the grid is fine enough for this point
+
+
+class Matched(NamedTuple):
+    """The match at r_m, the one that includes the coupling beyond, and what follows from them."""
+
+    bare: Match
+    full: Match
+    response: Response
+
+
+def reference_pair(phi: Array, psi: Array, is_open: Array) -> tuple[Array, Array]:
+    """The paper's s and c: (phi, psi) if open and (phi -+ psi) / sqrt(2) if closed, with s' c - c' s = 1."""
+    return jnp.where(is_open, phi, (phi - psi) / 2**0.5), jnp.where(is_open, psi, (phi + psi) / 2**0.5)
+
+
+def match(log_derivative: Array, phi: Array, psi: Array, is_open: Array) -> Match:
+    """Match F = I, F' = Y. On a Numerov grid the slopes are differences, which makes this the two-point match."""
+    s, c = reference_pair(phi, psi, is_open)
+    a = c[0][:, None] * log_derivative - jnp.diag(c[1])
+    b = jnp.diag(s[1]) - s[0][:, None] * log_derivative
+    return Match(a, b, row_size(phi, psi, is_open))
+
+
+def row_size(phi: Array, psi: Array, is_open: Array) -> Array:
+    value, slope = jnp.where(is_open, psi, phi)
+    return jnp.hypot(value, 6 * slope)  # a typical wave turns by a sixth of a radian in a step
+
+
+def add_tail_coupling(matched: Match, integrals: Array, entrance: Array) -> Match:
+    """Add the entrance's coupling beyond r_max. Each term is a shear, so S stays exactly unitary."""
+    (ss, sc), (cs, cc) = integrals
+    a, b, e = matched.a, matched.b, 1.0 * entrance
+    a = a + jnp.outer(e, cc @ b) + jnp.outer(cc, e @ b)
+    a, b = a + jnp.outer(e, cs @ a), b - jnp.outer(cs, e @ b)
+    a, b = a + jnp.outer(sc, e @ a), b - jnp.outer(e, sc @ b)
+    return matched._replace(a=a, b=b - jnp.outer(e, ss @ a) - jnp.outer(ss, e @ a))
+
+
+def scattering_conditions(is_open: Array, entrance: Array) -> Array:
+    """A standing wave in the entrance, outflow in the other open channels and decay in the closed ones."""
+    return jnp.where(is_open, jnp.where(entrance, 0, 1j), 1)
+
+
+def entrance_response(matched: Match, is_open: Array, entrance: Array, log_gauge: Array) -> tuple[Array, Array]:
+    """The amplitudes and denominator of a `Response`. The gauge is the smooth factor that removes their poles."""
+    reduced, log_det = matched.reduce(scattering_conditions(is_open, entrance))
+    # A closed row is sqrt(2) times an open one, which would make a step at each threshold.
+    denominator = jnp.exp(log_det + log_gauge - jnp.log(2.0) / 2 * (~is_open).sum())
+    return (reduced * entrance).sum(axis=1) * is_open * denominator, denominator
+
+
+def levels_at_match(log_derivative: Array, phi: Array, psi: Array, is_open: Array) -> Array:
+    """The levels that the node counts on either side of a match leave out."""
+    value, slope = jnp.where(is_open, psi, phi) / row_size(phi, psi, is_open)
+    return invert(value[:, None] * log_derivative * value - jnp.diag(value * slope)).sign_changes

@@ -1,0 +1,78 @@
+"""The Hannover form: a power-law wall, a series in the well, and dispersion with exchange outside."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxqdt.atoms.isotopes import Isotope, isotope, reduced_mass
+from jaxqdt.potentials.curves import SPINS, Curves, Parameters, power_series
+from jaxqdt.support.arrays import Array, namespace
+from jaxqdt.support.units import ANGSTROM, INVERSE_CM
+
+_POWERS = (6, 8, 10, 26)
+_ADIABATIC_FROM = 1.8 * ANGSTROM  # the series has a pole just inside
+
+
+class Hannover(Curves):
+    def __init__(self, document: dict[str, Any], a: Isotope, b: Isotope) -> None:
+        super().__init__(document)
+        self.tables = {spin: document[spin] for spin in SPINS}
+        self.smooth = document["convention"] == "smooth"
+        self.retardation = document.get("retardation")
+        reference = document.get("reference_isotope")
+        self.adiabatic_weight = 1 - isotope(reference).mass / 2 / reduced_mass(a, b) if reference else 0.0
+
+        tail = document["long_range"]
+        self.gamma = 7 * ANGSTROM / tail["beta"] - 1 if self.smooth else tail["gamma"]
+        self.defaults |= {f"C{n}": tail.get(f"C{n}", 0.0) * INVERSE_CM * ANGSTROM**n for n in _POWERS}
+        self.defaults["exchange"] = tail["A_ex"] * INVERSE_CM / ANGSTROM**self.gamma
+        self.defaults["exchange_decay"] = tail["beta"] / ANGSTROM
+        for spin, table in self.tables.items():
+            self.defaults |= {f"{spin}_a{i}": value * INVERSE_CM for i, value in enumerate(table["a"])}
+
+        self.r_well = {spin: table["R_m"] * ANGSTROM for spin, table in self.tables.items()}
+        self.joins = tuple({table[key] * ANGSTROM for table in self.tables.values() for key in ("R_SR", "R_m", "R_LR")})
+        self.r_start = 0.62 * self.tables["singlet"]["R_SR"] * ANGSTROM
+
+    def unshifted(self, spin: str, params: Parameters, r: np.ndarray) -> Array:
+        table = self.tables[spin]
+        r_wall, r_tail, r_well = (table[key] * ANGSTROM for key in ("R_SR", "R_LR", "R_m"))
+        power = table["N_SR"]
+        series = [params[f"{spin}_a{i}"] for i in range(len(table["a"]))]
+
+        def xi(r: Array) -> Array:
+            return (r - r_well) / (r + table["b"] * r_well)
+
+        if self.smooth:
+            series[0] = series[0] + self._tail(spin, params, r_tail, {}) - power_series(series, xi(r_tail))
+            slope = power_series([i * value for i, value in enumerate(series)][1:], xi(r_wall))
+            slope = slope * (1 + table["b"]) * r_well / (r_wall + table["b"] * r_well) ** 2
+            height = -slope * r_wall ** (power + 1) / power
+            offset = power_series(series, xi(r_wall)) - height / r_wall**power
+        else:
+            offset, height = table["A_SR"] * INVERSE_CM, table["B_SR"] * INVERSE_CM * ANGSTROM**power
+
+        # Each branch sees only its own range, so that an overflow elsewhere cannot reach a gradient.
+        outside = np.maximum(r, r_tail)
+        tail = self._tail(spin, params, outside, self._retardation_factors(outside))
+        well = power_series(series, xi(np.clip(r, r_wall, r_tail)))
+        xp = namespace(params)
+        curve = xp.where(r < r_wall, offset + height / r**power, xp.where(r > r_tail, tail, well))
+
+        held = np.maximum(r, _ADIABATIC_FROM)
+        adiabatic = (2 * r_well / (held + r_well)) ** 6 * power_series(table.get("nu", []), xi(held))
+        return curve + self.adiabatic_weight * INVERSE_CM * adiabatic
+
+    def _tail(self, spin: str, params: Parameters, r: Array, factors: dict[int, np.ndarray]) -> Array:
+        dispersion = sum(params[f"C{n}"] * (factors.get(n, 1.0) * (1 / r) ** n) for n in _POWERS)
+        exchange = params["exchange"] * r**self.gamma * namespace(params).exp(-params["exchange_decay"] * r)
+        return self.tables[spin]["exchange_sign"] * exchange - dispersion
+
+    def _retardation_factors(self, r: np.ndarray) -> dict[int, np.ndarray]:
+        if self.retardation is None:
+            return {}
+        from scipy.interpolate import PchipInterpolator  # slow to import, and only Rb2 needs it
+
+        knots = self.retardation["r_bohr"]
+        held = np.clip(r, knots[0], knots[-1])
+        return {n: PchipInterpolator(knots, self.retardation[f"f{n}"])(held) for n in (6, 8, 10)}

@@ -1,0 +1,143 @@
+"""Waves beyond r_max, where the potential is a first-order perturbation.
+
+An open channel has s -> sin(kr - l pi/2) / sqrt(k) and c -> cos(kr - l pi/2) / sqrt(k). In a closed channel c is the
+decaying wave, equal to one at r_max, and s is zero.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxqdt.propagation.equations import Channels, Point
+from jaxqdt.support.arrays import Array
+
+SMALLEST_K = 1e-11
+
+
+class Tail(NamedTuple):
+    """A quadrature from r_max to infinity. Its first point is r_max, with the potential there as its weight."""
+
+    r: Array
+    radial: Array  # (point, t): 2 mu W times the weight
+    orders: Array  # 0 to at least the highest l; its length fixes the recurrences
+
+
+class Boundary(NamedTuple):
+    """The uncoupled solutions and their r-derivatives at r_max, (2, channel), and the coupling left beyond."""
+
+    s: Array
+    c: Array
+    entrance_integrals: Array  # (2, 2, channel): of (s, c) of the entrance, W, and (s, c) of each other channel
+
+
+def tail_quadrature(r_max: float, highest_wave: int) -> tuple[np.ndarray, np.ndarray]:
+    """The trapezoidal rule in ln r, with doubly exponential ends."""
+    gap = 4.2 / (50 + 2 * highest_wave)
+    last = int(14.5 / gap)
+    t = np.arange(-11, last + 14)
+    soft = np.logaddexp(0, t / 4 - np.exp(-t / 4))
+    soft_slope = (1 + np.exp(-t / 4)) / 4 / (1 + np.exp(np.exp(-t / 4) - t / 4))
+    runaway = 0.2 * np.exp((t - last) / 3)
+    r = r_max * np.exp(4 * gap * soft + runaway)
+    return np.append(r_max, r), np.append(1.0, r * (4 * gap * soft_slope + runaway / 3))
+
+
+def wavenumber(kappa2: Array) -> Array:
+    return jnp.sqrt(jnp.maximum(jnp.abs(kappa2), SMALLEST_K**2))
+
+
+def _recur(lower: Array, upper: Array, x: Array, l: Array, highest: int, sign: float) -> Array:
+    """From orders -1 and 0 up to order l."""
+    result = upper
+    for order in range(highest):
+        lower, upper = upper, (2 * order + 1) / x * upper + sign * lower
+        result = jnp.where(l == order + 1, upper, result)
+    return result
+
+
+def riccati_bessel(l: Array, x: Array, highest: int) -> tuple[Array, Array]:
+    """x j_l(x) and -x y_l(x), each to full relative accuracy."""
+    sin, cos = jnp.sin(x), jnp.cos(x)
+    irregular = _recur(-sin, cos, x, l, highest, -1.0)
+    if highest == 0:
+        return sin, irregular
+    # Under the barrier the recurrence for the regular function is unstable, and its series takes over.
+    under = x < l
+    small = jnp.where(under, x, 0.5)
+    series = jnp.ones_like(x)
+    for k in range(10 + highest + highest // 2, 0, -1):
+        series = 1 - series * small**2 * (1 / (2.0 * k * (2 * l + 2 * k + 1)))
+    for order in range(1, highest + 1):
+        series = series * jnp.where(order <= l, small / (2 * order + 1), 1.0)
+    return jnp.where(under, small * series, _recur(cos, sin, jnp.where(under, 1.0, x), l, highest, -1.0)), irregular
+
+
+def free_waves(r: Array, r_max: Array, kappa2: Array, l: Array, highest: int) -> tuple[Array, Array]:
+    """s and c, shaped (r, channel)."""
+    k, is_open = wavenumber(kappa2), kappa2 <= 0
+    x = k * r[:, None]
+    s, c = riccati_bessel(l, x, highest)
+    decaying = jnp.exp(k * r_max - x)
+    if highest:
+        decaying *= _recur(1.0, 1.0, x, l, highest, 1.0) / _recur(1.0, 1.0, k * r_max, l, highest, 1.0)
+    return jnp.where(is_open, s / jnp.sqrt(k), 0.0), jnp.where(is_open, c / jnp.sqrt(k), decaying)
+
+
+class _Waves(NamedTuple):
+    values: Array  # (s or c, point, channel)
+    slopes: Array  # (s or c, channel) at r_max
+    k: Array  # zero if closed
+    l: Array
+
+
+def _integrals(tail: Tail, potential: Array, one: _Waves, other: _Waves) -> Array:
+    """The integrals (2, 2, channel) of the potential times each product of two waves.
+
+    Whatever oscillates faster than the quadrature can follow is faded out smoothly. That changes its integral only
+    by a boundary term at r_max, which is put back.
+    """
+
+    def faded(beat: Array) -> Array:
+        return -jnp.expm1(-((jnp.clip(beat * tail.r[:, None] - (one.l + other.l + 4), 0, 100) / 28) ** 6))
+
+    def nonzero(divisor: Array, fade: Array) -> Array:
+        return jnp.where(fade[0] > 0, divisor, 1.0)
+
+    k_sum = one.k + other.k
+    all_of_it, sum_term = faded(jnp.abs(one.k - other.k)), faded(4 * one.k * other.k / (k_sum + SMALLEST_K))
+    kept = potential * (1 - all_of_it)
+    total = (one.values[:, None] * other.values * kept)[:, :, 1:].sum(axis=2)
+    wronskians = one.slopes[:, None] * other.values[:, 0] - one.values[:, None, 0] * other.slopes
+    total += potential[0] * all_of_it[0] * wronskians / nonzero(one.k**2 - other.k**2, all_of_it)
+
+    (s1, c1), (s2, c2) = one.values, other.values
+    cosine, sine = kept * sum_term * (c1 * c2 - s1 * s2) / 2, kept * sum_term * (s1 * c2 + c1 * s2) / 2
+    k_sum = nonzero(k_sum, sum_term)
+    cosine, sine = cosine[1:].sum(axis=0) + sine[0] / k_sum, sine[1:].sum(axis=0) - cosine[0] / k_sum
+    return total - jnp.array([[-cosine, sine], [sine, cosine]])
+
+
+def boundary(tail: Tail, channels: Channels, point: Point, *, coupled: bool) -> Boundary:
+    def waves(r: Array) -> Array:
+        return jnp.stack(free_waves(r, tail.r[0], point.kappa2, channels.l, len(tail.orders) - 1))
+
+    is_open = point.kappa2 <= 0
+    values, slopes = jax.jvp(waves, (tail.r,), (jnp.ones_like(tail.r),))
+    each = _Waves(values, slopes[:, 0], jnp.where(is_open, wavenumber(point.kappa2), 0.0), channels.l)
+    couplings = channels.asymptotic(point)
+    (ss, sc), (_, cc) = _integrals(tail, tail.radial @ jnp.diagonal(couplings, axis1=1, axis2=2), each, each)
+
+    # Three shears, in the order in which an incoming wave meets them, keep the Wronskian exactly one.
+    sine, cosine = jnp.stack([values[:, 0], each.slopes], axis=1)
+    cosine = jnp.exp(sc) * (cosine - cc * sine)
+    sine = jnp.exp(-sc) * sine + ss * cosine
+    cosine = cosine.at[1].add(jnp.where(is_open, 0.0, -cc))
+
+    between = jnp.zeros((2, 2, len(channels.l)))
+    if coupled:
+        entrance = _Waves(*((part * channels.entrance).sum(axis=-1, keepdims=True) for part in each))
+        others = is_open & ~channels.entrance & (is_open & channels.entrance).any()
+        between = _integrals(tail, tail.radial @ (couplings @ (1.0 * channels.entrance)) * others, entrance, each)
+    return Boundary(sine, cosine, between)

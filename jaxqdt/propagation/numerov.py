@@ -1,0 +1,70 @@
+"""Matrix Numerov propagation, raised to sixth order.
+
+The variable u = (1 - Q/12 + ...) z obeys u[n+1] - 2 u[n] + u[n-1] = kick[n] u[n] with a symmetric kick, so the
+discrete Wronskian is conserved exactly. A solution is carried as u[n] and the difference u[n+1] - u[n].
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from jaxqdt.propagation.equations import Channels, Point, Zone
+from jaxqdt.propagation.grid import BLOCK
+from jaxqdt.support.arrays import Array
+from jaxqdt.support.linalg import Stack
+
+Transfer = tuple[Array, Array]  # values and slopes (block, N, 2N) at a block's end, from unit ones at its start
+
+
+def kick(q: Array, slope: Array, product: Callable[[Array, Array], Array] = jnp.multiply, one: Array = 1.0) -> Array:
+    """Numerov's Q / (1 - Q/12) with its leading error removed: 2 cosh(sqrt Q) - 2 + Q'^2 / 240."""
+    square = product(q, q)
+    return q + product(square, one / 12 + q * (1 / 360) + square * (1 / 20160)) + product(slope, slope) * (1 / 240)
+
+
+def by_step(values: Array) -> tuple[Array, Array]:
+    """Values and slopes at the nodes from the second to the third last, arranged (step, block, ...)."""
+
+    def arrange(inner: Array) -> Array:
+        return inner.reshape(-1, BLOCK, *inner.shape[1:]).swapaxes(0, 1)
+
+    return arrange(values[1:-2]), arrange((values[2:-1] - values[:-3]) / 2)
+
+
+def inner_terms(zone: Zone, channels: Channels, point: Point) -> tuple[Array, Array, Array]:
+    """Weights (node, t) and matrices (t, N, N) of Q inside r_m, less the thresholds, and the threshold matrix.
+
+    The basis does not depend on the field, unless channels were dropped.
+    """
+    size = len(channels.l)
+    if len(point.rotation) == size:
+        couplings, thresholds = channels.couplings, (point.rotation * point.kappa2) @ point.rotation.T
+    else:
+        couplings, thresholds = channels.asymptotic(point), jnp.diag(point.kappa2)
+    weights = jnp.column_stack([zone.radial, zone.centrifugal, zone.curvature])
+    matrices = jnp.concatenate([couplings, jnp.stack([jnp.diag(channels.barrier), jnp.eye(size)])])
+    return weights, matrices, thresholds
+
+
+def to_channels(matrix: Array, point: Point) -> Array:
+    """Take a matrix from the basis of `inner_terms` to the asymptotic channels."""
+    return point.rotation.T @ matrix @ point.rotation if len(point.rotation) == len(matrix) else matrix
+
+
+def inner_transfer(zone: Zone, channels: Channels, point: Point) -> Transfer:
+    """Carry every block of the inner zone through its steps, side by side."""
+    stack = Stack(len(channels.l))
+    weights, matrices, thresholds = inner_terms(zone, channels, point)
+
+    def step(solutions: Transfer, node: tuple[tuple[Array, Array], tuple[Array, Array]]) -> tuple[Transfer, None]:
+        q, slope = (
+            stack.combine(weight, matrices) + stack.scalars(energy) * stack.constant(thresholds)
+            for weight, energy in zip(*node, strict=True)
+        )
+        values = solutions[0] + solutions[1]
+        return (values, solutions[1] + stack.product(kick(q, slope, stack.product, stack.identity), values)), None
+
+    start = stack.unit_solutions(len(weights) // BLOCK)
+    (values, slopes), _ = jax.lax.scan(step, start, (by_step(weights), by_step(zone.energy)))
+    return stack.blocks_first(values), stack.blocks_first(slopes)

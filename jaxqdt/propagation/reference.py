@@ -1,0 +1,100 @@
+"""The numerical reference functions phi and psi of each channel, from r_max in to r_m."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxqdt.propagation.equations import Channels, Point, Zone
+from jaxqdt.propagation.free_waves import Boundary
+from jaxqdt.propagation.numerov import by_step, kick
+from jaxqdt.support.arrays import Array
+
+# A closed channel that decays faster than this per step is empty where it does, so its Q may be capped.
+FASTEST_DECAY = 0.6
+
+
+class Edge(NamedTuple):
+    """The map at r_max."""
+
+    spacing: Array
+    stretch: Array
+
+
+class Reference(NamedTuple):
+    """Values and differences (2, channel) at r_m. They are scaled so that phi' psi - psi' phi = 1."""
+
+    phi: Array
+    psi: Array
+    log_scale: Array  # by which a closed phi was shrunk on the way, and its psi enlarged
+    nodes: Array  # of psi if open and of phi if closed
+
+
+def diagonal_q(zone: Zone, channels: Channels, point: Point) -> Array:
+    """Q of the uncoupled channels, (node, channel)."""
+    potential = zone.radial @ jnp.diagonal(channels.asymptotic(point), axis1=1, axis2=2)
+    q = potential + zone.energy[:, None] * point.kappa2 + zone.centrifugal[:, None] * channels.barrier
+    return jnp.minimum(q + zone.curvature[:, None], FASTEST_DECAY**2)
+
+
+def wronskian(first: Array, second: Array) -> Array:
+    return first[1] * second[0] - second[1] * first[0]
+
+
+def starting_pair(boundary: Boundary, edge: Edge, q: Array, is_open: Array) -> tuple[Array, Array]:
+    """phi and psi as a Numerov value and difference at r_max, which is the middle one of the last five nodes of q."""
+    here, second, third = q[-3], q[-2] - 2 * q[-3] + q[-4], (q[-1] - q[-5]) / 2 - (q[-2] - q[-4])
+    first = (q[-2] - q[-4]) / 2 - third / 6
+
+    def discretise(wave: Array) -> Array:
+        z = wave[0] / jnp.sqrt(edge.spacing)
+        slope = wave[1] * jnp.sqrt(edge.spacing) - edge.stretch / 2 * z
+        slope = jnp.where(is_open, slope, jnp.maximum(slope, -FASTEST_DECAY * z))
+        # The series for u[n] and for (u[n+1] - u[n-1]) / 2 in z and z', to the order of the propagator.
+        u = (1 - here / 12 + here**2 / 160 + second / 240 - 61 * here**3 / 120960) * z + first / 120 * slope
+        centred = (1 + here / 12 + here**2 / 1440 - second / 240 + here**3 / 24192) * slope
+        centred += (first / 12 - (here * first + third) / 720) * z
+        return jnp.stack([u, centred + kick(here, first) * u / 2])
+
+    return unit_pair(discretise(boundary.s), discretise(boundary.c), is_open)
+
+
+def unit_pair(sine: Array, cosine: Array, is_open: Array) -> tuple[Array, Array]:
+    """phi and psi from the waves of a `Boundary`."""
+    phi = jnp.where(is_open, sine, cosine)
+    psi = jnp.where(is_open, cosine, _partner(jnp.where(is_open, 1.0, cosine)))
+    return phi, psi / wronskian(phi, psi)
+
+
+def _partner(phi: Array) -> Array:
+    """The solution a quarter wave from phi, with unit Wronskian."""
+    return jnp.stack([phi[1], -phi[0]]) / (phi**2).sum(axis=0)
+
+
+def step_inward(pair: tuple[Array, Array], kicks: Array) -> tuple[Array, Array]:
+    """One node inward: phi by Numerov, psi by the Wronskian equation."""
+    phi, psi = pair
+    difference = phi[1] - kicks * phi[0]
+    value = phi[0] - difference
+    # The Wronskian equation divides by phi. Within a step of a node of phi, Numerov bridges the gap.
+    near_node = jnp.abs(phi[0]) <= jnp.abs(difference)
+    stepped = (difference * psi[0] - 1) / jnp.where(near_node, 1.0, phi[0])
+    psi_difference = jnp.where(near_node, psi[1] - kicks * psi[0], stepped)
+    return jnp.stack([value, difference]), jnp.stack([psi[0] - psi_difference, psi_difference])
+
+
+def propagate_reference(start: tuple[Array, Array], q: Array, is_open: Array) -> Reference:
+    def step(pair: tuple[Array, Array], kicks: Array) -> tuple[tuple[Array, Array], Array]:
+        inner = step_inward(pair, kicks)
+        before, after = (jnp.where(is_open, psi[0], phi[0]) for phi, psi in (pair, inner))
+        return inner, (before < 0) != (after < 0)
+
+    def block(pair: tuple[Array, Array], kicks: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        (phi, psi), crossed = jax.lax.scan(step, pair, kicks, reverse=True)
+        # Rescaling a closed pair, or adding phi to psi, leaves K unchanged and keeps both of order one.
+        scale = jnp.where(is_open, 1.0, jnp.sqrt((phi**2).sum(axis=0)))
+        phi = phi / scale
+        return (phi, jnp.where(is_open, psi, _partner(jnp.where(is_open, 1.0, phi)))), (jnp.log(scale), crossed.sum(0))
+
+    (phi, psi), (log_scales, nodes) = jax.lax.scan(block, start, kick(*by_step(q)).swapaxes(0, 1), reverse=True)
+    return Reference(phi, psi, log_scales.sum(axis=0), nodes.sum(axis=0))

@@ -1,0 +1,49 @@
+"""Polynomial interpolation along one axis, with an estimate of its own error."""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from jaxqdt.support.arrays import Array, namespace
+
+
+@cache
+def _analysis(count: int) -> np.ndarray:
+    return np.linalg.inv(chebyshev.chebvander(_unit_nodes(count), count - 1))
+
+
+def _unit_nodes(count: int) -> np.ndarray:
+    return chebyshev.chebpts2(count) if count > 1 else np.zeros(1)
+
+
+class Axis(NamedTuple):
+    """Chebyshev nodes from low to high, both included."""
+
+    low: float
+    high: float
+    size: int
+
+    @property
+    def nodes(self) -> np.ndarray:
+        return np.clip(self.from_unit(_unit_nodes(self.size)), self.low, self.high)
+
+    def from_unit(self, x: Array) -> Array:
+        return (self.low * (1 - x) + self.high * (1 + x)) / 2
+
+    def coefficients(self, values: np.ndarray, axis: int = 0) -> np.ndarray:
+        return np.tensordot(_analysis(self.size), values, (1, axis))
+
+    def weights(self, x: Array) -> Array:
+        """The matrix that takes values at the nodes to values at x."""
+        unit = (2 * x - self.low - self.high) / (self.high - self.low or 1.0)
+        rows = [1 + 0 * unit, unit]
+        while len(rows) < self.size:
+            rows.append(2 * unit * rows[-1] - rows[-2])
+        return namespace(x).stack(rows[: self.size]).T @ _analysis(self.size)
+
+    def error(self, values: np.ndarray, axis: int = 0) -> np.ndarray:
+        """The size of the last two coefficients, for each entry of the other axes."""
+        last = np.abs(self.coefficients(values, axis)[1:][-2:])
+        return last.sum(axis=0)

@@ -1,0 +1,45 @@
+"""Checks on the numbers that callers pass in."""
+
+import warnings
+
+import jax
+import numpy as np
+
+from jaxqdt.errors import AccuracyWarning, InputError
+from jaxqdt.support.arrays import Array, is_traced, known_value
+
+
+def as_real(value: Array, name: str, *, least: float = -np.inf, most: float = np.inf) -> Array:
+    """A float64 array, checked wherever its numbers are known."""
+    if not jax.config.read("jax_enable_x64"):
+        raise InputError("JAX is set to float32, which is too coarse. Call jax.config.update('jax_enable_x64', True).")
+    array = jax.numpy.asarray(value) if is_traced(value) else np.asarray(value)
+    if array.dtype.kind not in "iuf":
+        raise InputError(f"{name} is {value!r}. Give a real number or an array of them.")
+    if array.dtype.kind == "f" and array.dtype.itemsize < 8:
+        message = f"{name} is {array.dtype}, good to 7 digits at best. Import jaxqdt before making JAX arrays."
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
+    array = array.astype(np.float64, copy=False)
+    known = known_value(array)
+    if known is not None and known.size:
+        if not np.isfinite(known).all():
+            raise InputError(f"{name} holds NaN or infinity. Give finite numbers.")
+        if known.min() < least:
+            raise InputError(f"{name} is {known.min():g}, below the limit of {least:g}. Raise it.")
+        if known.max() > most:
+            raise InputError(f"{name} is {known.max():g}, past the limit of {most:g}. Lower it.")
+    return array
+
+
+def as_known(value: Array, name: str) -> np.ndarray:
+    """The numbers behind an input that decides how many results there are."""
+    known = known_value(value)
+    if known is None:
+        raise InputError(f"{name} decides the size of the result, so it cannot be traced. Call this outside jit and vmap.")
+    return known
+
+
+def as_whole(value: object, name: str) -> int:
+    if not isinstance(value, int | np.integer):
+        raise InputError(f"{name} is {value!r}. Give a whole number.")
+    return int(value)

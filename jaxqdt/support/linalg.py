@@ -1,0 +1,99 @@
+"""Linear algebra on many small matrices at once.
+
+The elimination is written out for two reasons. The node count needs the signs of its pivots, and batched LAPACK calls
+can deadlock jaxlib 0.10 when a caller's program holds two of them.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxqdt.support.arrays import Array
+
+_SMALL = 6  # up to this size, vectorising across matrices beats a library product
+
+
+class Inverse(NamedTuple):
+    matrix: Array
+    log_det: Array  # the sum of the pivots' logarithms: of their moduli if real, principal values if complex
+    sign_changes: Array  # negative pivots of a real matrix, plus row swaps
+
+
+def multiply(a: Array, b: Array) -> Array:
+    return (a[:, :, None] * b).sum(axis=1) if len(b) <= _SMALL else a @ b
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def invert(matrix: Array, pivoting: bool = False) -> Inverse:
+    """Gauss-Jordan elimination. Without pivoting, a real symmetric matrix has as many negative pivots as eigenvalues."""
+    index = jnp.arange(len(matrix))
+
+    def eliminate(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        work, used = state
+        column = work[:, k]
+        chosen = jnp.argmax(jnp.where(used, -1.0, jnp.abs(column))) if pivoting else k
+        is_chosen = index == chosen
+        pivot = (column * is_chosen).sum() if pivoting else column[k]
+        pivot = jnp.where(pivot == 0, 1e-100, pivot)
+        row = (work * is_chosen[:, None]).sum(axis=0) if pivoting else work[k]
+        row = jnp.where(index == k, 1, row) / pivot
+        work = jnp.where(is_chosen[:, None], row, jnp.where(index == k, 0, work) - column[:, None] * row)
+        return (work, used | is_chosen if pivoting else used), (pivot, chosen)
+
+    (work, _), (pivots, order) = jax.lax.scan(eliminate, (matrix, index < 0), index)
+    changes = jnp.zeros(())
+    if pivoting:
+        work = work[order][:, jnp.argsort(order)]
+        changes += ((order[:, None] > order) & (index[:, None] < index)).sum()
+    if jnp.iscomplexobj(matrix):
+        return Inverse(work, jnp.log(pivots).sum(), changes)
+    return Inverse(work, jnp.log(jnp.abs(pivots)).sum(), changes + (pivots < 0).sum())
+
+
+@invert.defjvp
+def _invert_jvp(pivoting: bool, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Inverse, Inverse]:
+    inverse = invert(primals[0], pivoting)
+    relative = multiply(inverse.matrix, tangents[0])
+    return inverse, Inverse(-multiply(relative, inverse.matrix), jnp.trace(relative), jnp.zeros(()))
+
+
+class Stack:
+    """One square matrix for each block of a grid. Small ones keep the block as their last axis."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self.blocks_last = size <= _SMALL
+        self.column_axis = 1 if self.blocks_last else 2
+        self.identity = self.constant(np.eye(size))
+
+    def constant(self, matrix: Array) -> Array:
+        return matrix[..., None] if self.blocks_last else matrix
+
+    def scalars(self, values: Array) -> Array:
+        """One number a block."""
+        return values if self.blocks_last else values[:, None, None]
+
+    def rows(self, values: Array) -> Array:
+        """One number for each (block, row)."""
+        return values.T[:, None] if self.blocks_last else values[:, :, None]
+
+    def combine(self, weights: Array, matrices: Array) -> Array:
+        """The sum over t of weights[block, t] * matrices[t]."""
+        if len(matrices) > _SMALL:
+            return jnp.einsum("bt,tij->ijb" if self.blocks_last else "bt,tij->bij", weights, matrices)
+        return sum(self.scalars(weights[:, t]) * self.constant(matrices[t]) for t in range(len(matrices)))
+
+    def product(self, a: Array, b: Array) -> Array:
+        return (a[:, :, None] * b[None]).sum(axis=1) if self.blocks_last else a @ b
+
+    def unit_solutions(self, blocks: int) -> tuple[Array, Array]:
+        """The values (I, 0) and slopes (0, I) from which a block's transfer matrix grows."""
+        ones = self.scalars(jnp.ones(blocks))
+        values, slopes = np.split(np.eye(2 * self.size), 2)
+        return ones * self.constant(values), ones * self.constant(slopes)
+
+    def blocks_first(self, matrices: Array) -> Array:
+        return jnp.moveaxis(matrices, -1, 0) if self.blocks_last else matrices

@@ -1,0 +1,167 @@
+"""A system laid out on a grid, ready to answer at any field and energy in a stated range."""
+
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxqdt.channels.system import Structure, System
+from jaxqdt.errors import InputError
+from jaxqdt.matching.coupled import coupled_channels
+from jaxqdt.matching.elimination import Matched, Response
+from jaxqdt.matching.mqdt import Outside, ShortRange, long_range, short_range
+from jaxqdt.matching.waves import Wave, numerov_wave, sector_wave
+from jaxqdt.propagation.equations import Channels, Point, Zone
+from jaxqdt.propagation.free_waves import Tail, tail_quadrature
+from jaxqdt.propagation.grid import BLOCK, Grid, make_grid
+from jaxqdt.propagation.reference import Edge
+from jaxqdt.propagation.sectors import SectorGrid, Sectors, make_sectors
+from jaxqdt.propagation.settings import Settings
+from jaxqdt.propagation.survey import Envelope, Survey, survey
+from jaxqdt.support.arrays import Array, is_traced, known_value, namespace, settle
+from jaxqdt.sweeps.batching import map_points
+from jaxqdt.sweeps.short_range_table import ShortRangeTable, tabulate
+
+Range = tuple[float, float]
+_POINTS_AT_ONCE = 4_000_000  # matrix elements of the points held in memory together
+
+
+class Layout(NamedTuple):
+    survey: Survey
+    grid: Any  # a Grid, or a SectorGrid for the cross-check
+    tail_r: np.ndarray
+    tail_weights: np.ndarray
+
+
+def _round_up(value: float, least: float) -> float:
+    """To a power of two, so that similar requests share a grid."""
+    return float(2 ** np.ceil(np.log2(max(value, least))))
+
+
+def _envelope(structure: Structure, params: dict[str, float], fields: Range, energies: Range) -> Envelope:
+    thresholds = np.asarray(structure.frame(params, np.linspace(*fields, 33)).thresholds)
+    return Envelope(
+        open_k2=_round_up(2 * structure.mass * (energies[1] - thresholds.min()), 1e-9),
+        closed_k2=_round_up(2 * structure.mass * (thresholds.max() - energies[0]), 1e-9),
+        field=float(np.copysign(_round_up(max(map(abs, fields)), 1.0), sum(fields))),
+    )
+
+
+@lru_cache(maxsize=128)
+def _layout(structure: Structure, values: tuple[tuple[str, float], ...], envelope: Envelope, settings: Settings) -> Layout:
+    found = survey(structure, values, envelope, settings)
+    make = make_grid if settings.method == "mqdt" else make_sectors
+    grid = make(found, structure.joins, int(structure.l.max()), settings.phase_step)
+    return Layout(found, grid, *tail_quadrature(found.r_max, _highest_order(structure)))
+
+
+def _highest_order(structure: Structure) -> int:
+    return next(order for order in (0, 2, 4, 8, 20) if order >= structure.l.max())
+
+
+def _sample(structure: Structure, grid: Grid | SectorGrid, r_max: float, params: dict[str, Array]) -> tuple[Array, Array]:
+    """2 mu W on the grid and, times the weights, on the tail."""
+    tail_r, tail_weights = tail_quadrature(r_max, _highest_order(structure))
+    radial = 2 * structure.mass * structure.radial(params, np.concatenate([grid.samples, tail_r]))
+    on_grid, on_tail = radial[: len(grid.samples)], radial[len(grid.samples) :] * tail_weights[:, None]
+    return grid.weigh(on_grid) if isinstance(grid, Grid) else on_grid, on_tail
+
+
+_sample_traced = jax.jit(_sample, static_argnums=(0, 1, 2))
+
+
+def _response(kernel: Any, *arguments: Any, **options: Any) -> Response:
+    return kernel(*arguments, **options).response
+
+
+_KERNELS = {kernel: partial(_response, kernel) for kernel in (long_range, coupled_channels)}
+
+
+class Solver:
+    """Fields are in gauss, and energies in hartree from the entrance threshold."""
+
+    def __init__(self, system: System, settings: Settings, fields: Range, energies: Range) -> None:
+        if system._batch_shape():
+            raise InputError("only `scatter` takes arrays of parameter values. Give one value for each parameter.")
+        self.system, self.structure, self.settings = system, system._structure, settings
+        self.fields, self.energies = fields, energies
+        values = system._planning_values()
+        with jax.ensure_compile_time_eval():
+            envelope = _envelope(self.structure, dict(values), fields, energies)
+            self.layout = _layout(self.structure, values, envelope, settings)
+        self.survey, self.grid = self.layout.survey, self.layout.grid
+        self.is_mqdt = settings.method == "mqdt"
+        self.green = self.is_mqdt and (self.survey.coupled_outside if settings.green is None else settings.green)
+        self.table: ShortRangeTable | None = None
+
+        self.size = len(self.structure.l)
+        self.channels = Channels(self.structure.couplings, self.structure.l, np.arange(self.size) == system.entrance)
+        sample = _sample_traced if is_traced(system.params) else _sample
+        self.radial, tail = settle(sample(self.structure, self.grid, self.survey.r_max, system.params))
+        self.tail = Tail(self.layout.tail_r, tail, np.arange(_highest_order(self.structure) + 1))
+        self._width = 8 if self.size <= 8 else 2 if self.size <= 16 else 1
+
+        self.grid_fits: Array = True
+        if self.is_mqdt and any(known_value(value) is None for value in system.params.values()):
+            with jax.ensure_compile_time_eval():
+                planned, _ = _sample(self.structure, self.grid, self.survey.r_max, dict(values))
+            self.grid_fits = (abs(self.radial - planned) < 0.012 + 0.3 * abs(planned)).all()
+
+    def points(self, field: Array, energy: Array) -> Point:
+        frame = self.structure.frame(self.system.params, field)
+        return Point(frame.rotation, 2 * self.structure.mass * (frame.thresholds - energy[:, None]))
+
+    def tabulate_short_range(self, most_propagations: float) -> None:
+        """From now on interpolate the short range, if that takes no more propagations than given."""
+        if self.is_mqdt and self.settings.fast and self.table is None:
+            thresholds = known_value(self.points(np.linspace(*self.fields, 2), np.zeros(2)).kappa2)
+            assert thresholds is not None
+            # The short range changes appreciably over the kinetic energy that it has at r_m.
+            scale = np.interp(self.survey.r_match, self.survey.r, self.survey.wavenumber) ** 2
+            spans = np.abs(np.diff(thresholds, axis=0)).max(), 2 * self.structure.mass * np.ptp(self.energies)
+            ranges, tolerance = (self.fields, self.energies), 1e-4 * self.settings.accuracy
+            self.table = tabulate(self._propagate, ranges, np.array(spans) / scale, tolerance, most_propagations)
+
+    def respond(self, field: Array, energy: Array) -> Response:
+        """The response at each pair of field and energy."""
+        slab = max(64, _POINTS_AT_ONCE // self.size**2)
+        parts = [self._match(field[i : i + slab], energy[i : i + slab], _KERNELS.get) for i in range(0, len(field), slab)]
+        response = jax.tree.map(lambda *leaves: namespace(leaves).concatenate(leaves), *parts)
+        return response._replace(resolved=response.resolved & self.grid_fits)
+
+    def match(self, field: Array, energy: Array) -> Matched:
+        return self._match(field, energy, lambda kernel: kernel)
+
+    def waves(self, field: Array, energy: Array) -> Wave:
+        if self.is_mqdt:
+            shared = (self._outside(0), self.grid.spacing[:-2], self.channels)
+            return map_points(numerov_wave, shared, (self.points(field, energy),), min(self._width, 4))
+        return map_points(sector_wave, (self._sectors(), self.tail, self.channels), (self.points(field, energy),), 1)
+
+    def _match(self, field: Array, energy: Array, select: Any) -> Any:
+        points = self.points(field, energy)
+        if not self.is_mqdt:
+            shared: tuple = (self._sectors(), self.tail, self.channels)
+            inner = self.grid.inner_blocks
+            return map_points(select(coupled_channels), shared, (points,), min(self._width, 4), inner_sectors=inner)
+        inside = self._propagate(field, energy) if self.table is None else self.table(field, energy)
+        shared = (self._outside(BLOCK * self.grid.inner_blocks), self.channels)
+        width = self._width * (2 if self.green else 4)
+        return map_points(select(long_range), shared, (points, inside), width, green=self.green)
+
+    def _propagate(self, field: Array, energy: Array) -> ShortRange:
+        shared = (self._zone(slice(BLOCK * self.grid.inner_blocks + 3)), self.channels)
+        return map_points(short_range, shared, (self.points(field, energy),), self._width)
+
+    def _zone(self, nodes: slice) -> Zone:
+        spacing = self.grid.spacing[nodes]
+        return Zone(self.radial[nodes], spacing**2, (spacing / self.grid.r[nodes]) ** 2, self.grid.curvature[nodes])
+
+    def _outside(self, first_node: int) -> Outside:
+        return Outside(self._zone(slice(first_node, None)), Edge(self.grid.spacing[-3], self.grid.stretch[-3]), self.tail)
+
+    def _sectors(self) -> Sectors:
+        width = np.diff(self.grid.r)
+        r = self.grid.samples.reshape(-1, len(width))
+        return Sectors(width, r, self.radial.reshape(*r.shape, -1))
