@@ -11,11 +11,14 @@ import numpy as np
 from jaxqdt.atoms.isotopes import reduced_mass
 from jaxqdt.atoms.states import State, breit_rabi, states_of
 from jaxqdt.channels import spin_operators
-from jaxqdt.channels.system import Frame, Structure, check_size
+from jaxqdt.channels.system import Frame, Structure
 from jaxqdt.errors import InputError
 from jaxqdt.potentials.curves import SPINS, Curves
 from jaxqdt.potentials.library import Potential
 from jaxqdt.support.arrays import Array, namespace
+from jaxqdt.support.limits import check_size
+
+_WALL_SCALE = 1e-3  # hartree / bohr^2, about the curvature of a triplet well
 
 
 class Channel(NamedTuple):
@@ -42,6 +45,9 @@ class AlkaliStructure(Structure):
         if self.spin_spin:
             terms.append(self.curves.spin_spin(params, r))
         return namespace(params).stack(terms, axis=-1)
+
+    def scale_of(self, name: str) -> float:
+        return _WALL_SCALE if name.startswith("wall_") else super().scale_of(name)
 
     def frame(self, params: Mapping[str, Array], field: Array) -> Frame:
         energy_a, spin_a = breit_rabi([channel.a for channel in self.channels], field)

@@ -13,9 +13,6 @@ from jaxqdt.support.arrays import Array, known_value
 from jaxqdt.support.inputs import as_real
 from jaxqdt.support.units import MHZ
 
-MAX_CHANNELS = 200
-MAX_PARTIAL_WAVE = 20
-
 
 class Frame(NamedTuple):
     """The asymptotic channels at given fields."""
@@ -47,6 +44,10 @@ class Structure:
 
     def frame(self, params: Mapping[str, Array], field: Array) -> Frame:
         raise NotImplementedError
+
+    def scale_of(self, name: str) -> float:
+        """A change in this parameter that would make the potential a different one."""
+        return abs(self.defaults[name])
 
 
 class System:
@@ -90,6 +91,10 @@ class System:
         system.params = self.params | {name: as_real(value, name) for name, value in values.items()}
         return system
 
+    def _with_wave(self, l: int, ml: int) -> Self | None:
+        """The same collision in another partial wave, or None if symmetry forbids it."""
+        raise NotImplementedError
+
     def _settable(self) -> list[str]:
         return list(self.params)
 
@@ -98,10 +103,8 @@ class System:
         values = dict(self._structure.defaults)
         for name, default in values.items():
             value = known_value(self.params[name])
-            if value is None or name.startswith("wall_"):
-                continue
-            if abs(value - default) > 0.03 * abs(default):
-                values[name] = float(f"{value:.2e}")
+            if value is not None and np.abs(value - default).max() > 0.03 * self._structure.scale_of(name):
+                values[name] = float(f"{value.flat[0]:.2e}")
         return tuple(values.items())
 
     def _batch_shape(self) -> tuple[int, ...]:
@@ -109,10 +112,3 @@ class System:
             return np.broadcast_shapes(*(np.shape(value) for value in self.params.values()))
         except ValueError:
             raise InputError("the parameter arrays differ in shape. Give arrays that broadcast together.") from None
-
-
-def check_size(channels: int, highest_wave: int) -> None:
-    if highest_wave > MAX_PARTIAL_WAVE:
-        raise InputError(f"partial wave {highest_wave} is past the limit of {MAX_PARTIAL_WAVE}. Lower l or lmax.")
-    if channels > MAX_CHANNELS:
-        raise InputError(f"{channels} channels are past the limit of {MAX_CHANNELS}. Lower lmax.")

@@ -19,7 +19,7 @@ from jaxqdt.support.arrays import Array
 
 
 class Wave(NamedTuple):
-    """An entrance wave of amplitude 1 / sqrt(k), or with every channel closed a bound level of any size."""
+    """An entrance wave of amplitude 1 / sqrt(k), or below the entrance threshold a level of any size."""
 
     values: Array  # (node, channel), from the wall to r_max
     beyond: Array  # (tail point, channel): the closed channels outside r_max
@@ -31,19 +31,21 @@ def _at_edges(
     """The values at every edge of the blocks, and the slopes at their starts."""
     blocks, size, _ = transfer[0].shape
     is_open = point.kappa2 <= 0
+    is_scattering = (is_open & channels.entrance).any()
     regular = from_wall(transfer)
     # A bound level is found by inverse iteration: at its energy, it swamps the response to any source.
-    sources = np.sin(np.arange(blocks * size) ** 2.0).reshape(blocks, size) * ~is_open.any()
+    sources = np.sin(np.arange(blocks * size) ** 2.0).reshape(blocks, size) * ~is_scattering
 
     def forward(drive: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
         return (drive + block[1]) @ block[0], drive + block[1]
 
     drive, drives = jax.lax.scan(forward, jnp.zeros(size), (regular.back_steps, sources))
     matched = add_tail_coupling(match(regular.log_derivative, *pair, is_open), far.entrance_integrals, channels.entrance)
-    inverse, _ = matched.solve(scattering_conditions(is_open, channels.entrance))
+    conditions = scattering_conditions(is_open, channels.entrance)
+    inverse, _ = matched.solve(conditions)
     s, c = reference_pair(*pair, is_open)
-    last = inverse @ (is_open * channels.entrance - (c[0] + s[0]) * drive)
-    last /= jnp.where(is_open.any(), jnp.abs(1 - 1j * (channels.entrance * (matched.b @ last)).sum()), 1.0)
+    last = inverse @ (is_open * channels.entrance - (c[0] - conditions * s[0]) * drive)
+    last /= jnp.where(is_scattering, jnp.abs(1 - 1j * (channels.entrance * (matched.b @ last)).sum()), 1.0)
 
     def backward(value: Array, block: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         value = block[0] @ (value - block[1] @ block[2])

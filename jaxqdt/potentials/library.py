@@ -63,17 +63,20 @@ class Potential:
                 values[key] = value + (values[key] - published[key])
         return values
 
-    def save(self, path: str | Path, a: Isotope, b: Isotope, values: dict[str, float], origin: dict[str, Any]) -> None:
-        """Write a self-contained file with these values for the pair a + b."""
-        import tomli_w
-
+    def adjusted(self, a: Isotope, b: Isotope, values: dict[str, float], origin: dict[str, Any]) -> "Potential":
+        """A self-contained potential with these values for the pair a + b, and a record of where they came from."""
         published = self.curves(a, b).defaults
-        adjusted = {key: float(value) for key, value in values.items() if value != published[key]}
+        changed = {key: float(value) for key, value in values.items() if value != published[key]}
         if "fit" in self.document:
             origin = origin | {"earlier": self.document["fit"]}
-        document = {"format_version": FORMAT_VERSION, "adjusted": {"atoms": [a.name, b.name], **adjusted}}
+        head = {"format_version": FORMAT_VERSION, "adjusted": {"atoms": [a.name, b.name], **changed}, "fit": origin}
+        return Potential(f"{self.name} (fitted)", head | self._published())
+
+    def save(self, path: "str | os.PathLike[str]") -> None:
+        import tomli_w
+
         with replacing(path) as temporary:
-            temporary.write_text(tomli_w.dumps(document | {"fit": origin} | self._published()), encoding="utf-8")
+            temporary.write_text(tomli_w.dumps(self.document), encoding="utf-8")
 
     def _published(self) -> dict[str, Any]:
         return {key: value for key, value in self.document.items() if key not in ("adjusted", "fit", "check")}

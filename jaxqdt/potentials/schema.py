@@ -17,7 +17,7 @@ _COMMON = _NOTES | {
     "units": {"energy": ("cm^-1",), "length": ("angstrom",), "S?": ("hartree / bohr^2",), "note?": str},
     "spin_orbit?": _NOTES | {"A_so_atomic_units": float, "beta_so_per_bohr": float},
     "adjusted?": {"atoms": [str], "*": float},
-    "fit?": dict,
+    "fit?": {"covariance_of?": [str], "covariance?": [[float]], "*": object},
     "check?": dict,
 }
 _HANNOVER_CURVE = dict.fromkeys(("R_SR", "R_LR", "N_SR", "A_SR", "B_SR", "R_m", "b"), float) | {
@@ -83,7 +83,7 @@ def _check(value: Any, rule: Any, where: str) -> None:
     elif isinstance(rule, tuple):
         if value not in rule:
             raise InputError(f"{where} is {value!r}. Choose from {', '.join(map(str, rule))}.")
-    elif not (type(value) in (int, float) and math.isfinite(value) if rule is float else type(value) is rule):
+    elif rule is not object and not (type(value) in (int, float) and math.isfinite(value) if rule is float else type(value) is rule):
         raise InputError(f"{where} is {value!r}. Give {_DESCRIPTIONS[rule]}.")
 
 
@@ -102,6 +102,10 @@ def _check_consistency(document: dict[str, Any]) -> None:
             raise InputError("[retardation] needs a rising r_bohr and one f6, f8 and f10 for each. Correct the lists.")
     if len(document.get("adjusted", {}).get("atoms", "ab")) != 2:
         raise InputError("adjusted.atoms must name two isotopes.")
+    record = document.get("fit", {})
+    size = len(record.get("covariance_of", []))
+    if [len(row) for row in record.get("covariance", [])] != [size] * size:
+        raise InputError("fit.covariance needs a row and a column for each name in fit.covariance_of. Mend or delete both.")
     if document["form"] == "mlr":
         _check(document["default_model"], tuple(document["model"]), "default_model")
         for model in document["model"].values():

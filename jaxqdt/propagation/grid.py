@@ -11,6 +11,7 @@ from numpy.polynomial.legendre import leggauss
 from jaxqdt.errors import InputError
 from jaxqdt.propagation.survey import LOG_STEP, Survey
 from jaxqdt.support.arrays import Array, namespace
+from jaxqdt.support.interpolation import cardinal_polynomials
 
 BLOCK = 12  # steps between restabilisations
 MAX_STEPS = 400_000
@@ -136,9 +137,5 @@ def _join_quadrature(kinks: np.ndarray, nodes: int) -> tuple[np.ndarray, np.ndar
     lengths = ((ends - starts)[:, None] * gauss / 2).ravel()
 
     cell = np.floor(points)
-    weights = np.zeros((len(near), len(points)))
-    for offset in stencil:
-        others = stencil[stencil != offset]
-        cardinal = np.prod(((points - cell)[:, None] - others) / (offset - others), axis=1)
-        weights += (near[:, None] == cell + offset) * cardinal * lengths
-    return near, points, weights
+    cardinal = cardinal_polynomials(stencil, points - cell)
+    return near, points, ((near[:, None, None] == cell[:, None] + stencil) * cardinal).sum(axis=-1) * lengths

@@ -134,7 +134,7 @@ def _uncoupled_from(
     off_diagonal = _asymptotic_couplings(structure, params, envelope.field)[terms][:, *np.triu_indices(len(structure.l), 1)]
     coupling = np.abs(radial[:, terms] @ off_diagonal).max(axis=1, initial=0)
     phase = coupling * r**2 * LOG_STEP / (2 * np.sqrt(1 + strength))
-    return _last(r, np.cumsum(phase[::-1])[::-1] > 0.02 * accuracy, r[0])
+    return _last(r, np.cumsum(phase[::-1])[::-1] > 0.003 * accuracy, r[0])
 
 
 def _outermost_antinode(

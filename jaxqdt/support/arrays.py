@@ -4,6 +4,7 @@ Set-up arithmetic runs in NumPy when its inputs are plain, so that it compiles n
 """
 
 import sys
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any, TypeAlias
 
@@ -27,6 +28,34 @@ def known_value(array: Array) -> np.ndarray | None:
     if is_traced(array):
         array = array.to_concrete_value()
     return None if array is None else np.asarray(array)
+
+
+def untraced(tree: Any) -> Any:
+    """The same numbers, with no derivative attached."""
+    jax = sys.modules["jax"]
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if known_value(leaf) is None else known_value(leaf), tree)
+
+
+def assign(array: Array, index: Any, values: Array) -> Array:
+    """array[index] = values, in place unless something is traced."""
+    if is_traced(array, values):
+        return sys.modules["jax.numpy"].asarray(array).at[index].set(values)
+    array[index] = values
+    return array
+
+
+def iterate(step: Callable[[Any], Any], state: Any, most: int, is_done: Callable[[Any], Array]) -> Any:
+    """Repeat a step until done. It is a compiled loop only if it has to be."""
+    jax = sys.modules["jax"]
+    state = step(state)
+    if is_traced(state):
+        carry = jax.lax.while_loop(lambda c: (c[0] < most) & ~is_done(c[1]), lambda c: (c[0] + 1, step(c[1])), (1, state))
+        return carry[1]
+    for _ in range(most - 1):
+        if is_done(state):
+            break
+        state = step(state)
+    return state
 
 
 def settle(tree: Any) -> Any:

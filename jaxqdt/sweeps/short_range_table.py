@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxqdt.matching.mqdt import ShortRange
 from jaxqdt.support.arrays import Array, known_value, namespace
-from jaxqdt.support.chebyshev import Axis
+from jaxqdt.support.interpolation import Axis
 
 _MOST_NODES = 100
 

@@ -13,13 +13,14 @@ from jaxqdt.matching.elimination import Matched, Response
 from jaxqdt.matching.mqdt import Outside, ShortRange, long_range, short_range
 from jaxqdt.matching.waves import Wave, numerov_wave, sector_wave
 from jaxqdt.propagation.equations import Channels, Point, Zone
-from jaxqdt.propagation.free_waves import Tail, tail_quadrature
+from jaxqdt.propagation.free_waves import SMALLEST_K, Tail, tail_quadrature
 from jaxqdt.propagation.grid import BLOCK, Grid, make_grid
 from jaxqdt.propagation.reference import Edge
 from jaxqdt.propagation.sectors import SectorGrid, Sectors, make_sectors
 from jaxqdt.propagation.settings import Settings
 from jaxqdt.propagation.survey import Envelope, Survey, survey
 from jaxqdt.support.arrays import Array, is_traced, known_value, namespace, settle
+from jaxqdt.support.units import MHZ
 from jaxqdt.sweeps.batching import map_points
 from jaxqdt.sweeps.short_range_table import ShortRangeTable, tabulate
 
@@ -112,15 +113,28 @@ class Solver:
         frame = self.structure.frame(self.system.params, field)
         return Point(frame.rotation, 2 * self.structure.mass * (frame.thresholds - energy[:, None]))
 
-    def tabulate_short_range(self, most_propagations: float) -> None:
-        """From now on interpolate the short range, if that takes no more propagations than given."""
+    def wavenumber(self, energy: Array) -> Array:
+        xp = namespace(energy)
+        return xp.sqrt(xp.maximum(2 * self.structure.mass * energy, SMALLEST_K**2))
+
+    def is_lossless(self, field: Array, energy: Array) -> Array:
+        """Whether no flux can leave by any channel but the entrance."""
+        return ((self.points(field, energy).kappa2 > -1e-15) | self.channels.entrance).all(axis=-1)
+
+    def tabulate_short_range(self, most_propagations: float, *, for_slopes: bool = False) -> None:
+        """From now on interpolate the short range, if that takes no more propagations than given.
+
+        Derivatives in field or energy need a table that has some width along both.
+        """
         if self.is_mqdt and self.settings.fast and self.table is None:
-            thresholds = known_value(self.points(np.linspace(*self.fields, 2), np.zeros(2)).kappa2)
+            fields = (self.fields[0] - for_slopes, self.fields[1] + for_slopes)
+            energies = (self.energies[0] - for_slopes * MHZ, self.energies[1] + for_slopes * MHZ)
+            thresholds = known_value(self.points(np.array(fields), np.zeros(2)).kappa2)
             assert thresholds is not None
             # The short range changes appreciably over the kinetic energy that it has at r_m.
             scale = np.interp(self.survey.r_match, self.survey.r, self.survey.wavenumber) ** 2
-            spans = np.abs(np.diff(thresholds, axis=0)).max(), 2 * self.structure.mass * np.ptp(self.energies)
-            ranges, tolerance = (self.fields, self.energies), 1e-4 * self.settings.accuracy
+            spans = np.abs(np.diff(thresholds, axis=0)).max(), 2 * self.structure.mass * np.ptp(energies)
+            ranges, tolerance = (fields, energies), 1e-4 * self.settings.accuracy
             self.table = tabulate(self._propagate, ranges, np.array(spans) / scale, tolerance, most_propagations)
 
     def respond(self, field: Array, energy: Array) -> Response:

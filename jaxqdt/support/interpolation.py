@@ -47,3 +47,10 @@ class Axis(NamedTuple):
         """The size of the last two coefficients, for each entry of the other axes."""
         last = np.abs(self.coefficients(values, axis)[1:][-2:])
         return last.sum(axis=0)
+
+
+def cardinal_polynomials(nodes: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """For each node, along a new last axis: the polynomial that is one there and zero at the others."""
+    others = [nodes[nodes != node] for node in nodes]
+    factors = [(x[..., None] - rest) / (node - rest) for node, rest in zip(nodes, others, strict=True)]
+    return np.stack([factor.prod(axis=-1) for factor in factors], axis=-1)

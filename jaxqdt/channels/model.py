@@ -1,0 +1,185 @@
+"""A collision on the user's own potential."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, lru_cache
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxqdt.channels.system import Frame, Structure, System
+from jaxqdt.errors import InputError
+from jaxqdt.support.arrays import Array, namespace, settle
+from jaxqdt.support.inputs import as_known, as_real, as_whole
+from jaxqdt.support.limits import check_size
+from jaxqdt.support.units import DALTON, MHZ
+
+Function = Callable[[Array, Mapping[str, Array]], Array]
+_MOST_CHANNELS = 40  # every element of W is carried as a term of its own
+_NEAR_ORIGIN = 1e-8
+_BATCH = 4096
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class ModelStructure(Structure):
+    name: str
+    potential_function: Function
+    threshold_function: Function
+
+    @cached_property
+    def _compiled(self) -> dict[Function, Any]:
+        return {f: jax.jit(jax.vmap(f, (0, None))) for f in (self.potential_function, self.threshold_function)}
+
+    def _evaluate(self, function: Function, x: Array, params: Mapping[str, Array]) -> Array:
+        """function(x[i], params) for a 1-D x, padded so that its length does not cause a compilation."""
+        padded = x[np.minimum(np.arange(-(-len(x) // _BATCH) * _BATCH), len(x) - 1)]
+        return settle(self._compiled[function](padded, dict(params)))[: len(x)]
+
+    def matrix(self, params: Mapping[str, Array], r: np.ndarray) -> Array:
+        return self._evaluate(self.potential_function, r, params).reshape(len(r), len(self.l), len(self.l))
+
+    def radial(self, params: Mapping[str, Array], r: np.ndarray) -> Array:
+        return self.matrix(params, r)[:, *np.triu_indices(len(self.l))]
+
+    def frame(self, params: Mapping[str, Array], field: Array) -> Frame:
+        size = len(self.l)
+        thresholds = MHZ * self._evaluate(self.threshold_function, field.ravel(), params).reshape(*field.shape, size)
+        rotation = namespace(thresholds).broadcast_to(np.eye(size), (*field.shape, size, size))
+        return Frame(rotation, thresholds - thresholds[..., self.entrance, None])
+
+
+class Model(System):
+    """N channels coupled by a matrix that the user writes.
+
+    Args:
+        potential: W(r, params), a JAX function of one radius in bohr. It returns a symmetric N x N matrix in hartree,
+            or a number if N is 1. It holds no thresholds and no centrifugal term, and falls off at least as r^-3.
+        reduced_mass_u: In daltons.
+        thresholds_MHz: N numbers, or a JAX function (field_G, params) that returns them.
+        params: Named numbers for the two functions. They can be replaced, differentiated and fitted.
+        l: The partial wave of all channels, or of each.
+        entrance: The index of the entrance channel.
+        identical: Whether the atoms enter in one and the same state, which doubles cross sections.
+        joins_bohr: Radii at which W has a step or a kink.
+        hard_wall_bohr: A radius at which the wavefunction vanishes. Without it, W supplies the wall.
+        labels, name: For printing.
+
+    >>> well = Model(lambda r, p: -p["depth"] / jnp.cosh(r) ** 2, reduced_mass_u=1.0, params={"depth": 1e-4})
+    >>> well
+    Model(1 channel)
+    """
+
+    _structure: ModelStructure
+
+    def __init__(
+        self,
+        potential: Function,
+        *,
+        reduced_mass_u: float,
+        thresholds_MHz: Sequence[float] | Function = (0.0,),
+        params: Mapping[str, float] | None = None,
+        l: int | Sequence[int] = 0,
+        entrance: int = 0,
+        identical: bool = False,
+        joins_bohr: Sequence[float] = (),
+        hard_wall_bohr: float | None = None,
+        labels: Sequence[str] | None = None,
+        name: str = "",
+    ) -> None:
+        self.params = {key: _number(value, key) for key, value in (params or {}).items()}
+        if not callable(potential):
+            raise InputError(f"the potential is {potential!r}. Give a function W(r, params).")
+        thresholds = thresholds_MHz if callable(thresholds_MHz) else _constant(as_real(thresholds_MHz, "thresholds_MHz"))
+        size = _channel_count(potential, thresholds, self.params)
+        waves = np.array([as_whole(wave, "l") for wave in np.ravel(l)])
+        if len(waves) not in (1, size) or waves.min() < 0:
+            raise InputError(f"l is {l!r}. Give one partial wave of 0 or more, or one for each of the {size} channels.")
+        check_size(size, waves.max())
+        waves = np.resize(waves, size)
+        if not 0 <= as_whole(entrance, "entrance") < size:
+            raise InputError(f"entrance is {entrance}. Give an index from 0 to {size - 1}.")
+        if labels is not None and len(labels) != size:
+            raise InputError(f"there are {len(labels)} labels. Give one for each of the {size} channels.")
+
+        unit = np.eye(size)
+        elements = [np.maximum(np.outer(unit[i], unit[j]), np.outer(unit[j], unit[i])) for i, j in np.transpose(np.triu_indices(size))]
+        self._structure = ModelStructure(
+            mass=DALTON * _number(reduced_mass_u, "reduced_mass_u", 1e-6),
+            couplings=np.stack(elements),
+            l=waves,
+            entrance=entrance,
+            labels=tuple(labels or (f"channel {i}" for i in range(size))),
+            internal_state=np.arange(size),
+            identical=identical,
+            defaults=dict(self.params),
+            joins=tuple(_number(join, "joins_bohr", _NEAR_ORIGIN) for join in joins_bohr),
+            r_start=_NEAR_ORIGIN if hard_wall_bohr is None else _number(hard_wall_bohr, "hard_wall_bohr", _NEAR_ORIGIN),
+            hard_wall=hard_wall_bohr is not None,
+            name=name,
+            potential_function=potential,
+            threshold_function=thresholds,
+        )
+        with jax.ensure_compile_time_eval():
+            _check_values(self._structure)
+
+    def _with_wave(self, l: int, ml: int) -> Self | None:
+        structure = self._structure
+        if np.ptp(structure.l):
+            raise InputError("this model couples different partial waves, so they cannot be summed. Build one for each.")
+        if structure.identical and (l - structure.l[0]) % 2:
+            return None
+        return self._unflatten(_in_wave(structure, l), (self.params,))
+
+    def __repr__(self) -> str:
+        size, name = len(self.channels), self._structure.name
+        return f"Model({name + ', ' if name else ''}{size} channel{'s' * (size > 1)})"
+
+
+@lru_cache(maxsize=64)
+def _in_wave(structure: ModelStructure, l: int) -> ModelStructure:
+    return dataclasses.replace(structure, l=np.full(len(structure.l), l))
+
+
+def _number(value: Array, name: str, least: float = -np.inf) -> float:
+    number = as_known(as_real(value, name, least=least), f"{name}, when a Model is built (use `replace` afterwards),")
+    if number.ndim:
+        raise InputError(f"{name} is an array. Give one number; `replace` takes arrays afterwards.")
+    return float(number)
+
+
+def _constant(values: Array) -> Function:
+    return lambda field, params: jnp.asarray(values)
+
+
+def _channel_count(potential: Function, thresholds: Function, params: dict[str, float]) -> int:
+    try:
+        matrix, energies = (jax.eval_shape(function, 1.0, params) for function in (potential, thresholds))
+    except KeyError as error:
+        raise InputError(f"the model uses the parameter {error}, which is not in params. Add it.") from error
+    except jax.errors.JAXTypeError as error:
+        raise InputError("JAX cannot trace the model. Use jax.numpy in place of numpy, and jnp.where for if.") from error
+    if not (hasattr(matrix, "shape") and hasattr(energies, "shape")) or len(energies.shape) > 1:
+        raise InputError("W and the thresholds must each return one array, the thresholds a flat one. Use jnp.array.")
+    size = energies.size
+    if matrix.shape != (size, size) and not (size == 1 and matrix.size == 1):
+        raise InputError(f"W has shape {matrix.shape} but there are {size} thresholds. Return a {size} x {size} matrix.")
+    if matrix.dtype != np.float64:
+        raise InputError(f"W is {matrix.dtype}. Return real float64 numbers.")
+    if not 0 < size <= _MOST_CHANNELS:
+        raise InputError(f"{size} channels are outside the limits of 1 to {_MOST_CHANNELS} for a Model.")
+    return size
+
+
+def _check_values(structure: ModelStructure) -> None:
+    r = np.geomspace(max(structure.r_start, 1e-2), 1e6, 2000)
+    w = structure.matrix(structure.defaults, r)
+    with np.errstate(invalid="ignore"):
+        lopsided = np.abs(w - w.swapaxes(1, 2)) > 1e-10 * np.abs(w) + 1e-14 * np.abs(w).max(axis=(1, 2), keepdims=True)
+    lopsided |= np.isfinite(w) != np.isfinite(w.swapaxes(1, 2))
+    if lopsided.any():
+        at, i, j = np.argwhere(lopsided)[-1]
+        raise InputError(f"W is not symmetric: W[{i},{j}] and W[{j},{i}] differ at r = {r[at]:.4g} bohr. Make them equal.")
+    if not np.isfinite(structure.frame(structure.defaults, np.zeros(1)).thresholds).all():
+        raise InputError("the thresholds are not finite at zero field. Return finite numbers.")

@@ -1,0 +1,87 @@
+"""Columns as a readable table, as CSV and as JSON."""
+
+import csv
+import io
+import json
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+Columns = Mapping[str, np.ndarray]
+
+_UNITS = {
+    "_bohr_G": "bohr G",
+    "_MHz_per_G": "MHz/G",
+    "_G": "G",
+    "_uK": "uK",
+    "_MHz": "MHz",
+    "_bohr": "bohr",
+    "_cm2": "cm^2",
+    "_cm3_s": "cm^3/s",
+}
+_PRECISE = ("field_G", "zero_G", "energy_MHz", "measured", "computed", "value")
+
+
+def unit_of(column: str) -> str | None:
+    return next((unit for suffix, unit in _UNITS.items() if column.endswith(suffix)), None)
+
+
+def format_cell(column: str, value: Any) -> str:
+    if isinstance(value, float):
+        return "" if math.isnan(value) else f"{value + 0.0:.{9 if column in _PRECISE else 5}g}"
+    return " ".join(str(value).split())
+
+
+def table_text(columns: Columns, *, header: bool = True, least_width: int = 0) -> str:
+    """Numbers to the right and text to the left."""
+    aligned = []
+    for name, column in columns.items():
+        cells = [name, *(format_cell(name, value) for value in column.tolist())]
+        width = max(least_width, *map(len, cells))
+        aligned.append([cell.ljust(width) if column.dtype.kind == "U" else cell.rjust(width) for cell in cells])
+    return "\n".join("  ".join(row).rstrip() for row in list(zip(*aligned, strict=True))[not header :])
+
+
+def csv_text(columns: Columns, *, header: bool = True) -> str:
+    """Full precision. A cell with no meaning is empty."""
+    cells = [_csv_cells(column) for column in columns.values()]
+    rows = [",".join(columns)] * header + list(map(",".join, zip(*cells, strict=True)))
+    return "\n".join(rows) + "\n" * bool(rows)
+
+
+def _csv_cells(column: np.ndarray) -> list[str]:
+    if column.dtype.kind == "U":
+        return [_quoted(text) for text in column.tolist()]
+    # Axes and empty columns repeat a few values many times, and printing a float is the slow part.
+    values, index = np.unique(column, return_inverse=True)
+    cells = np.array(["" if value != value else repr(value) for value in values.tolist()], dtype=object)
+    return cells[index].tolist()
+
+
+def _quoted(text: str) -> str:
+    if not text:
+        return ""
+    # A spreadsheet would run text that starts like a formula.
+    safe = "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
+    line = io.StringIO()
+    csv.writer(line).writerow([safe])
+    return line.getvalue().removesuffix("\r\n")
+
+
+def records(columns: Columns) -> list[dict[str, Any]]:
+    return [dict(zip(columns, row, strict=True)) for row in zip(*(c.tolist() for c in columns.values()), strict=True)]
+
+
+def json_text(value: Any, indent: int | None = None) -> str:
+    """JSON has no infinity and no NaN, so both become null."""
+
+    def finite(item: Any) -> Any:
+        if isinstance(item, dict):
+            return {key: finite(inner) for key, inner in item.items()}
+        if isinstance(item, list | tuple):
+            return [finite(inner) for inner in item]
+        return None if isinstance(item, float) and not math.isfinite(item) else item
+
+    return json.dumps(finite(value), indent=indent, allow_nan=False)

@@ -1,0 +1,94 @@
+"""The R, K and S matrices, and state-to-state cross sections."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxqdt.channels.system import System
+from jaxqdt.matching.elimination import Matched
+from jaxqdt.observables.requests import describe, grid_points, read_energies, read_fields, solver_for
+from jaxqdt.observables.result import Result, static
+from jaxqdt.observables.scattering import cross_section, speed, squared_modulus
+from jaxqdt.propagation.settings import Settings
+from jaxqdt.support.arrays import Array, namespace
+from jaxqdt.support.limits import MAX_POINTS_IN_MEMORY, check_points
+from jaxqdt.sweeps.batching import map_points
+from jaxqdt.sweeps.solver import Solver
+
+
+class Matrices(Result):
+    """Arrays shaped (*field, *energy), followed by one or two channel axes.
+
+    Attributes:
+        R: The short-range matrix of F = (s + c R) A at r_m, over all channels. The coupled method matches at r_max.
+        K, S, T: R_oo + R_oc (1 - R_cc)^-1 R_co, (1 - iK)^-1 (1 + iK) and 1 - S, with the Green's function where it
+            is on. Rows and columns of closed channels are zero.
+        coupling_ratio: The paper's lambda = 2 W_ij / (W_ii + W_jj) at r_m, for each pair of channels.
+        sigma_cm2, rate_cm3_s: From the entrance to each channel.
+    """
+
+    field_G: Array
+    energy_uK: Array
+    R: Array
+    K: Array
+    S: Array
+    T: Array
+    is_open: Array
+    coupling_ratio: Array
+    sigma_cm2: Array
+    rate_cm3_s: Array
+    ok: Array
+    r_match_bohr: float = static()
+    channels: tuple[str, ...] = static()
+    about: tuple[tuple[str, Any], ...] = static()
+
+    def _coordinates(self) -> dict[str, np.ndarray]:
+        return {"field_G": np.ravel(self.field_G), "energy_uK": np.ravel(self.energy_uK), "channel": np.array(self.channels)}
+
+    def _values(self) -> dict[str, Array]:
+        return {name: getattr(self, name) for name in ("is_open", "sigma_cm2", "rate_cm3_s")}
+
+
+def _eliminate(matched: Matched, is_open: Array) -> tuple[Array, Array, Array]:
+    """R, K and T."""
+    conditions = jnp.stack([0j * is_open, jnp.where(is_open, 0j, 1), jnp.where(is_open, 1j, 1)])
+    matches = jax.tree.map(lambda bare, full: jnp.stack([bare, full, full]), matched.bare, matched.full)
+    (r, k, t), _ = jax.vmap(lambda match, condition: match.reduce(condition))(matches, conditions)
+    both_open = is_open[:, None] & is_open
+    return r.real, k.real * both_open, -2j * t * both_open
+
+
+def coupling_ratio(solver: Solver, field: Array) -> Array:
+    structure, r = solver.structure, solver.survey.r_match
+    rotation, thresholds = structure.frame(solver.system.params, field)
+    radial = structure.radial(solver.system.params, np.array([r]))[0]
+    xp = namespace(rotation, thresholds, radial)
+    w = rotation.swapaxes(1, 2) @ xp.tensordot(radial, structure.couplings, 1) @ rotation
+    diagonal = xp.diagonal(w, axis1=1, axis2=2) + thresholds + solver.channels.barrier / (2 * structure.mass * r**2)
+    return 2 * w * (1 - np.eye(solver.size)) / (diagonal[:, None] + diagonal[:, :, None])
+
+
+def matrices(system: System, field_G: Array = 0.0, energy_uK: Array = 1e-3, *, settings: Settings | None = None) -> Matrices:
+    """The full matrices at every combination of field and energy, each point propagated.
+
+    >>> out = matrices(qdt.Pair("Rb87:1,1", "Rb87:1,1"), field_G=10.0)
+    >>> out.R.shape, int(out.is_open.sum())
+    ((5, 5), 1)
+    """
+    field, energy = read_fields(field_G), read_energies(system, energy_uK)
+    check_points(field.size * energy.size, MAX_POINTS_IN_MEMORY // 2 // len(system.channels) ** 2)
+    solver = solver_for(system, field, energy, settings)
+    fields, energies = grid_points(field, energy)
+    matched, is_open = solver.match(fields, energies), solver.points(fields, energies).kappa2 <= 0
+    r, k, t = map_points(_eliminate, (), (matched, is_open), 8)
+
+    wavenumber = solver.wavenumber(energies)[:, None]
+    sigma = cross_section(squared_modulus(t[:, :, system.entrance]), wavenumber, solver.structure.identical)
+    ok = matched.response.resolved & solver.grid_fits & namespace(t).isfinite(t).all(axis=(1, 2))
+    s = is_open[:, None] * np.eye(solver.size) - t
+    arrays = (r, k, s, t, is_open, coupling_ratio(solver, fields), sigma, sigma * speed(wavenumber, solver.structure.mass), ok)
+    shaped = (array.reshape(field.shape + energy.shape + array.shape[1:]) for array in arrays)
+    energy_uK = namespace(energy_uK).asarray(energy_uK, float)
+    return Matrices(field, energy_uK, *shaped, solver.survey.r_match, system.channels, describe(solver))  # type: ignore
