@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxqdt.matching.elimination import (
     Matched,
     Response,
-    add_tail_coupling,
+    add_tail,
     entrance_response,
     levels_at_match,
     match,
@@ -27,8 +27,8 @@ def coupled_channels(sectors: Sectors, tail: Tail, channels: Channels, point: Po
 
     is_open = point.kappa2 <= 0
     far = boundary(tail, channels, point, coupled=True)
-    phi, psi = unit_pair(far.s, far.c, is_open)
-    matched = add_tail_coupling(match(outer.log_derivative, phi, psi, is_open), far.entrance_integrals, channels.entrance)
+    phi, psi = unit_pair(far, is_open)
+    matched = add_tail(match(outer.log_derivative, phi, psi, is_open), far, channels.entrance)
 
     # The determinant's growth is divided out against that of uncoupled complex waves, which have no zeros.
     k = 1 / sectors.width[inner_sectors]

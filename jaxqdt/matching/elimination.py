@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from jaxqdt.propagation.free_waves import Boundary
 from jaxqdt.support.arrays import Array
 from jaxqdt.support.linalg import invert, multiply
 
@@ -68,14 +69,14 @@ def row_size(phi: Array, psi: Array, is_open: Array) -> Array:
     return jnp.hypot(value, 6 * slope)  # a typical wave turns by a sixth of a radian in a step
 
 
-def add_tail_coupling(matched: Match, integrals: Array, entrance: Array) -> Match:
-    """Add the entrance's coupling beyond r_max. Each term is a shear, so S stays exactly unitary."""
-    (ss, sc), (cs, cc) = integrals
+def add_tail(matched: Match, far: Boundary, entrance: Array) -> Match:
+    """Add the phases and the entrance's coupling beyond r_max. Each is a shear, so S stays exactly unitary."""
+    (ss, sc), (cs, cc) = far.entrance_integrals
     a, b, e = matched.a, matched.b, 1.0 * entrance
     a = a + jnp.outer(e, cc @ b) + jnp.outer(cc, e @ b)
     a, b = a + jnp.outer(e, cs @ a), b - jnp.outer(cs, e @ b)
     a, b = a + jnp.outer(sc, e @ a), b - jnp.outer(e, sc @ b)
-    return matched._replace(a=a, b=b - jnp.outer(e, ss @ a) - jnp.outer(ss, e @ a))
+    return matched._replace(a=a, b=b - jnp.outer(e, ss @ a) - jnp.outer(ss, e @ a) - far.phase[:, None] * a)
 
 
 def scattering_conditions(is_open: Array, entrance: Array) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxqdt.matching.elimination import (
     Matched,
     Response,
-    add_tail_coupling,
+    add_tail,
     entrance_response,
     levels_at_match,
     match,
@@ -55,7 +55,7 @@ def long_range(outside: Outside, channels: Channels, point: Point, inside: Short
     q = diagonal_q(outside.zone, channels, point)
     far = boundary(outside.tail, channels, point, coupled=green)
     start = starting_pair(far, outside.edge, q, is_open)
-    phi, psi, log_scale, reference_nodes = propagate_reference(start, q, is_open)
+    phi, psi, log_scale, reference_nodes = propagate_reference((start[0] + far.phase * start[1], start[1]), q, is_open)
     full = bare = match(y, phi, psi, is_open)
     amplitudes, denominator = entrance_response(bare, is_open, channels.entrance, log_gauge)
     uncorrected = jnp.stack([(amplitudes * channels.entrance).sum(), denominator])
@@ -63,7 +63,7 @@ def long_range(outside: Outside, channels: Channels, point: Point, inside: Short
     if green:
         transfer, uncoupled = green_transfer(outside.zone, channels, point, q)
         outer = chain(y, transfer)
-        full = add_tail_coupling(match(outer.log_derivative, *start, is_open), far.entrance_integrals, channels.entrance)
+        full = add_tail(match(outer.log_derivative, *start, is_open), far, channels.entrance)
         # Refer the rows to their size at r_m again, so that the denominator tends to the bare one.
         log_gauge += outer.log_growth - jnp.log(uncoupled).sum() + 1j * jnp.pi * outer.nodes
         log_gauge += (jnp.log(full.size / bare.size) - log_scale).sum()

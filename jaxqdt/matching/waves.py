@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqdt.matching.elimination import add_tail_coupling, match, reference_pair, scattering_conditions
+from jaxqdt.matching.elimination import add_tail, match, reference_pair, scattering_conditions
 from jaxqdt.matching.mqdt import Outside
 from jaxqdt.propagation.chain import from_wall
 from jaxqdt.propagation.equations import Channels, Point
@@ -40,7 +40,7 @@ def _at_edges(
         return (drive + block[1]) @ block[0], drive + block[1]
 
     drive, drives = jax.lax.scan(forward, jnp.zeros(size), (regular.back_steps, sources))
-    matched = add_tail_coupling(match(regular.log_derivative, *pair, is_open), far.entrance_integrals, channels.entrance)
+    matched = add_tail(match(regular.log_derivative, *pair, is_open), far, channels.entrance)
     conditions = scattering_conditions(is_open, channels.entrance)
     inverse, _ = matched.solve(conditions)
     s, c = reference_pair(*pair, is_open)
@@ -83,6 +83,6 @@ def numerov_wave(whole: Outside, spacing: Array, channels: Channels, point: Poin
 def sector_wave(sectors: Sectors, tail: Tail, channels: Channels, point: Point) -> Wave:
     """At the edges of the cross-check's sectors."""
     far = boundary(tail, channels, point, coupled=True)
-    pair = unit_pair(far.s, far.c, point.kappa2 <= 0)
+    pair = unit_pair(far, point.kappa2 <= 0)
     values, _ = _at_edges(sector_transfer(sectors, channels, point), pair, far, channels, point)
     return _with_tail(values, tail, channels, point)

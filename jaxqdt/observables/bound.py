@@ -81,7 +81,7 @@ def bound_levels(
         field,
         energy.real / MHZ,
         (norms * ~solver.channels.entrance).sum(axis=1) / total,
-        zeeman / total / MHZ,
+        zeeman.sum(axis=(1, 2)) / total / MHZ,
         namespace(energy).where(decays, 2 * abs(energy.imag) / MHZ, np.nan),
         level_labels(searcher, untraced(field), untraced(energy.real), untraced(norms)),
         describe(searcher),

@@ -89,8 +89,9 @@ def resonances(system: System, field_G: tuple[float, float], energy_uK: Array = 
     strength, a_bg = (-residue.real, background.real) if has_length else (np.full(len(roots), np.nan),) * 2
 
     norms, zeeman = composition(solver, field, energies)
-    closed = norms * ~solver.channels.entrance
-    delta_mu = _ratio(zeeman, closed.sum(axis=1))
+    is_closed = 1.0 - solver.channels.entrance
+    closed = norms * is_closed
+    delta_mu = _ratio(zeeman @ is_closed @ is_closed, closed.sum(axis=1))
     r_star = _ratio(1.0, 2 * structure.mass * strength * delta_mu) if l == 0 else np.full(len(roots), np.nan)
     mean_length = MEAN_LENGTH * (2 * structure.mass * system.params.get("C6", np.nan)) ** 0.25
     gamma = xp.where(guess.imag == 0, np.nan, 2 * abs(pole.imag))

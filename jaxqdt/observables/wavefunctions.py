@@ -50,7 +50,7 @@ class Composition(NamedTuple):
     """Integrals over the closed channels and the entrance, for each state."""
 
     norms: Array  # (state, channel)
-    zeeman: Array  # of dH/dB, less that of the entrance threshold
+    zeeman: Array  # (state, channel, channel): of dH/dB, less that of the entrance threshold
 
 
 def quadrature(solver: Solver) -> tuple[np.ndarray, np.ndarray]:
@@ -81,7 +81,7 @@ def composition(solver: Solver, field: Array, energy: Array) -> Composition:
         return (turn * thresholds[:, None]) @ turn.swapaxes(1, 2)
 
     slope = (hamiltonian(_FIELD_STEP) - hamiltonian(-_FIELD_STEP)) / (2 * _FIELD_STEP)
-    return Composition(xp.diagonal(overlap, axis1=1, axis2=2), (overlap * slope).sum(axis=(1, 2)))
+    return Composition(xp.diagonal(overlap, axis1=1, axis2=2), overlap * slope)
 
 
 def level_labels(solver: Solver, field: np.ndarray, energy: np.ndarray, norms: np.ndarray) -> tuple[str, ...]:

@@ -29,6 +29,7 @@ class Boundary(NamedTuple):
 
     s: Array
     c: Array
+    phase: Array  # the multiple of c still to be added to s. Under a barrier the sum would hide their Wronskian.
     entrance_integrals: Array  # (2, 2, channel): of (s, c) of the entrance, W, and (s, c) of each other channel
 
 
@@ -132,12 +133,13 @@ def boundary(tail: Tail, channels: Channels, point: Point, *, coupled: bool) -> 
     # Three shears, in the order in which an incoming wave meets them, keep the Wronskian exactly one.
     sine, cosine = jnp.stack([values[:, 0], each.slopes], axis=1)
     cosine = jnp.exp(sc) * (cosine - cc * sine)
-    sine = jnp.exp(-sc) * sine + ss * cosine
+    sine = jnp.exp(-sc) * sine
     cosine = cosine.at[1].add(jnp.where(is_open, 0.0, -cc))
 
     between = jnp.zeros((2, 2, len(channels.l)))
     if coupled:
         entrance = _Waves(*((part * channels.entrance).sum(axis=-1, keepdims=True) for part in each))
-        others = is_open & ~channels.entrance & (is_open & channels.entrance).any()
+        # At threshold this coupling has no first-order effect, and its size against the waves would cost every digit.
+        others = is_open & ~channels.entrance & (entrance.k * tail.r[0] > 5e-5)
         between = _integrals(tail, tail.radial @ (couplings @ (1.0 * channels.entrance)) * others, entrance, each)
-    return Boundary(sine, cosine, between)
+    return Boundary(sine, cosine, ss, between)

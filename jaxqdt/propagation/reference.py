@@ -56,13 +56,13 @@ def starting_pair(boundary: Boundary, edge: Edge, q: Array, is_open: Array) -> t
         centred += (first / 12 - (here * first + third) / 720) * z
         return jnp.stack([u, centred + kick(here, first) * u / 2])
 
-    return unit_pair(discretise(boundary.s), discretise(boundary.c), is_open)
+    return unit_pair(boundary._replace(s=discretise(boundary.s), c=discretise(boundary.c)), is_open)
 
 
-def unit_pair(sine: Array, cosine: Array, is_open: Array) -> tuple[Array, Array]:
-    """phi and psi from the waves of a `Boundary`."""
-    phi = jnp.where(is_open, sine, cosine)
-    psi = jnp.where(is_open, cosine, _partner(jnp.where(is_open, 1.0, cosine)))
+def unit_pair(boundary: Boundary, is_open: Array) -> tuple[Array, Array]:
+    """phi and psi at r_max, short of the tail's phase."""
+    phi = jnp.where(is_open, boundary.s, boundary.c)
+    psi = jnp.where(is_open, boundary.c, _partner(jnp.where(is_open, 1.0, boundary.c)))
     return phi, psi / wronskian(phi, psi)
 
 

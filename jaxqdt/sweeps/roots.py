@@ -16,7 +16,7 @@ from jaxqdt.support.arrays import Array, namespace
 from jaxqdt.support.interpolation import Axis
 
 _NODES = 24
-_MOST_PIECES = 3000  # for one search in one round
+_MOST_PIECES = 500  # for one search in one round
 
 
 class Samples(NamedTuple):
