@@ -13,20 +13,19 @@ from jaxqdt.matching.elimination import (
 )
 from jaxqdt.propagation.chain import chain, from_wall
 from jaxqdt.propagation.equations import Channels, Point
-from jaxqdt.propagation.free_waves import Tail, boundary
+from jaxqdt.propagation.free_waves import Boundary
 from jaxqdt.propagation.reference import unit_pair, wronskian
 from jaxqdt.propagation.sectors import Sectors, sector_transfer
 from jaxqdt.support.arrays import Array
 from jaxqdt.support.linalg import invert
 
 
-def coupled_channels(sectors: Sectors, tail: Tail, channels: Channels, point: Point, *, inner_sectors: int) -> Matched:
+def coupled_channels(sectors: Sectors, channels: Channels, point: Point, far: Boundary, *, inner_sectors: int) -> Matched:
     values, slopes = sector_transfer(sectors, channels, point)
     inner = from_wall((values[:inner_sectors], slopes[:inner_sectors]))
     outer = chain(inner.log_derivative, (values[inner_sectors:], slopes[inner_sectors:]))
 
     is_open = point.kappa2 <= 0
-    far = boundary(tail, channels, point, coupled=True)
     phi, psi = unit_pair(far, is_open)
     matched = add_tail(match(outer.log_derivative, phi, psi, is_open), far, channels.entrance)
 

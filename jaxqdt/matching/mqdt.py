@@ -14,7 +14,7 @@ from jaxqdt.matching.elimination import (
 )
 from jaxqdt.propagation.chain import chain, from_wall
 from jaxqdt.propagation.equations import Channels, Point, Zone
-from jaxqdt.propagation.free_waves import Tail, boundary
+from jaxqdt.propagation.free_waves import Boundary
 from jaxqdt.propagation.green import green_transfer
 from jaxqdt.propagation.grid import BLOCK
 from jaxqdt.propagation.numerov import inner_transfer, to_channels
@@ -36,7 +36,6 @@ class ShortRange(NamedTuple):
 class Outside(NamedTuple):
     zone: Zone
     edge: Edge
-    tail: Tail
 
 
 def short_range(zone: Zone, channels: Channels, point: Point) -> ShortRange:
@@ -45,7 +44,7 @@ def short_range(zone: Zone, channels: Channels, point: Point) -> ShortRange:
     return ShortRange(inverse.matrix, jnp.pi * regular.nodes + inverse.log_det.imag)
 
 
-def long_range(outside: Outside, channels: Channels, point: Point, inside: ShortRange, *, green: bool) -> Matched:
+def long_range(outside: Outside, channels: Channels, point: Point, far: Boundary, inside: ShortRange, *, green: bool) -> Matched:
     inverse = invert(inside.cayley)
     y = to_channels(inverse.matrix.real, point)
     inner_nodes = jnp.round((inside.phase + inverse.log_det.imag) / jnp.pi)
@@ -53,7 +52,6 @@ def long_range(outside: Outside, channels: Channels, point: Point, inside: Short
 
     is_open = point.kappa2 <= 0
     q = diagonal_q(outside.zone, channels, point)
-    far = boundary(outside.tail, channels, point, coupled=green)
     start = starting_pair(far, outside.edge, q, is_open)
     phi, psi, log_scale, reference_nodes = propagate_reference((start[0] + far.phase * start[1], start[1]), q, is_open)
     full = bare = match(y, phi, psi, is_open)

@@ -10,12 +10,14 @@ from jaxqdt.matching.elimination import add_tail, match, reference_pair, scatter
 from jaxqdt.matching.mqdt import Outside
 from jaxqdt.propagation.chain import from_wall
 from jaxqdt.propagation.equations import Channels, Point
-from jaxqdt.propagation.free_waves import Boundary, Tail, boundary, free_waves
+from jaxqdt.propagation.free_waves import Boundary, Tail, free_waves
 from jaxqdt.propagation.green import green_transfer, off_diagonal_couplings
-from jaxqdt.propagation.numerov import Transfer, by_step, kick
+from jaxqdt.propagation.numerov import KICK_SERIES, KICK_SLOPE, Transfer, by_step
 from jaxqdt.propagation.reference import diagonal_q, starting_pair, unit_pair
 from jaxqdt.propagation.sectors import Sectors, sector_transfer
 from jaxqdt.support.arrays import Array
+
+_BY_TERM = [(1, 2), (0, 1)]  # the couplings act first, as one large product
 
 
 class Wave(NamedTuple):
@@ -56,33 +58,38 @@ def _at_edges(
 
 
 def _with_tail(values: Array, tail: Tail, channels: Channels, point: Point) -> Wave:
-    _, decaying = free_waves(tail.r[1:], tail.r[0], point.kappa2, channels.l, len(tail.orders) - 1)
+    _, decaying = free_waves(tail.r[1:, None], tail.r[0], point.kappa2, channels.l, len(tail.orders) - 1)
     return Wave(values, jnp.where(point.kappa2 > 0, decaying, 0) * values[-1])
 
 
-def numerov_wave(whole: Outside, spacing: Array, channels: Channels, point: Point) -> Wave:
+def numerov_wave(whole: Outside, spacing: Array, tail: Tail, channels: Channels, point: Point, far: Boundary) -> Wave:
     """At every node, with the Green's function carried all the way from the wall."""
     q = diagonal_q(whole.zone, channels, point)
-    far = boundary(whole.tail, channels, point, coupled=True)
     transfer, _ = green_transfer(whole.zone, channels, point, q)
     values, slopes = _at_edges(transfer, starting_pair(far, whole.edge, q, point.kappa2 <= 0), far, channels, point)
-    couplings, identity = off_diagonal_couplings(channels, point), jnp.eye(len(channels.l))
+    couplings = off_diagonal_couplings(channels, point)
 
     def step(state: tuple[Array, Array], node: tuple[tuple[Array, Array], ...]) -> tuple[tuple[Array, Array], Array]:
-        here, slope = (jnp.tensordot(w, couplings, 1) + d[:, None] * identity for w, d in zip(*node, strict=True))
+        def times(order: int, u: Array) -> Array:
+            """Q or its slope on the real and imaginary parts (2, block, channel)."""
+            return jnp.einsum("bt,tij,pbj->pbi", node[0][order], couplings, u, optimize=_BY_TERM) + node[1][order] * u
+
         u = state[0] + state[1]
-        z = u + here @ (u / 12 + here @ u / 1440) - slope @ (state[1] + here @ u / 2) / 120
-        return (u, state[1] + kick(here, slope, jnp.matmul, identity) @ u), z
+        powers = [u]
+        for _ in range(4):
+            powers.append(times(0, powers[-1]))
+        z = u + powers[1] / 12 + powers[2] / 1440 - times(1, state[1] + powers[1] / 2) / 120
+        kicked = sum(power * factor for power, factor in zip(powers[1:], KICK_SERIES, strict=True))
+        return (u, state[1] + kicked + KICK_SLOPE * times(1, times(1, u))), z
 
-    start = tuple(jnp.stack([part.real, part.imag], axis=-1) for part in (values[:-1], slopes))
+    start = tuple(jnp.stack([part.real, part.imag]) for part in (values[:-1], slopes))
     _, z = jax.lax.scan(step, start, (by_step(whole.zone.radial), by_step(q)))
-    z = (z[..., 0] + 1j * z[..., 1]).swapaxes(0, 1).reshape(-1, len(channels.l))
-    return _with_tail(jnp.concatenate([0 * z[:1], z]) * jnp.sqrt(spacing)[:, None], whole.tail, channels, point)
+    z = (z[:, 0] + 1j * z[:, 1]).swapaxes(0, 1).reshape(-1, len(channels.l))
+    return _with_tail(jnp.concatenate([0 * z[:1], z]) * jnp.sqrt(spacing)[:, None], tail, channels, point)
 
 
-def sector_wave(sectors: Sectors, tail: Tail, channels: Channels, point: Point) -> Wave:
+def sector_wave(sectors: Sectors, tail: Tail, channels: Channels, point: Point, far: Boundary) -> Wave:
     """At the edges of the cross-check's sectors."""
-    far = boundary(tail, channels, point, coupled=True)
     pair = unit_pair(far, point.kappa2 <= 0)
     values, _ = _at_edges(sector_transfer(sectors, channels, point), pair, far, channels, point)
     return _with_tail(values, tail, channels, point)

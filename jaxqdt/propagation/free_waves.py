@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqdt.propagation.equations import Channels, Point
 from jaxqdt.support.arrays import Array
 
 SMALLEST_K = 1e-11
@@ -25,12 +24,20 @@ class Tail(NamedTuple):
 
 
 class Boundary(NamedTuple):
-    """The uncoupled solutions and their r-derivatives at r_max, (2, channel), and the coupling left beyond."""
+    """A channel's uncoupled solutions and their r-derivatives at r_max, and what is left to add beyond."""
 
-    s: Array
+    s: Array  # (2,)
     c: Array
     phase: Array  # the multiple of c still to be added to s. Under a barrier the sum would hide their Wronskian.
-    entrance_integrals: Array  # (2, 2, channel): of (s, c) of the entrance, W, and (s, c) of each other channel
+    entrance_integrals: Array  # (2, 2): of (s, c) of the entrance, W, and (s, c) of this channel
+
+
+class Lane(NamedTuple):
+    """One channel at one point. Out here channels are independent, so one compiled kernel serves every basis."""
+
+    kappa2: Array
+    l: Array
+    couplings: Array  # (t,): to itself, or if this is the entrance, to the other channel
 
 
 def tail_quadrature(r_max: float, highest_wave: int) -> tuple[np.ndarray, np.ndarray]:
@@ -76,9 +83,9 @@ def riccati_bessel(l: Array, x: Array, highest: int) -> tuple[Array, Array]:
 
 
 def free_waves(r: Array, r_max: Array, kappa2: Array, l: Array, highest: int) -> tuple[Array, Array]:
-    """s and c, shaped (r, channel)."""
+    """s and c. The arguments broadcast."""
     k, is_open = wavenumber(kappa2), kappa2 <= 0
-    x = k * r[:, None]
+    x = k * r
     s, c = riccati_bessel(l, x, highest)
     decaying = jnp.exp(k * r_max - x)
     if highest:
@@ -87,21 +94,21 @@ def free_waves(r: Array, r_max: Array, kappa2: Array, l: Array, highest: int) ->
 
 
 class _Waves(NamedTuple):
-    values: Array  # (s or c, point, channel)
-    slopes: Array  # (s or c, channel) at r_max
+    values: Array  # (s or c, point)
+    slopes: Array  # (s or c,) at r_max
     k: Array  # zero if closed
     l: Array
 
 
 def _integrals(tail: Tail, potential: Array, one: _Waves, other: _Waves) -> Array:
-    """The integrals (2, 2, channel) of the potential times each product of two waves.
+    """The integrals (2, 2) of the potential times each product of two waves.
 
     Whatever oscillates faster than the quadrature can follow is faded out smoothly. That changes its integral only
     by a boundary term at r_max, which is put back.
     """
 
     def faded(beat: Array) -> Array:
-        return -jnp.expm1(-((jnp.clip(beat * tail.r[:, None] - (one.l + other.l + 4), 0, 100) / 28) ** 6))
+        return -jnp.expm1(-((jnp.clip(beat * tail.r - (one.l + other.l + 4), 0, 100) / 28) ** 6))
 
     def nonzero(divisor: Array, fade: Array) -> Array:
         return jnp.where(fade[0] > 0, divisor, 1.0)
@@ -116,30 +123,30 @@ def _integrals(tail: Tail, potential: Array, one: _Waves, other: _Waves) -> Arra
     (s1, c1), (s2, c2) = one.values, other.values
     cosine, sine = kept * sum_term * (c1 * c2 - s1 * s2) / 2, kept * sum_term * (s1 * c2 + c1 * s2) / 2
     k_sum = nonzero(k_sum, sum_term)
-    cosine, sine = cosine[1:].sum(axis=0) + sine[0] / k_sum, sine[1:].sum(axis=0) - cosine[0] / k_sum
+    cosine, sine = cosine[1:].sum() + sine[0] / k_sum, sine[1:].sum() - cosine[0] / k_sum
     return total - jnp.array([[-cosine, sine], [sine, cosine]])
 
 
-def boundary(tail: Tail, channels: Channels, point: Point, *, coupled: bool) -> Boundary:
-    def waves(r: Array) -> Array:
-        return jnp.stack(free_waves(r, tail.r[0], point.kappa2, channels.l, len(tail.orders) - 1))
+def _waves(tail: Tail, lane: Lane) -> _Waves:
+    def at(r: Array) -> Array:
+        return jnp.stack(free_waves(r, tail.r[0], lane.kappa2, lane.l, len(tail.orders) - 1))
 
-    is_open = point.kappa2 <= 0
-    values, slopes = jax.jvp(waves, (tail.r,), (jnp.ones_like(tail.r),))
-    each = _Waves(values, slopes[:, 0], jnp.where(is_open, wavenumber(point.kappa2), 0.0), channels.l)
-    couplings = channels.asymptotic(point)
-    (ss, sc), (_, cc) = _integrals(tail, tail.radial @ jnp.diagonal(couplings, axis1=1, axis2=2), each, each)
+    values, slopes = jax.jvp(at, (tail.r,), (jnp.ones_like(tail.r),))
+    return _Waves(values, slopes[:, 0], jnp.where(lane.kappa2 <= 0, wavenumber(lane.kappa2), 0.0), lane.l)
 
-    # Three shears, in the order in which an incoming wave meets them, keep the Wronskian exactly one.
-    sine, cosine = jnp.stack([values[:, 0], each.slopes], axis=1)
-    cosine = jnp.exp(sc) * (cosine - cc * sine)
-    sine = jnp.exp(-sc) * sine
-    cosine = cosine.at[1].add(jnp.where(is_open, 0.0, -cc))
 
-    between = jnp.zeros((2, 2, len(channels.l)))
-    if coupled:
-        entrance = _Waves(*((part * channels.entrance).sum(axis=-1, keepdims=True) for part in each))
+def boundary(tail: Tail, lane: Lane, entrance: Lane | None) -> Boundary:
+    own, is_open = _waves(tail, lane), lane.kappa2 <= 0
+    (ss, sc), (_, cc) = _integrals(tail, tail.radial @ lane.couplings, own, own)
+
+    # Shears, in the order in which an incoming wave meets them, keep the Wronskian exactly one.
+    sine, cosine = jnp.stack([own.values[:, 0], own.slopes], axis=1)
+    cosine = jnp.exp(sc) * (cosine - cc * jnp.where(is_open, sine, np.array([0.0, 1.0])))
+
+    between = jnp.zeros((2, 2))
+    if entrance is not None:
+        incoming = _waves(tail, entrance)
         # At threshold this coupling has no first-order effect, and its size against the waves would cost every digit.
-        others = is_open & ~channels.entrance & (entrance.k * tail.r[0] > 5e-5)
-        between = _integrals(tail, tail.radial @ (couplings @ (1.0 * channels.entrance)) * others, entrance, each)
-    return Boundary(sine, cosine, ss, between)
+        counts = is_open & (incoming.k * tail.r[0] > 5e-5)
+        between = _integrals(tail, counts * tail.radial @ entrance.couplings, incoming, own)
+    return Boundary(jnp.exp(-sc) * sine, cosine, ss, between)

@@ -15,12 +15,15 @@ from jaxqdt.support.arrays import Array
 from jaxqdt.support.linalg import Stack
 
 Transfer = tuple[Array, Array]  # values and slopes (block, N, 2N) at a block's end, from unit ones at its start
+KICK_SERIES = (1, 1 / 12, 1 / 360, 1 / 20160)
+KICK_SLOPE = 1 / 240
 
 
 def kick(q: Array, slope: Array, product: Callable[[Array, Array], Array] = jnp.multiply, one: Array = 1.0) -> Array:
     """Numerov's Q / (1 - Q/12) with its leading error removed: 2 cosh(sqrt Q) - 2 + Q'^2 / 240."""
     square = product(q, q)
-    return q + product(square, one / 12 + q * (1 / 360) + square * (1 / 20160)) + product(slope, slope) * (1 / 240)
+    _, second, third, fourth = KICK_SERIES
+    return q + product(square, second * one + third * q + fourth * square) + KICK_SLOPE * product(slope, slope)
 
 
 def by_step(values: Array) -> tuple[Array, Array]:

@@ -6,7 +6,7 @@ from numbers import Real
 
 from jaxqdt.errors import InputError, unknown
 
-LARGEST_STEP = 0.2  # radians; a block of steps must stay under half a wavelength for nodes to be counted
+LARGEST_STEP = 0.23  # radians; a block of steps must stay under half a wavelength for nodes to be counted
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,7 +16,7 @@ class Settings:
     Attributes:
         method: "mqdt", or "coupled" for an independent coupled-channel propagation.
         accuracy: The relative error aimed at in a scattering length away from resonance. It sets all that follows.
-        step: The phase of the fastest wave over one Numerov step, in radians, at most 0.2.
+        step: The phase of the fastest wave over one Numerov step, in radians, at most 0.23.
         r_min_bohr, r_max_bohr: The ends of the grid. The potential beyond r_max_bohr is added to first order.
         r_match_bohr: The matching radius r_m, or "antinode" for the outermost antinode of the lowest closed channel.
         green: Whether the Green's function restores the coupling beyond r_m. None decides by its size.

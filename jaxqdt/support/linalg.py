@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxqdt.support.arrays import Array
 
-_SMALL = 6  # up to this size, vectorising across matrices beats a library product
+_SMALL = 7  # up to this size, vectorising across matrices beats a library product
 
 
 class Inverse(NamedTuple):
@@ -87,7 +87,11 @@ class Stack:
         return sum(self.scalars(weights[:, t]) * self.constant(matrices[t]) for t in range(len(matrices)))
 
     def product(self, a: Array, b: Array) -> Array:
-        return (a[:, :, None] * b[None]).sum(axis=1) if self.blocks_last else a @ b
+        if not self.blocks_last:
+            return a @ b
+        # The branch is always taken. It stops XLA from fusing products, which would recompute each factor N times.
+        always = jax.lax.optimization_barrier(True)
+        return jax.lax.cond(always, lambda: sum(a[:, k, None] * b[k] for k in range(self.size)), lambda: 0 * b)
 
     def unit_solutions(self, blocks: int) -> tuple[Array, Array]:
         """The values (I, 0) and slopes (0, I) from which a block's transfer matrix grows."""

@@ -22,6 +22,7 @@ from jaxqdt.propagation.survey import Envelope, Survey, survey
 from jaxqdt.support.arrays import Array, is_traced, known_value, namespace, settle
 from jaxqdt.support.units import MHZ
 from jaxqdt.sweeps.batching import map_points
+from jaxqdt.sweeps.far_zone import boundaries
 from jaxqdt.sweeps.short_range_table import ShortRangeTable, tabulate
 
 Range = tuple[float, float]
@@ -148,21 +149,24 @@ class Solver:
         return self._match(field, energy, lambda kernel: kernel)
 
     def waves(self, field: Array, energy: Array) -> Wave:
+        points = self.points(field, energy)
+        each = (points, boundaries(self.tail, self.channels, points, coupled=self.survey.coupled_outside))
         if self.is_mqdt:
-            shared = (self._outside(0), self.grid.spacing[:-2], self.channels)
-            return map_points(numerov_wave, shared, (self.points(field, energy),), min(self._width, 4))
-        return map_points(sector_wave, (self._sectors(), self.tail, self.channels), (self.points(field, energy),), 1)
+            shared = (self._outside(0), self.grid.spacing[:-2], self.tail, self.channels)
+            return map_points(numerov_wave, shared, each, min(self._width, 2))
+        return map_points(sector_wave, (self._sectors(), self.tail, self.channels), each, 1)
 
     def _match(self, field: Array, energy: Array, select: Any) -> Any:
         points = self.points(field, energy)
+        far = boundaries(self.tail, self.channels, points, coupled=self.green or not self.is_mqdt)
         if not self.is_mqdt:
-            shared: tuple = (self._sectors(), self.tail, self.channels)
+            shared: tuple = (self._sectors(), self.channels)
             inner = self.grid.inner_blocks
-            return map_points(select(coupled_channels), shared, (points,), min(self._width, 4), inner_sectors=inner)
+            return map_points(select(coupled_channels), shared, (points, far), min(self._width, 4), inner_sectors=inner)
         inside = self._propagate(field, energy) if self.table is None else self.table(field, energy)
         shared = (self._outside(BLOCK * self.grid.inner_blocks), self.channels)
-        width = self._width * (2 if self.green else 4)
-        return map_points(select(long_range), shared, (points, inside), width, green=self.green)
+        width = 4 * self._width if self.size <= 32 else 1
+        return map_points(select(long_range), shared, (points, far, inside), width, green=self.green)
 
     def _propagate(self, field: Array, energy: Array) -> ShortRange:
         shared = (self._zone(slice(BLOCK * self.grid.inner_blocks + 3)), self.channels)
@@ -173,7 +177,7 @@ class Solver:
         return Zone(self.radial[nodes], spacing**2, (spacing / self.grid.r[nodes]) ** 2, self.grid.curvature[nodes])
 
     def _outside(self, first_node: int) -> Outside:
-        return Outside(self._zone(slice(first_node, None)), Edge(self.grid.spacing[-3], self.grid.stretch[-3]), self.tail)
+        return Outside(self._zone(slice(first_node, None)), Edge(self.grid.spacing[-3], self.grid.stretch[-3]))
 
     def _sectors(self) -> Sectors:
         width = np.diff(self.grid.r)
