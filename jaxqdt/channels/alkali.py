@@ -18,8 +18,6 @@ from jaxqdt.potentials.library import Potential
 from jaxqdt.support.arrays import Array, namespace
 from jaxqdt.support.limits import check_size
 
-_WALL_SCALE = 1e-3  # hartree / bohr^2, about the curvature of a triplet well
-
 
 class Channel(NamedTuple):
     a: State
@@ -47,7 +45,7 @@ class AlkaliStructure(Structure):
         return namespace(params).stack(terms, axis=-1)
 
     def scale_of(self, name: str) -> float:
-        return _WALL_SCALE if name.startswith("wall_") else super().scale_of(name)
+        return self.curves.scale_of(name)
 
     def frame(self, params: Mapping[str, Array], field: Array) -> Frame:
         energy_a, spin_a = breit_rabi([channel.a for channel in self.channels], field)

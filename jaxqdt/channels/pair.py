@@ -75,6 +75,18 @@ class Pair(System):
                 pair = with_scattering_length(pair, spin, values[name])
         return pair
 
+    @property
+    def a_singlet_bohr(self) -> Array:
+        from jaxqdt.fitting.walls import scattering_length
+
+        return scattering_length(self, "singlet")
+
+    @property
+    def a_triplet_bohr(self) -> Array:
+        from jaxqdt.fitting.walls import scattering_length
+
+        return scattering_length(self, "triplet")
+
     def _settable(self) -> list[str]:
         return [*LENGTHS, *self.params]
 

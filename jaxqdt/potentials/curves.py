@@ -11,6 +11,7 @@ from jaxqdt.support.units import FINE_STRUCTURE
 SPINS = ("singlet", "triplet")
 Parameters = Mapping[str, Array]
 _HALF_G_ELECTRON_SQUARED = 1.002320649155
+_WALL_SCALE = 1e-3  # hartree / bohr^2, about the curvature of a triplet well
 
 
 class Curves:
@@ -29,6 +30,9 @@ class Curves:
             "spin_orbit": spin_orbit.get("A_so_atomic_units", 0.0),
             "spin_orbit_decay": spin_orbit.get("beta_so_per_bohr", 0.7),
         }
+
+    def scale_of(self, name: str) -> float:
+        return _WALL_SCALE if name.startswith("wall_") else abs(self.defaults[name])
 
     def unshifted(self, spin: str, params: Parameters, r: np.ndarray) -> Array:
         raise NotImplementedError
