@@ -3,6 +3,7 @@
 import string
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import cache
 
 import numpy as np
 
@@ -20,10 +21,15 @@ class State:
     f: float
     m: float
 
+    @property
+    def letter(self) -> str:
+        return string.ascii_lowercase[states_of(self.atom).index(self)]
+
     def __str__(self) -> str:
         return f"{self.atom.name}:{Fraction(self.f)},{Fraction(self.m)}"
 
 
+@cache
 def states_of(atom: Isotope) -> list[State]:
     """Every state, from the lowest in energy upwards: a, b, c..."""
     manifolds = (atom.nuclear_spin - 0.5, atom.nuclear_spin + 0.5)
@@ -39,7 +45,7 @@ def parse_state(text: str) -> State:
         raise InputError(f"{text!r} is not a state. Write the isotope, then f and m_f, as in Rb85:2,-2 or Li6:a.")
     atom = isotope(name)
     states = states_of(atom)
-    by_letter = dict(zip(string.ascii_lowercase, states, strict=False))
+    by_letter = {state.letter: state for state in states}
     label = label.strip().strip("()").lower()
     if label in by_letter:
         return by_letter[label]

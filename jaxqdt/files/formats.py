@@ -21,10 +21,12 @@ _UNITS = {
     "_cm2": "cm^2",
     "_cm3_s": "cm^3/s",
 }
-_PRECISE = ("field_G", "zero_G", "energy_MHz", "measured", "computed", "value")
+_PRECISE = ("field_G", "zero_G", "energy_MHz", "threshold_MHz", "measured", "computed", "value")
 
 
-def unit_of(column: str) -> str | None:
+def unit_of(column: str, l: int = 0) -> str | None:
+    if l and column.startswith(("a_", "strength_")) and "_bohr" in column:
+        return f"bohr^{2 * l + 1}" + " G" * column.endswith("_G")
     return next((unit for suffix, unit in _UNITS.items() if column.endswith(suffix)), None)
 
 

@@ -16,6 +16,7 @@ from jaxqdt.propagation.settings import Settings
 
 _CONVERGED = 1e-3  # standard deviations from the minimum
 _LONGEST_STEP = 0.3  # of a variable's scale
+_LINEAR = 1e-5  # of a scale: over such a step the Jacobian does not change
 _HALVINGS = 8
 
 
@@ -75,8 +76,10 @@ def _minimise(
     """The last state, the Jacobians of its residuals and raw parameters, whether it converged, and the steps taken."""
     state, scales = problem.first_state(), problem.variables.scales
     basis = memory = whitened = None
+    differentiated_at = np.full(len(scales), np.inf)
     for step in range(max_steps + 1):
-        slopes, raw_slopes = problem.slopes(state)
+        if np.abs((state.x - differentiated_at) / scales).max() > _LINEAR:
+            (slopes, raw_slopes), differentiated_at = problem.slopes(state), state.x
         residuals, jacobian = problem.residuals(state, state.x, state.positions), problem.jacobian(state, slopes)
         local = whitening(jacobian, scales)
         remaining = np.linalg.norm(residuals @ jacobian @ local)

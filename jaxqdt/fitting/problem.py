@@ -10,7 +10,7 @@ import numpy as np
 from jaxqdt.atoms.isotopes import isotope
 from jaxqdt.atoms.states import states_of
 from jaxqdt.channels.pair import Pair
-from jaxqdt.channels.system import System
+from jaxqdt.channels.system import Structure, System
 from jaxqdt.errors import CalculationError, InputError, unknown
 from jaxqdt.files.measurements import Measurement, read_measurements
 from jaxqdt.fitting.tracking import Tie, Tracker
@@ -77,7 +77,10 @@ class Problem:
         groups: dict[Any, dict[int, Measurement]] = {}
         for number, (row, system) in enumerate(zip(self.rows, systems, strict=True)):
             groups.setdefault(system._structure, {})[number] = row
-        self.trackers = [Tracker(systems[min(rows)], rows, self.window, settings or Settings()) for rows in groups.values()]
+        self.trackers = [
+            Tracker(systems[min(rows)], rows, {other: groups[other] for other in groups if _are_alike(structure, other)}, self.window, settings or Settings())
+            for structure, rows in groups.items()
+        ]
 
     def shifts(self, system: System) -> dict[str, Array]:
         """How far each parameter has moved. Every isotope pair moves by the same amount."""
@@ -168,6 +171,12 @@ class Problem:
     def _prior_table(self) -> tuple[np.ndarray, np.ndarray]:
         index = np.array([self.variables.names.index(name) for name in self.priors], int)
         return index, np.array(list(self.priors.values()), float).reshape(-1, 2).T
+
+
+def _are_alike(one: Structure, other: Structure) -> bool:
+    """Small central problems cost less to run at one common size than to compile apart."""
+    both_small = max(len(one.l), len(other.l)) <= 8 and not (one.spin_spin or other.spin_spin)
+    return one is other or (both_small and one.mass == other.mass)
 
 
 def _read(data: Data, *, states: bool) -> list[Measurement]:

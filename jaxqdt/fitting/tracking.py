@@ -9,17 +9,19 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from jaxqdt.channels.system import System
+from jaxqdt.channels.system import Structure, System
 from jaxqdt.errors import InputError
 from jaxqdt.files.measurements import Measurement
 from jaxqdt.propagation.settings import Settings
-from jaxqdt.support.arrays import Array, assign, is_traced, iterate, namespace, untraced
+from jaxqdt.support.arrays import Array, is_traced, iterate, namespace, untraced
 from jaxqdt.support.units import MHZ
 from jaxqdt.sweeps.roots import Root, Stencil
 from jaxqdt.sweeps.searches import Target, roots_in_field, roots_in_kappa
 from jaxqdt.sweeps.solver import Solver
 
+Companions = Mapping[Structure, Mapping[int, Measurement]]
 _HALF_STEP_G = 2e-4
+_BATCH = 8
 _ROAMING = 4  # how many times the search window a level may wander from its measurement
 
 
@@ -41,12 +43,14 @@ class Tie:
 class Tracker:
     """The rows that share one system."""
 
-    def __init__(self, system: System, rows: Mapping[int, Measurement], window: float, settings: Settings) -> None:
+    def __init__(self, system: System, rows: Mapping[int, Measurement], companions: Companions, window: float, settings: Settings) -> None:
         self.system, self.rows, self.window, self.settings = system, rows, window, settings
-        fields = [row.field_G for row in rows.values()]
+        self.companions = tuple(companions)
+        all_rows = [row for rows in companions.values() for row in rows.values()]
+        fields = [row.field_G for row in all_rows]
         reach = _ROAMING * window + 1
         self.fields = (max(min(fields) - reach, -0.1) if min(fields) >= 0 else min(fields) - reach, max(fields) + reach)
-        self.energies = (2 * MHZ * min(row.energy_MHz or 0.0 for row in rows.values()), 0.0)
+        self.energies = (2 * MHZ * min(row.energy_MHz or 0.0 for row in all_rows), 0.0)
         self.mass = system._structure.mass
         for row in rows.values():
             if row.kind == "zero" and system._structure.l[system.entrance] > 0:
@@ -54,7 +58,7 @@ class Tracker:
 
     def solver(self, shifts: Mapping[str, Array]) -> Solver:
         system = self.system.replace(**{name: self.system.params[name] + shift for name, shift in shifts.items()})
-        return Solver(system, self.settings, self.fields, self.energies)
+        return Solver(system, self.settings, self.fields, self.energies, self.companions)
 
     def anchor(self, shifts: Mapping[str, Array]) -> list[Tie]:
         """Tie each row to the nearest root of its kind. A row with none inside the window gets no tie."""
@@ -126,13 +130,19 @@ class Tracker:
         is_broad = (depth > 50 * half_step).any()
         stencil = Stencil(position.real, np.maximum(half_step, 2 * depth * is_broad), 9 if is_broad else 2)
         field, energy = self._point(ties, stencil.nodes)
-        response = solver.respond(field, energy)
-        values = response.denominator.reshape(len(ties), -1)
-        for i, tie in enumerate(ties):
-            if tie.is_zero:
-                values = assign(values, i, self._target(tie).of(solver, response, energy).reshape(values.shape)[i])
-        value, slope, _ = stencil.taylor(values.real + 1j * (depth > 0)[:, None] * values.imag, position)
-        return position - value / untraced(slope), response.levels_below.reshape(values.shape).mean(axis=1)
+        points = np.arange(len(field)).reshape(len(ties), -1)
+        padded = np.minimum(np.arange(-(-len(field) // _BATCH) * _BATCH), len(field) - 1)
+        response = solver.respond(field[padded], energy[padded])
+        targets = [self._target(tie) for tie in ties]
+        values = sum(
+            target.of(solver, response, energy[padded]) * np.repeat([target == own for own in targets], stencil.size)[padded]
+            for target in dict.fromkeys(targets)
+        )
+        # The value and slope are linear in the stencil's values, so that one product carries all the derivatives.
+        unit = np.eye(len(padded))[points].transpose(2, 0, 1)
+        value, slope = (part.T for part in stencil.taylor(unit, position)[:2])
+        change = (value / (slope @ untraced(values))[:, None]) @ values
+        return position - change, untraced(response.levels_below)[points].mean(axis=1)
 
     def converge(self, solver: Solver, ties: list[Tie], guess: Array) -> tuple[Array, Array]:
         """Newton's method from a guess. Returns the positions, and which ended on their own level."""
@@ -155,6 +165,7 @@ class Tracker:
         assert not is_traced(shifts)
         solver = self.solver(shifts)
         positions, found = self.converge(solver, ties, guess)
+        positions = np.where([tie.position.imag == 0 for tie in ties], positions.real, positions)
         moved = []
         for tie, position, is_found, expected in zip(ties, positions, found, guess, strict=True):
             if is_found:

@@ -15,7 +15,7 @@ from jaxqdt.support.arrays import Array, assign, is_traced, known_value, namespa
 from jaxqdt.support.inputs import as_known
 from jaxqdt.support.limits import MAX_FIELD_G
 from jaxqdt.support.units import MHZ
-from jaxqdt.sweeps.roots import Stencil, stencil_around
+from jaxqdt.sweeps.roots import Root, Stencil, stencil_around
 from jaxqdt.sweeps.searches import Target, roots_in_field, search_solver, with_derivatives
 from jaxqdt.sweeps.solver import Solver
 
@@ -67,15 +67,8 @@ def resonances(system: System, field_G: tuple[float, float], energy_uK: Array = 
     >>> resonances(qdt.Pair("Rb85:2,-2", "Rb85:2,-2"), field_G=(100, 200)).field_G.round(2)
     array([155.21])
     """
-    check_system(system)
-    low, high = read_range(field_G)
-    if np.ndim(energy_uK):
-        raise InputError("energy_uK is an array. Give one energy for each search.")
-    at_threshold = known_value(energy_uK) == 0
-    energy = 0.0 if at_threshold else read_energies(system, energy_uK)
-    known_energy = float(as_known(energy, "energy_uK"))
-    searcher = search_solver(system, settings, (low - STENCIL_G, high + STENCIL_G), (known_energy, known_energy))
-    roots = roots_in_field(searcher, Target(), [low, high], known_energy)
+    searcher, roots, energy = _search(system, field_G, energy_uK, settings)
+    known_energy = searcher.energies[0]
     if not roots:
         return Resonances(*[np.zeros(0)] * 11, (), describe(searcher))  # type: ignore[call-arg, arg-type]
 
@@ -85,7 +78,7 @@ def resonances(system: System, field_G: tuple[float, float], energy_uK: Array = 
     xp, field, energies = namespace(pole), pole.real, energy + np.zeros(len(roots))
     structure, l = solver.structure, solver.structure.l[system.entrance]
     # At threshold the long-range tail makes a infinite for every other wave.
-    has_length = not at_threshold or l == 0 or (l == 1 and not structure.spin_spin)
+    has_length = known_energy > 0 or l == 0 or (l == 1 and not structure.spin_spin)
     strength, a_bg = (-residue.real, background.real) if has_length else (np.full(len(roots), np.nan),) * 2
 
     norms, zeeman = composition(solver, field, energies)
@@ -110,6 +103,22 @@ def resonances(system: System, field_G: tuple[float, float], energy_uK: Array = 
         label=level_labels(searcher, guess.real, untraced(energies), untraced(closed)),
         about=describe(searcher),
     )
+
+
+def pole_fields(system: System, field_G: tuple[float, float], energy_uK: float, settings: Settings | None) -> np.ndarray:
+    """The positions alone, for a plot."""
+    return np.array([root.position.real for root in _search(system, field_G, energy_uK, settings)[1]])
+
+
+def _search(system: System, field_G: Any, energy_uK: Array, settings: Settings | None) -> tuple[Solver, list[Root], Array]:
+    check_system(system)
+    low, high = read_range(field_G)
+    if np.ndim(energy_uK):
+        raise InputError("energy_uK is an array. Give one energy for each search.")
+    energy = 0.0 * energy_uK if known_value(energy_uK) == 0 else read_energies(system, energy_uK)
+    known = float(as_known(energy, "energy_uK"))
+    searcher = search_solver(system, settings, (low - STENCIL_G, high + STENCIL_G), (known, known))
+    return searcher, roots_in_field(searcher, Target(), [low, high], known), energy
 
 
 def _ratio(top: Array, bottom: Array) -> Array:

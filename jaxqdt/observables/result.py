@@ -43,7 +43,7 @@ class Result:
         values = {name: (dimensions, np.reshape(value, shape)) for name, value in self._values().items()}
         dataset = xarray.Dataset(values, axes, {"jaxqdt_version": __version__, **dict(self.about)})
         for name, variable in dataset.variables.items():
-            if unit := unit_of(str(name)):
+            if unit := unit_of(str(name), dict(self.about)["l"]):
                 variable.attrs["units"] = unit
         return dataset
 

@@ -49,7 +49,7 @@ class Potential:
             raise InputError(
                 f"potential {self.name} is for {self.document['pair']}, not {a.name} + {b.name}. {_advice(a, b)}"
             )
-        return _curves(json.dumps(self._published()), *sorted((a, b), key=lambda atom: atom.name))
+        return _curves(json.dumps(self.published()), *sorted((a, b), key=lambda atom: atom.name))
 
     def parameters(self, a: Isotope, b: Isotope) -> dict[str, float]:
         """Values for these isotopes. What was adjusted for one isotope pair moves the others by the same amount."""
@@ -70,7 +70,7 @@ class Potential:
         if "fit" in self.document:
             origin = origin | {"earlier": self.document["fit"]}
         head = {"format_version": FORMAT_VERSION, "adjusted": {"atoms": [a.name, b.name], **changed}, "fit": origin}
-        return Potential(f"{self.name} (fitted)", head | self._published())
+        return Potential(f"{self.name} (fitted)", head | self.published())
 
     def save(self, path: "str | os.PathLike[str]") -> None:
         import tomli_w
@@ -78,7 +78,8 @@ class Potential:
         with replacing(path) as temporary:
             temporary.write_text(tomli_w.dumps(self.document), encoding="utf-8")
 
-    def _published(self) -> dict[str, Any]:
+    def published(self) -> dict[str, Any]:
+        """The curves as defined, before any adjustment."""
         return {key: value for key, value in self.document.items() if key not in ("adjusted", "fit", "check")}
 
 

@@ -44,6 +44,13 @@ def assign(array: Array, index: Any, values: Array) -> Array:
     return array
 
 
+def concatenate(trees: list) -> Any:
+    """Join equal pytrees along their first axis."""
+    if len(trees) == 1:
+        return trees[0]
+    return sys.modules["jax"].tree.map(lambda *leaves: namespace(leaves).concatenate(leaves), *trees)
+
+
 def iterate(step: Callable[[Any], Any], state: Any, most: int, is_done: Callable[[Any], Array]) -> Any:
     """Repeat a step until done. It is a compiled loop only if it has to be."""
     jax = sys.modules["jax"]

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxqdt.support.arrays import Array
 
-_SMALL = 7  # up to this size, vectorising across matrices beats a library product
+_SMALL = 8  # up to this size, vectorising across matrices beats a library product
 
 
 class Inverse(NamedTuple):
@@ -82,7 +82,7 @@ class Stack:
 
     def combine(self, weights: Array, matrices: Array) -> Array:
         """The sum over t of weights[block, t] * matrices[t]."""
-        if len(matrices) > _SMALL:
+        if len(matrices) > 6:
             return jnp.einsum("bt,tij->ijb" if self.blocks_last else "bt,tij->bij", weights, matrices)
         return sum(self.scalars(weights[:, t]) * self.constant(matrices[t]) for t in range(len(matrices)))
 

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxqdt.support.arrays import is_staging, is_traced, namespace, settle
+from jaxqdt.support.arrays import concatenate, is_staging, is_traced, settle
 
 _ACCELERATOR_WIDENING = 64  # an accelerator pays per step, not per point
 _STORED_CHUNKS = 8  # past this many, reverse mode recomputes each chunk instead of storing it
@@ -41,11 +41,13 @@ def map_points(kernel: Callable[..., Any], shared: tuple, points: tuple, width: 
     if staging:
         stacked = jax.lax.map(partial(run, shared), jax.tree.map(lambda leaf: leaf[rows], points))
         return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], stacked)
+    if traced and rows.shape == (1, count):  # every operation saved here is one that JAX need not compile
+        return settle(run(shared, points))
     if traced:
         parts = [run(shared, jax.tree.map(lambda leaf, row=row: leaf[row], points)) for row in rows]
     else:
         parts = _spread(run, shared, points, rows, devices)
-    return jax.tree.map(lambda *leaves: namespace(leaves).concatenate(leaves)[:count], *settle(parts))
+    return jax.tree.map(lambda leaf: leaf[:count], concatenate(settle(parts)))
 
 
 def _spread(run: Callable[..., Any], shared: tuple, points: tuple, rows: np.ndarray, devices: list) -> list:

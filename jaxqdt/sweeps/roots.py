@@ -109,12 +109,12 @@ class Stencil(NamedTuple):
         return self.centre[:, None] + self.half_width[:, None] * Axis(-1, 1, self.size).nodes
 
     def taylor(self, values: Array, position: Array) -> tuple[Array, Array, Array]:
-        """The value, slope and half the curvature at complex positions, from values (root, node)."""
+        """The value, slope and half the curvature at complex positions, from values (..., root, node)."""
         coefficients = values @ np.linalg.inv(np.vander(Axis(-1, 1, self.size).nodes)).T
         x = (position - self.centre) / self.half_width
         value = slope = curvature = 0 * x
         for k in range(self.size):
-            value, slope, curvature = value * x + coefficients[:, k], slope * x + value, curvature * x + slope
+            value, slope, curvature = value * x + coefficients[..., k], slope * x + value, curvature * x + slope
         return value, slope / self.half_width, curvature / self.half_width**2
 
     def polish(self, values: Array, position: Array) -> Array:

@@ -19,10 +19,10 @@ from jaxqdt.propagation.reference import Edge
 from jaxqdt.propagation.sectors import SectorGrid, Sectors, make_sectors
 from jaxqdt.propagation.settings import Settings
 from jaxqdt.propagation.survey import Envelope, Survey, survey
-from jaxqdt.support.arrays import Array, is_traced, known_value, namespace, settle
+from jaxqdt.support.arrays import Array, concatenate, is_traced, known_value, namespace, settle
 from jaxqdt.support.units import MHZ
 from jaxqdt.sweeps.batching import map_points
-from jaxqdt.sweeps.far_zone import boundaries
+from jaxqdt.sweeps.far_zone import EMPTY, boundaries
 from jaxqdt.sweeps.short_range_table import ShortRangeTable, tabulate
 
 Range = tuple[float, float]
@@ -41,8 +41,10 @@ def _round_up(value: float, least: float) -> float:
     return float(2 ** np.ceil(np.log2(max(value, least))))
 
 
-def _envelope(structure: Structure, params: dict[str, float], fields: Range, energies: Range) -> Envelope:
-    thresholds = np.asarray(structure.frame(params, np.linspace(*fields, 33)).thresholds)
+@lru_cache(maxsize=128)
+def _envelope(structures: tuple[Structure, ...], values: tuple[tuple[str, float], ...], fields: Range, energies: Range) -> Envelope:
+    thresholds = np.hstack([structure.frame(dict(values), np.linspace(*fields, 33)).thresholds for structure in structures])
+    structure = structures[0]
     return Envelope(
         open_k2=_round_up(2 * structure.mass * (energies[1] - thresholds.min()), 1e-9),
         closed_k2=_round_up(2 * structure.mass * (thresholds.max() - energies[0]), 1e-9),
@@ -81,24 +83,32 @@ _KERNELS = {kernel: partial(_response, kernel) for kernel in (long_range, couple
 
 
 class Solver:
-    """Fields are in gauss, and energies in hartree from the entrance threshold."""
+    """Fields are in gauss, and energies in hartree from the entrance threshold.
 
-    def __init__(self, system: System, settings: Settings, fields: Range, energies: Range) -> None:
+    Solvers that name each other's structures as `companions` get one envelope and, by empty closed channels, one size.
+    They then share compiled kernels.
+    """
+
+    def __init__(
+        self, system: System, settings: Settings, fields: Range, energies: Range, companions: tuple[Structure, ...] = ()
+    ) -> None:
         if system._batch_shape():
             raise InputError("only `scatter` takes arrays of parameter values. Give one value for each parameter.")
         self.system, self.structure, self.settings = system, system._structure, settings
         self.fields, self.energies = fields, energies
         values = system._planning_values()
         with jax.ensure_compile_time_eval():
-            envelope = _envelope(self.structure, dict(values), fields, energies)
+            envelope = _envelope(companions or (self.structure,), values, fields, energies)
             self.layout = _layout(self.structure, values, envelope, settings)
         self.survey, self.grid = self.layout.survey, self.layout.grid
         self.is_mqdt = settings.method == "mqdt"
         self.green = self.is_mqdt and (self.survey.coupled_outside if settings.green is None else settings.green)
         self.table: ShortRangeTable | None = None
 
-        self.size = len(self.structure.l)
-        self.channels = Channels(self.structure.couplings, self.structure.l, np.arange(self.size) == system.entrance)
+        self.size = max(len(structure.l) for structure in (self.structure, *companions))
+        self._empty = self.size - len(self.structure.l)
+        couplings = np.pad(self.structure.couplings, ((0, 0), (0, self._empty), (0, self._empty)))
+        self.channels = Channels(couplings, np.pad(self.structure.l, (0, self._empty)), np.arange(self.size) == system.entrance)
         sample = _sample_traced if is_traced(system.params) else _sample
         self.radial, tail = settle(sample(self.structure, self.grid, self.survey.r_max, system.params))
         self.tail = Tail(self.layout.tail_r, tail, np.arange(_highest_order(self.structure) + 1))
@@ -112,7 +122,12 @@ class Solver:
 
     def points(self, field: Array, energy: Array) -> Point:
         frame = self.structure.frame(self.system.params, field)
-        return Point(frame.rotation, 2 * self.structure.mass * (frame.thresholds - energy[:, None]))
+        rotation, kappa2 = frame.rotation, 2 * self.structure.mass * (frame.thresholds - energy[:, None])
+        if extra := self._empty:
+            xp = namespace(rotation, kappa2)
+            rotation = xp.pad(rotation, ((0, 0), (0, extra), (0, extra))) + np.diag(np.arange(self.size) >= self.size - extra)
+            kappa2 = xp.pad(kappa2, ((0, 0), (0, extra)), constant_values=(2 * EMPTY / self.survey.r_max) ** 2)
+        return Point(rotation, kappa2)
 
     def wavenumber(self, energy: Array) -> Array:
         xp = namespace(energy)
@@ -142,8 +157,8 @@ class Solver:
         """The response at each pair of field and energy."""
         slab = max(64, _POINTS_AT_ONCE // self.size**2)
         parts = [self._match(field[i : i + slab], energy[i : i + slab], _KERNELS.get) for i in range(0, len(field), slab)]
-        response = jax.tree.map(lambda *leaves: namespace(leaves).concatenate(leaves), *parts)
-        return response._replace(resolved=response.resolved & self.grid_fits)
+        response = concatenate(parts)
+        return response if self.grid_fits is True else response._replace(resolved=response.resolved & self.grid_fits)
 
     def match(self, field: Array, energy: Array) -> Matched:
         return self._match(field, energy, lambda kernel: kernel)

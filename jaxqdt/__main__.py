@@ -1,0 +1,3 @@
+from jaxqdt.cli.main import run
+
+run()

@@ -1,0 +1,64 @@
+"""From the options that commands share to the library's objects."""
+
+import os
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import jaxqdt
+from jaxqdt.atoms.states import parse_state
+from jaxqdt.cli.quantities import Quantity, parameter_values
+from jaxqdt.errors import InputError
+from jaxqdt.files.atomic import check_writable
+from jaxqdt.propagation.settings import Settings
+
+_PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
+
+
+def check_paths(options: Namespace) -> None:
+    """Refuse now what would otherwise fail, or destroy an input, after the calculation."""
+    plot = getattr(options, "plot", None)
+    if plot is not None and Path(plot).suffix.lower() not in _PICTURES:
+        raise InputError(f"--plot: {plot} is no kind of picture. End it with one of {', '.join(_PICTURES)}.")
+    taken = [*getattr(options, "data", []), *([options.potential] if options.potential and options.command != "fit" else [])]
+    for path in (options.output, plot):
+        if path is not None:
+            check_writable(path)
+            if os.path.realpath(path) in map(os.path.realpath, taken):
+                raise InputError(f"{path} is also an input or another output. Choose another name.")
+            taken.append(path)
+
+
+def settings_from(options: Namespace) -> Settings:
+    r_match = options.r_match if options.r_match in (None, "antinode") else Quantity("--r-match", {}).number(options.r_match)
+    return Settings(
+        method=options.method,
+        accuracy=options.accuracy,
+        step=options.step,
+        r_min_bohr=options.r_min,
+        r_match_bohr=r_match,
+        r_max_bohr=options.r_max,
+        green={"auto": None, "on": True, "off": False}[options.green],
+        fast=not options.direct,
+    )
+
+
+def pair_from(options: Namespace, ml: int | None = None) -> Any:
+    changes = parameter_values(getattr(options, "set", None))
+    for state in (options.state_a, options.state_b):
+        parse_state(state)  # a wrong state is reported before JAX is loaded
+    pair = jaxqdt.Pair(
+        options.state_a,
+        options.state_b,
+        l=options.l,
+        ml=options.ml if ml is None else ml,
+        lmax=options.lmax,
+        potential=options.potential,
+        keep=options.keep,
+    )
+    return pair.replace(**changes)
+
+
+def plot_labels(pair: Any) -> dict[str, Any]:
+    a, b, l, ml = pair._structure.channels[pair.entrance]
+    return {"title": f"{a} + {b}" + f", l = {l}" * (l > 0) + f", ml = {ml}" * (ml != 0), "l": l}

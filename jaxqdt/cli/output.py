@@ -1,0 +1,83 @@
+"""Writing columns, a piece at a time, to the terminal or to a file."""
+
+import sys
+from argparse import Namespace
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TextIO
+
+import numpy as np
+
+from jaxqdt.errors import InputError
+from jaxqdt.files.atomic import replacing
+from jaxqdt.files.formats import Columns, csv_text, json_text, records, table_text, unit_of
+
+_BY_SUFFIX = {".csv": "csv", ".json": "json", ".txt": "table", ".nc": "netcdf"}
+_ROWS = 50_000  # turned into text at once
+
+
+def output_format(options: Namespace) -> str:
+    by_suffix = _BY_SUFFIX.get(Path(options.output or "").suffix.lower())
+    if by_suffix == "netcdf" and (options.command != "scan" or options.format):
+        raise InputError("only `scan` writes netCDF, and takes no --format for it. Drop --format, or write a .csv file.")
+    if options.output and not (options.format or by_suffix):
+        raise InputError(f"the format of {options.output} is unclear. End it with {', '.join(_BY_SUFFIX)} or give --format.")
+    return options.format or by_suffix or "table"
+
+
+@contextmanager
+def _stream(path: str | None) -> Iterator[TextIO]:
+    if path is None:
+        yield sys.stdout
+    else:
+        with replacing(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
+            yield file
+
+
+def write_text(pieces: Iterable[Columns], kind: str, path: str | None, *, is_long: bool = False) -> None:
+    """A long table has columns of a fixed width, so that its pieces line up."""
+    with _stream(path) as stream:
+        is_first = True
+        for piece in pieces:
+            for start in range(0, max(1, len(next(iter(piece.values())))), _ROWS):
+                rows = {name: column[start : start + _ROWS] for name, column in piece.items()}
+                if kind == "csv":
+                    stream.write(csv_text(rows, header=is_first))
+                elif kind == "json":
+                    stream.write(("[\n" if is_first else ",\n") + ",\n".join(map(json_text, records(rows))))
+                else:
+                    stream.write(table_text(rows, header=is_first, least_width=12 * is_long) + "\n")
+                is_first = False
+        stream.write("\n]\n" * (kind == "json"))
+
+
+def write_list(columns: Columns, options: Namespace) -> None:
+    """A short result. Its readable table leaves out the columns that are empty."""
+    kind = output_format(options)
+    if kind == "table":
+        columns = {name: c for name, c in columns.items() if not (len(c) and c.dtype.kind == "f" and np.isnan(c).all())}
+    write_text([columns], kind, options.output)
+
+
+def write_netcdf(
+    pieces: Iterable[tuple[tuple[slice, ...], Columns]], axes: Columns, about: Mapping[str, Any], path: str
+) -> None:
+    """Each piece fills the block of the grid that its slices name."""
+    import h5netcdf
+
+    with replacing(path) as temporary, h5netcdf.File(temporary, "w") as file:
+        file.attrs.update(about)
+        file.dimensions = {name: len(axis) for name, axis in axes.items()}
+        for name, axis in axes.items():
+            file.create_variable(name, (name,), data=axis)
+        for block, columns in pieces:
+            shape = [len(axis[part]) for axis, part in zip(axes.values(), block, strict=True)]
+            for name in columns:
+                if name not in file.variables:
+                    file.create_variable(name, tuple(axes), "i1" if columns[name].dtype == bool else float)
+                if name not in axes:
+                    file.variables[name][block] = columns[name].reshape(shape)
+        for name, variable in file.variables.items():
+            if unit := unit_of(name, about.get("l", 0)):
+                variable.attrs["units"] = unit

@@ -1,0 +1,94 @@
+"""Numbers, lists and ranges with units, as they are typed."""
+
+import re
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxqdt.errors import InputError
+from jaxqdt.support.limits import MAX_POINTS_PER_AXIS, check_points
+from jaxqdt.support.units import MHZ, MICROKELVIN
+
+MHZ_IN_UK = MHZ / MICROKELVIN
+_NUMBER = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([^\d\s.]*)")
+
+
+class Quantity(NamedTuple):
+    """An option, and its units as multiples of the one that a plain number has."""
+
+    option: str
+    units: dict[str, float]
+
+    def number(self, text: str) -> float:
+        found = _NUMBER.fullmatch(text.strip().replace("\N{MINUS SIGN}", "-"))
+        if not found or not np.isfinite(float(found[1])):
+            raise InputError(f"{self.option}: {text!r} is not a finite number. Write one like 155, 1e-3 or 0.5.")
+        unit = found[2].replace("\N{MICRO SIGN}", "u").replace("\N{GREEK SMALL LETTER MU}", "u")
+        if unit and unit not in self.units:
+            choices = f"Choose from {', '.join(self.units)}." if self.units else "Give a plain number in atomic units."
+            raise InputError(f"{self.option}: unknown unit {found[2]!r}. {choices}")
+        return float(found[1]) * self.units.get(unit, 1.0)
+
+    def values(self, text: str) -> np.ndarray:
+        """155, or 150,156,160, or 150:170:401 with both ends included, or 1nK:1mK:61:log."""
+        parts = text.split(":")
+        if len(parts) == 1:
+            return self._numbers(text.split(","))
+        if parts[3:] not in ([], ["log"]) or len(parts) < 3 or not re.fullmatch(r"\d+(e\d)?", parts[2].strip()):
+            raise InputError(f"{self.option}: {text!r} is no range. Write LOW:HIGH:POINTS, such as 150:170:401.")
+        (low, high), count = self._numbers(parts[:2]), int(float(parts[2]))
+        check_points(count, MAX_POINTS_PER_AXIS, f"Give {self.option} fewer.")
+        if count < 1 + (low != high):
+            raise InputError(f"{self.option}: {text!r} has too few points to hold both ends. Give two or more.")
+        if parts[3:] and min(low, high) <= 0:
+            raise InputError(f"{self.option}: a logarithmic range cannot reach zero. Give positive ends.")
+        return (np.geomspace if parts[3:] else np.linspace)(low, high, count)
+
+    def range(self, text: str) -> tuple[float, float]:
+        parts = text.split(":")
+        if len(parts) != 2:
+            raise InputError(f"{self.option}: {text!r} is no range. Write LOW:HIGH, such as 100:200; no grid is needed.")
+        low, high = self._numbers(parts).tolist()
+        if low > high:
+            raise InputError(f"{self.option}: {text!r} runs backwards. Give the lower end first.")
+        return low, high
+
+    def _numbers(self, parts: list[str]) -> np.ndarray:
+        values = np.array([self.number(part) for part in parts])
+        is_plain = np.array([part.strip()[-1] in "0123456789." for part in parts])
+        if not is_plain[-1] and is_plain[:-1].all() and values[:-1].any():
+            plain = next(unit for unit, size in self.units.items() if size == 1)
+            warnings.warn(f"{self.option}: a unit applies only to its own number. The others are in {plain}.", stacklevel=2)
+        return values
+
+
+_ENERGY_UNITS = {"pK": 1e-6, "nK": 1e-3, "uK": 1.0, "mK": 1e3, "K": 1e6} | {
+    unit: size * MHZ_IN_UK for unit, size in {"Hz": 1e-6, "kHz": 1e-3, "MHz": 1.0, "GHz": 1e3}.items()
+}
+_FIELD_UNITS = {"uG": 1e-6, "mG": 1e-3, "G": 1.0, "kG": 1e3, "uT": 1e-2, "mT": 10.0, "T": 1e4}
+
+
+def field(option: str = "--field") -> Quantity:
+    return Quantity(option, _FIELD_UNITS)
+
+
+def energy(option: str = "--energy") -> Quantity:
+    return Quantity(option, _ENERGY_UNITS)
+
+
+def assignments(option: str, texts: list[str] | None) -> dict[str, str]:
+    """NAME=VALUE,NAME=VALUE, from one or more uses of an option."""
+    found: dict[str, str] = {}
+    for item in (item for text in texts or [] for item in text.split(",")):
+        name, equals, value = (part.strip() for part in item.partition("="))
+        if not (name and equals and value):
+            raise InputError(f"{option}: {item!r} is not NAME=VALUE. Write it like C6=4740,a_triplet=-390.")
+        if name in found:
+            raise InputError(f"{option}: {name} is given twice. Give it once.")
+        found[name] = value
+    return found
+
+
+def parameter_values(texts: list[str] | None) -> dict[str, float]:
+    return {name: Quantity(f"--set {name}", {}).number(text) for name, text in assignments("--set", texts).items()}
