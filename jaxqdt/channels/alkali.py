@@ -98,6 +98,7 @@ def alkali_structure(
         defaults=curves.defaults,
         joins=curves.joins,
         r_start=curves.r_start,
+        is_trusted=curves.is_trusted,
         spin_spin=lmax is not None,
         potential=potential,
         curves=curves,
@@ -116,7 +117,9 @@ def _channels(entrance: Channel, waves: list[tuple[int, int]], total_m: float) -
         for (i, a), (j, b) in product(enumerate(states_of(entrance.a.atom)), enumerate(states_of(entrance.b.atom)))
         if i <= j or not alike
     ]
-    return [Channel(a, b, l, ml) for l, ml in waves for a, b in pairs if a.m + b.m + ml == total_m and is_allowed(a, b, l)]
+    return [
+        Channel(a, b, l, ml) for l, ml in waves for a, b in pairs if a.m + b.m + ml == total_m and is_allowed(a, b, l)
+    ]
 
 
 def _spin_basis(

@@ -28,7 +28,13 @@ def two_channel_rb85() -> Model:
     The article gives no threshold and no moment. The two here are stand-ins, chosen to give 155.041 G and a width of
     10.71 G, so the position is no prediction.
     """
-    params = {"C6": 4700.0, "sigma": 10.075, "coupling": 0.203, "threshold_MHz": 2143.5714, "delta_mu_MHz_per_G": -3.267654}
+    params = {
+        "C6": 4700.0,
+        "sigma": 10.075,
+        "coupling": 0.203,
+        "threshold_MHz": 2143.5714,
+        "delta_mu_MHz_per_G": -3.267654,
+    }
     return Model(
         _lennard_jones_pair,
         reduced_mass_u=isotope("Rb85").mass / DALTON / 2,

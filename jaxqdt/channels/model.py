@@ -91,7 +91,9 @@ class Model(System):
         self.params = {key: _number(value, key) for key, value in (params or {}).items()}
         if not callable(potential):
             raise InputError(f"the potential is {potential!r}. Give a function W(r, params).")
-        thresholds = thresholds_MHz if callable(thresholds_MHz) else _constant(as_real(thresholds_MHz, "thresholds_MHz"))
+        thresholds = (
+            thresholds_MHz if callable(thresholds_MHz) else _constant(as_real(thresholds_MHz, "thresholds_MHz"))
+        )
         size = _channel_count(potential, thresholds, self.params)
         waves = np.array([as_whole(wave, "l") for wave in np.ravel(l)])
         if len(waves) not in (1, size) or waves.min() < 0:
@@ -104,7 +106,10 @@ class Model(System):
             raise InputError(f"there are {len(labels)} labels. Give one for each of the {size} channels.")
 
         unit = np.eye(size)
-        elements = [np.maximum(np.outer(unit[i], unit[j]), np.outer(unit[j], unit[i])) for i, j in np.transpose(np.triu_indices(size))]
+        elements = [
+            np.maximum(np.outer(unit[i], unit[j]), np.outer(unit[j], unit[i]))
+            for i, j in np.transpose(np.triu_indices(size))
+        ]
         self._structure = ModelStructure(
             mass=DALTON * _number(reduced_mass_u, "reduced_mass_u", 1e-6),
             couplings=np.stack(elements),
@@ -117,6 +122,7 @@ class Model(System):
             joins=tuple(_number(join, "joins_bohr", _NEAR_ORIGIN) for join in joins_bohr),
             r_start=_NEAR_ORIGIN if hard_wall_bohr is None else _number(hard_wall_bohr, "hard_wall_bohr", _NEAR_ORIGIN),
             hard_wall=hard_wall_bohr is not None,
+            is_trusted=False,
             name=name,
             potential_function=potential,
             threshold_function=thresholds,
@@ -127,7 +133,9 @@ class Model(System):
     def _with_wave(self, l: int, ml: int) -> Self | None:
         structure = self._structure
         if np.ptp(structure.l):
-            raise InputError("this model couples different partial waves, so they cannot be summed. Build one for each.")
+            raise InputError(
+                "this model couples different partial waves, so they cannot be summed. Build one for each."
+            )
         if structure.identical and (l - structure.l[0]) % 2:
             return None
         return self._unflatten(_in_wave(structure, l), (self.params,))
@@ -159,12 +167,16 @@ def _channel_count(potential: Function, thresholds: Function, params: dict[str, 
     except KeyError as error:
         raise InputError(f"the model uses the parameter {error}, which is not in params. Add it.") from error
     except jax.errors.JAXTypeError as error:
-        raise InputError("JAX cannot trace the model. Use jax.numpy in place of numpy, and jnp.where for if.") from error
+        raise InputError(
+            "JAX cannot trace the model. Use jax.numpy in place of numpy, and jnp.where for if."
+        ) from error
     if not (hasattr(matrix, "shape") and hasattr(energies, "shape")) or len(energies.shape) > 1:
         raise InputError("W and the thresholds must each return one array, the thresholds a flat one. Use jnp.array.")
     size = energies.size
     if matrix.shape != (size, size) and not (size == 1 and matrix.size == 1):
-        raise InputError(f"W has shape {matrix.shape} but there are {size} thresholds. Return a {size} x {size} matrix.")
+        raise InputError(
+            f"W has shape {matrix.shape} but there are {size} thresholds. Return a {size} x {size} matrix."
+        )
     if matrix.dtype != np.float64:
         raise InputError(f"W is {matrix.dtype}. Return real float64 numbers.")
     if not 0 < size <= _MOST_CHANNELS:
@@ -180,6 +192,8 @@ def _check_values(structure: ModelStructure) -> None:
     lopsided |= np.isfinite(w) != np.isfinite(w.swapaxes(1, 2))
     if lopsided.any():
         at, i, j = np.argwhere(lopsided)[-1]
-        raise InputError(f"W is not symmetric: W[{i},{j}] and W[{j},{i}] differ at r = {r[at]:.4g} bohr. Make them equal.")
+        raise InputError(
+            f"W is not symmetric: W[{i},{j}] and W[{j},{i}] differ at r = {r[at]:.4g} bohr. Make them equal."
+        )
     if not np.isfinite(structure.frame(structure.defaults, np.zeros(1)).thresholds).all():
         raise InputError("the thresholds are not finite at zero field. Return finite numbers.")

@@ -36,6 +36,7 @@ class Structure:
     joins: tuple[float, ...]
     r_start: float
     hard_wall: bool = False
+    is_trusted: bool = True  # known to vary no faster than the wave does, apart from its joins
     spin_spin: bool = False  # the last term is the spin-spin interaction
 
     def radial(self, params: Mapping[str, Array], r: np.ndarray) -> Array:

@@ -20,7 +20,9 @@ def join(options: Namespace) -> tuple[int, int]:
     if options.coordinator and not options.coordinator.rpartition(":")[2].isdigit():
         raise InputError(f"--coordinator is {options.coordinator!r}. Write HOST:PORT.")
     if not options.coordinator and not {"SLURM_STEP_NODELIST", "OMPI_COMM_WORLD_SIZE"} & os.environ.keys():
-        raise InputError("--distributed needs srun or mpirun. Otherwise give --coordinator, --processes and --process-id.")
+        raise InputError(
+            "--distributed needs srun or mpirun. Otherwise give --coordinator, --processes and --process-id."
+        )
     import jax
 
     jax.config.update("jax_cpu_collectives_implementation", None)  # the processes exchange no arrays
@@ -32,7 +34,9 @@ def join(options: Namespace) -> tuple[int, int]:
             shutdown_timeout_seconds=_PATIENCE_S,
         )
     except ValueError as error:
-        raise InputError(f"the job could not be joined ({error}). Give --coordinator, --processes and --process-id.") from None
+        raise InputError(
+            f"the job could not be joined ({error}). Give --coordinator, --processes and --process-id."
+        ) from None
     return jax.process_index(), jax.process_count()
 
 

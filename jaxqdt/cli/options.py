@@ -20,7 +20,10 @@ def check_paths(options: Namespace) -> None:
     plot = getattr(options, "plot", None)
     if plot is not None and Path(plot).suffix.lower() not in _PICTURES:
         raise InputError(f"--plot: {plot} is no kind of picture. End it with one of {', '.join(_PICTURES)}.")
-    taken = [*getattr(options, "data", []), *([options.potential] if options.potential and options.command != "fit" else [])]
+    taken = [
+        *getattr(options, "data", []),
+        *([options.potential] if options.potential and options.command != "fit" else []),
+    ]
     for path in (options.output, plot):
         if path is not None:
             check_writable(path)
@@ -30,7 +33,9 @@ def check_paths(options: Namespace) -> None:
 
 
 def settings_from(options: Namespace) -> Settings:
-    r_match = options.r_match if options.r_match in (None, "antinode") else Quantity("--r-match", {}).number(options.r_match)
+    r_match = (
+        options.r_match if options.r_match in (None, "antinode") else Quantity("--r-match", {}).number(options.r_match)
+    )
     return Settings(
         method=options.method,
         accuracy=options.accuracy,

@@ -20,9 +20,13 @@ _ROWS = 50_000  # turned into text at once
 def output_format(options: Namespace) -> str:
     by_suffix = _BY_SUFFIX.get(Path(options.output or "").suffix.lower())
     if by_suffix == "netcdf" and (options.command != "scan" or options.format):
-        raise InputError("only `scan` writes netCDF, and takes no --format for it. Drop --format, or write a .csv file.")
+        raise InputError(
+            "only `scan` writes netCDF, and takes no --format for it. Drop --format, or write a .csv file."
+        )
     if options.output and not (options.format or by_suffix):
-        raise InputError(f"the format of {options.output} is unclear. End it with {', '.join(_BY_SUFFIX)} or give --format.")
+        raise InputError(
+            f"the format of {options.output} is unclear. End it with {', '.join(_BY_SUFFIX)} or give --format."
+        )
     return options.format or by_suffix or "table"
 
 

@@ -48,7 +48,9 @@ class Quantity(NamedTuple):
     def range(self, text: str) -> tuple[float, float]:
         parts = text.split(":")
         if len(parts) != 2:
-            raise InputError(f"{self.option}: {text!r} is no range. Write LOW:HIGH, such as 100:200; no grid is needed.")
+            raise InputError(
+                f"{self.option}: {text!r} is no range. Write LOW:HIGH, such as 100:200; no grid is needed."
+            )
         low, high = self._numbers(parts).tolist()
         if low > high:
             raise InputError(f"{self.option}: {text!r} runs backwards. Give the lower end first.")
@@ -59,7 +61,9 @@ class Quantity(NamedTuple):
         is_plain = np.array([part.strip()[-1] in "0123456789." for part in parts])
         if not is_plain[-1] and is_plain[:-1].all() and values[:-1].any():
             plain = next(unit for unit, size in self.units.items() if size == 1)
-            warnings.warn(f"{self.option}: a unit applies only to its own number. The others are in {plain}.", stacklevel=2)
+            warnings.warn(
+                f"{self.option}: a unit applies only to its own number. The others are in {plain}.", stacklevel=2
+            )
         return values
 
 

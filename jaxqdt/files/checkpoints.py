@@ -21,10 +21,17 @@ class Checkpoints:
     def __init__(self, output: str, request: dict[str, Any], chunk_points: int) -> None:
         self.folder = Path(f"{output}.parts")
         manifest = self.folder / "request.json"
-        wanted = {"format_version": FORMAT_VERSION, "request": json.loads(json.dumps(request)), "chunk_points": chunk_points}
+        wanted = {
+            "format_version": FORMAT_VERSION,
+            "request": json.loads(json.dumps(request)),
+            "chunk_points": chunk_points,
+        }
         remedy = "Repeat that command to finish it, or delete the folder, or choose another output."
         if not manifest.exists():
-            if self.folder.exists() and (self.folder.is_file() or any(not p.name.startswith(".") and p != manifest for p in self.folder.iterdir())):
+            if self.folder.exists() and (
+                self.folder.is_file()
+                or any(not p.name.startswith(".") and p != manifest for p in self.folder.iterdir())
+            ):
                 raise InputError(f"{self.folder} exists and is no sweep's. Move it away, or choose another output.")
             self.folder.mkdir(exist_ok=True)
             with replacing(manifest) as temporary:
@@ -35,7 +42,9 @@ class Checkpoints:
         except (ValueError, KeyError, TypeError):
             raise InputError(f"{manifest} is damaged. Delete its folder to start again.") from None
         if version != FORMAT_VERSION:
-            raise InputError(f"{self.folder} has format {version}, and this jaxqdt reads {FORMAT_VERSION}. Upgrade jaxqdt.")
+            raise InputError(
+                f"{self.folder} has format {version}, and this jaxqdt reads {FORMAT_VERSION}. Upgrade jaxqdt."
+            )
         if differing := [key for key, value in stored["request"].items() if wanted["request"].get(key) != value]:
             raise InputError(f"{self.folder} holds part of a sweep with different {', '.join(differing)}. {remedy}")
         self.chunk_points: int = stored["chunk_points"]

@@ -30,7 +30,10 @@ def make_loss(data: Data, vary: Sequence[str] | str, **options: Any) -> tuple[Ca
         system = variables.system_at(x)
         guess = state.positions + slopes @ (untraced(x) - state.x)
         shifts = problem.shifts(untraced(system))
-        found = [tracker.converge(tracker.solver(shifts), ties, part) for tracker, ties, part in problem.by_tracker(state, guess)]
+        found = [
+            tracker.converge(tracker.solver(shifts), ties, part)
+            for tracker, ties, part in problem.by_tracker(state, guess)
+        ]
         positions, on_level = (namespace(found).concatenate(parts) for parts in zip(*found, strict=True))
         residuals = problem.residuals(state, x, problem.attach(state, system, positions))
         return jnp.where(on_level.all(), (residuals**2).sum() / 2, jnp.inf)

@@ -93,7 +93,9 @@ def _minimise(
         if basis is None or basis.shape != local.shape or _has_drifted(jacobian @ basis, optimizer is None):
             basis, whitened = local, np.zeros(local.shape[1])
             memory = (optimizer or _LBFGS).init(whitened)
-        change, memory = (optimizer.update if optimizer else _lbfgs_update)(residuals @ jacobian @ basis, memory, whitened)
+        change, memory = (optimizer.update if optimizer else _lbfgs_update)(
+            residuals @ jacobian @ basis, memory, whitened
+        )
         found = _line_search(problem, state, basis @ np.asarray(change), slopes, must_improve=optimizer is None)
         if found is None:
             break

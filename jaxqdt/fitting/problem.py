@@ -56,17 +56,23 @@ class Problem:
     ) -> None:
         self.is_model = isinstance(potential, System)
         if isinstance(potential, Pair):
-            raise InputError("potential is a Pair, but the rows name their own states. Give a potential's name or file.")
+            raise InputError(
+                "potential is a Pair, but the rows name their own states. Give a potential's name or file."
+            )
         self.rows = _read(data, states=not self.is_model)
         self.model_error = float(as_real(model_error_G, "the model error", least=0))
         self.window = float(as_real(window_G, "the search window", least=1e-3, most=1e3))
         for row in self.rows:
             if not (row.sigma_G or row.sigma_MHz or self.model_error):
-                raise InputError(f"{row.origin or row}: no uncertainty. Fill in sigma_G, or give a model error (--model-error).")
+                raise InputError(
+                    f"{row.origin or row}: no uncertainty. Fill in sigma_G, or give a model error (--model-error)."
+                )
 
         systems = [potential] * len(self.rows) if self.is_model else _pairs(self.rows, potential)
         self.published = systems[0] if isotopes is None or self.is_model else _lowest_pair(isotopes, systems[0])
-        self.variables = Variables(self.published.replace(**(start or {})), vary.split(",") if isinstance(vary, str) else vary)
+        self.variables = Variables(
+            self.published.replace(**(start or {})), vary.split(",") if isinstance(vary, str) else vary
+        )
         self.priors = dict(priors or {})
         for name, (mean, sigma) in self.priors.items():
             if name not in self.variables.names:
@@ -78,14 +84,24 @@ class Problem:
         for number, (row, system) in enumerate(zip(self.rows, systems, strict=True)):
             groups.setdefault(system._structure, {})[number] = row
         self.trackers = [
-            Tracker(systems[min(rows)], rows, {other: groups[other] for other in groups if _are_alike(structure, other)}, self.window, settings or Settings())
+            Tracker(
+                systems[min(rows)],
+                rows,
+                {other: groups[other] for other in groups if _are_alike(structure, other)},
+                self.window,
+                settings or Settings(),
+            )
             for structure, rows in groups.items()
         ]
 
     def shifts(self, system: System) -> dict[str, Array]:
         """How far each parameter has moved. Every isotope pair moves by the same amount."""
-        changed = [name for name, value in self.published.params.items() if self.variables.reference.params[name] != value]
-        return {name: system.params[name] - self.published.params[name] for name in (*changed, *self.variables.raw_names)}
+        changed = [
+            name for name, value in self.published.params.items() if self.variables.reference.params[name] != value
+        ]
+        return {
+            name: system.params[name] - self.published.params[name] for name in (*changed, *self.variables.raw_names)
+        }
 
     def first_state(self) -> State:
         """Tie the rows to levels at the start, or on the potential as given if that lies closer to them."""
@@ -181,7 +197,11 @@ def _are_alike(one: Structure, other: Structure) -> bool:
 
 def _read(data: Data, *, states: bool) -> list[Measurement]:
     items = [data] if isinstance(data, str | os.PathLike | Measurement) else list(data)
-    rows = [row for item in items for row in ([item] if isinstance(item, Measurement) else read_measurements(item, states=states))]
+    rows = [
+        row
+        for item in items
+        for row in ([item] if isinstance(item, Measurement) else read_measurements(item, states=states))
+    ]
     if not rows:
         raise InputError("there are no measurements. Give a file or a list of them.")
     for row in rows:

@@ -70,7 +70,9 @@ def whitening(jacobian: np.ndarray, scales: np.ndarray) -> np.ndarray:
     return scales[:, None] * directions[:, determined] / singular[determined]
 
 
-def report(problem: Problem, state: State, jacobian: np.ndarray, raw_slopes: np.ndarray, converged: bool, steps: int) -> Fit:
+def report(
+    problem: Problem, state: State, jacobian: np.ndarray, raw_slopes: np.ndarray, converged: bool, steps: int
+) -> Fit:
     variables = problem.variables
     basis = whitening(jacobian, variables.scales)
     to_values = variables.value_slopes(state.x)[:, None] * basis
@@ -107,15 +109,25 @@ def report(problem: Problem, state: State, jacobian: np.ndarray, raw_slopes: np.
             "model_error_G": problem.model_error,
             "warnings": messages,
             "priors": {name: list(prior) for name, prior in problem.priors.items()},
-            "parameters": {name: {"value": values[name], "sigma": sigma} for name, sigma in zip(values, sigmas.tolist(), strict=True)},
-            "data": [{key: value for key, value in vars(row).items() if value not in (None, "")} for row in problem.rows],
+            "parameters": {
+                name: {"value": values[name], "sigma": sigma}
+                for name, sigma in zip(values, sigmas.tolist(), strict=True)
+            },
+            "data": [
+                {key: value for key, value in vars(row).items() if value not in (None, "")} for row in problem.rows
+            ],
         }
         if not undetermined.any():
-            record |= {"covariance_of": list(variables.raw_names), "covariance": ((raw_slopes @ basis) @ (raw_slopes @ basis).T).tolist()}
+            record |= {
+                "covariance_of": list(variables.raw_names),
+                "covariance": ((raw_slopes @ basis) @ (raw_slopes @ basis).T).tolist(),
+            }
         a, b = structure.channels[0][:2]
         potential = structure.potential.adjusted(a.atom, b.atom, potential.params, record)
     named_sigmas = dict(zip(values, sigmas.tolist(), strict=True))
-    return Fit(values, named_sigmas, covariance, correlation, chi2, dof, converged, steps, table, potential, tuple(messages))
+    return Fit(
+        values, named_sigmas, covariance, correlation, chi2, dof, converged, steps, table, potential, tuple(messages)
+    )
 
 
 def _residual_table(problem: Problem, state: State, pulls: np.ndarray) -> dict[str, np.ndarray]:
@@ -159,5 +171,7 @@ def _doubts(problem: Problem, table: dict[str, np.ndarray], chi2: float, dof: in
             "sigma. Check its states, l and lmax."
         )
     if dof > 0 and chdtrc(dof, chi2) < 1e-3:
-        messages.append(f"chi2 = {chi2:.4g} is too high for {dof} degrees of freedom, so the error bars are too small. Add a model error.")
+        messages.append(
+            f"chi2 = {chi2:.4g} is too high for {dof} degrees of freedom, so the error bars are too small. Add a model error."
+        )
     return messages

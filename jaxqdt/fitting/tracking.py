@@ -43,7 +43,9 @@ class Tie:
 class Tracker:
     """The rows that share one system."""
 
-    def __init__(self, system: System, rows: Mapping[int, Measurement], companions: Companions, window: float, settings: Settings) -> None:
+    def __init__(
+        self, system: System, rows: Mapping[int, Measurement], companions: Companions, window: float, settings: Settings
+    ) -> None:
         self.system, self.rows, self.window, self.settings = system, rows, window, settings
         self.companions = tuple(companions)
         all_rows = [row for rows in companions.values() for row in rows.values()]
@@ -108,7 +110,9 @@ class Tracker:
     def _identified(self, solver: Solver, tie: Tie, root: Root) -> Tie:
         if tie.is_zero or root.position.imag:
             return dataclasses.replace(tie, position=root.position, level=np.nan)
-        levels = solver.respond(*self._point([tie], root.position.real + tie.half_step * np.array([[-1, 1]]))).levels_below
+        levels = solver.respond(
+            *self._point([tie], root.position.real + tie.half_step * np.array([[-1, 1]]))
+        ).levels_below
         return dataclasses.replace(tie, position=root.position, level=levels.mean())
 
     def _target(self, tie: Tie) -> Target:
@@ -135,7 +139,8 @@ class Tracker:
         response = solver.respond(field[padded], energy[padded])
         targets = [self._target(tie) for tie in ties]
         values = sum(
-            target.of(solver, response, energy[padded]) * np.repeat([target == own for own in targets], stencil.size)[padded]
+            target.of(solver, response, energy[padded])
+            * np.repeat([target == own for own in targets], stencil.size)[padded]
             for target in dict.fromkeys(targets)
         )
         # The value and slope are linear in the stencil's values, so that one product carries all the derivatives.

@@ -27,22 +27,33 @@ class Variables:
         self.raw_names = tuple(f"wall_{self.spins[name]}" if name in self.spins else name for name in names)
         self.start = self.coordinates_of(reference)
         # A step or an uncertainty of this size means that the potential is no longer the same one.
-        self.scales = np.array([1.0 if name in self.spins else reference._structure.scale_of(name) or 1.0 for name in names])
+        self.scales = np.array(
+            [1.0 if name in self.spins else reference._structure.scale_of(name) or 1.0 for name in names]
+        )
 
     def coordinates_of(self, system: Array) -> np.ndarray:
-        return np.array([walls.phase_of(system, self.spins[name]) if name in self.spins else system.params[name] for name in self.names])
+        return np.array(
+            [
+                walls.phase_of(system, self.spins[name]) if name in self.spins else system.params[name]
+                for name in self.names
+            ]
+        )
 
     def system_at(self, x: Array, near: System | None = None) -> Array:
         """The reference system at these coordinates. Walls are solved for starting from those of `near`."""
         plain = {name: x[i] for i, name in enumerate(self.names) if name not in self.spins}
         system: Array = untraced(near or self.reference).replace(**plain)
-        shifts = {f"wall_{spin}": walls.wall_for(system, spin, x[self.names.index(name)]) for name, spin in self.spins.items()}
+        shifts = {
+            f"wall_{spin}": walls.wall_for(system, spin, x[self.names.index(name)]) for name, spin in self.spins.items()
+        }
         return system.replace(**shifts)
 
     def values_at(self, x: Array) -> Array:
         """The parameters as users name them."""
         pair: Array = self.reference
-        return namespace(x).stack([walls.length_at(pair, x[i]) if name in self.spins else x[i] for i, name in enumerate(self.names)])
+        return namespace(x).stack(
+            [walls.length_at(pair, x[i]) if name in self.spins else x[i] for i, name in enumerate(self.names)]
+        )
 
     def coordinates_at(self, values: Array, near: np.ndarray) -> Array:
         """The inverse of `values_at`, on the branch nearest to `near`."""
@@ -58,4 +69,9 @@ class Variables:
 
     def value_slopes(self, x: np.ndarray) -> np.ndarray:
         pair: Array = self.reference
-        return np.array([-walls.length_at(pair, np.pi / 2) / np.sin(x[i]) ** 2 if name in self.spins else 1.0 for i, name in enumerate(self.names)])
+        return np.array(
+            [
+                -walls.length_at(pair, np.pi / 2) / np.sin(x[i]) ** 2 if name in self.spins else 1.0
+                for i, name in enumerate(self.names)
+            ]
+        )

@@ -99,7 +99,9 @@ def wall_for(pair: Pair, spin: str, phase: Array) -> Array:
 
     wall, slope, miss = iterate(newton, (plain.params[name],), 20, lambda state: abs(state[2]) < 1e-7)
     if known_value(miss) is not None and not abs(miss) < 1e-7:
-        raise CalculationError(f"no shift of the {spin} wall gives that scattering length. Change the other parameters less.")
+        raise CalculationError(
+            f"no shift of the {spin} wall gives that scattering length. Change the other parameters less."
+        )
     # The last step is taken with derivatives attached, as the implicit-function theorem asks.
     wall = wall - (phase_of(pair, spin, **{name: wall}) - phase) / slope
     return namespace(miss).where(abs(miss) < 1e-7, 1.0, np.nan) * wall

@@ -20,7 +20,9 @@ from jaxqdt.support.arrays import Array
 from jaxqdt.support.linalg import invert
 
 
-def coupled_channels(sectors: Sectors, channels: Channels, point: Point, far: Boundary, *, inner_sectors: int) -> Matched:
+def coupled_channels(
+    sectors: Sectors, channels: Channels, point: Point, far: Boundary, *, inner_sectors: int
+) -> Matched:
     values, slopes = sector_transfer(sectors, channels, point)
     inner = from_wall((values[:inner_sectors], slopes[:inner_sectors]))
     outer = chain(inner.log_derivative, (values[inner_sectors:], slopes[inner_sectors:]))

@@ -44,7 +44,9 @@ def short_range(zone: Zone, channels: Channels, point: Point) -> ShortRange:
     return ShortRange(inverse.matrix, jnp.pi * regular.nodes + inverse.log_det.imag)
 
 
-def long_range(outside: Outside, channels: Channels, point: Point, far: Boundary, inside: ShortRange, *, green: bool) -> Matched:
+def long_range(
+    outside: Outside, channels: Channels, point: Point, far: Boundary, inside: ShortRange, *, green: bool
+) -> Matched:
     inverse = invert(inside.cayley)
     y = to_channels(inverse.matrix.real, point)
     inner_nodes = jnp.round((inside.phase + inverse.log_det.imag) / jnp.pi)

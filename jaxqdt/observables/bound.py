@@ -51,7 +51,12 @@ class Levels(Result):
 
 
 def bound_levels(
-    system: System, field_G: Array = 0.0, *, depth_MHz: float, wavefunctions: bool = False, settings: Settings | None = None
+    system: System,
+    field_G: Array = 0.0,
+    *,
+    depth_MHz: float,
+    wavefunctions: bool = False,
+    settings: Settings | None = None,
 ) -> Levels:
     """Find every level from the entrance threshold down to depth_MHz, at each field.
 
@@ -95,8 +100,8 @@ def polish_levels(solver: Solver, field: Array, roots: list[Root]) -> Array:
     deepest = np.sqrt(-2 * mass * solver.energies[0])
     stencil, guess = stencil_around(roots, 2e-3 / solver.survey.length_scale, 0.0, deepest)
     fields = field[np.arange(len(roots)).repeat(stencil.size)]
-    values = solver.respond(fields, -stencil.nodes.ravel() ** 2 / (2 * mass)).denominator.reshape(len(roots), -1)
-    return -stencil.polish(values.real + 1j * (guess.imag != 0)[:, None] * values.imag, guess) ** 2 / (2 * mass)
+    values = solver.respond(fields, -(stencil.nodes.ravel() ** 2) / (2 * mass)).denominator.reshape(len(roots), -1)
+    return -(stencil.polish(values.real + 1j * (guess.imag != 0)[:, None] * values.imag, guess) ** 2) / (2 * mass)
 
 
 def normalised_waves(solver: Solver, field: Array, energy: Array) -> tuple[np.ndarray, np.ndarray, Array]:

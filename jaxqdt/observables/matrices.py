@@ -45,7 +45,11 @@ class Matrices(Result):
     about: tuple[tuple[str, Any], ...] = static()
 
     def _coordinates(self) -> dict[str, np.ndarray]:
-        return {"field_G": np.ravel(self.field_G), "energy_uK": np.ravel(self.energy_uK), "channel": np.array(self.channels)}
+        return {
+            "field_G": np.ravel(self.field_G),
+            "energy_uK": np.ravel(self.energy_uK),
+            "channel": np.array(self.channels),
+        }
 
     def _values(self) -> dict[str, Array]:
         return {name: getattr(self, name) for name in ("is_open", "sigma_cm2", "rate_cm3_s")}
@@ -70,7 +74,9 @@ def coupling_ratio(solver: Solver, field: Array) -> Array:
     return 2 * w * (1 - np.eye(solver.size)) / (diagonal[:, None] + diagonal[:, :, None])
 
 
-def matrices(system: System, field_G: Array = 0.0, energy_uK: Array = 1e-3, *, settings: Settings | None = None) -> Matrices:
+def matrices(
+    system: System, field_G: Array = 0.0, energy_uK: Array = 1e-3, *, settings: Settings | None = None
+) -> Matrices:
     """The full matrices at every combination of field and energy, each point propagated.
 
     >>> out = matrices(qdt.Pair("Rb87:1,1", "Rb87:1,1"), field_G=10.0)
@@ -88,7 +94,17 @@ def matrices(system: System, field_G: Array = 0.0, energy_uK: Array = 1e-3, *, s
     sigma = cross_section(squared_modulus(t[:, :, system.entrance]), wavenumber, solver.structure.identical)
     ok = matched.response.resolved & solver.grid_fits & namespace(t).isfinite(t).all(axis=(1, 2))
     s = is_open[:, None] * np.eye(solver.size) - t
-    arrays = (r, k, s, t, is_open, coupling_ratio(solver, fields), sigma, sigma * speed(wavenumber, solver.structure.mass), ok)
+    arrays = (
+        r,
+        k,
+        s,
+        t,
+        is_open,
+        coupling_ratio(solver, fields),
+        sigma,
+        sigma * speed(wavenumber, solver.structure.mass),
+        ok,
+    )
     shaped = (array.reshape(field.shape + energy.shape + array.shape[1:]) for array in arrays)
     energy_uK = namespace(energy_uK).asarray(energy_uK, float)
     return Matrices(field, energy_uK, *shaped, solver.survey.r_match, system.channels, describe(solver))  # type: ignore

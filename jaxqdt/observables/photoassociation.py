@@ -17,8 +17,8 @@ from jaxqdt.observables.scattering import squared_modulus
 from jaxqdt.observables.wavefunctions import quadrature
 from jaxqdt.propagation.settings import Settings
 from jaxqdt.support.arrays import Array, namespace
-from jaxqdt.support.interpolation import cardinal_polynomials
 from jaxqdt.support.inputs import as_real, as_whole
+from jaxqdt.support.interpolation import cardinal_polynomials
 from jaxqdt.support.units import DALTON, MHZ
 from jaxqdt.sweeps.roots import Root
 from jaxqdt.sweeps.solver import Solver
@@ -77,9 +77,14 @@ def franck_condon(
         wider = Settings(**vars(solver.settings) | {"r_max_bohr": float(r_level[-1])})
         solver = solver_for(system, field, energy, wider)
 
-    weights = _overlap_weights(quadrature(solver)[0], r_level, wave_level) * np.sqrt(2 * solver.structure.mass / np.pi * MHZ)
+    weights = _overlap_weights(quadrature(solver)[0], r_level, wave_level) * np.sqrt(
+        2 * solver.structure.mass / np.pi * MHZ
+    )
     fields, energies = grid_points(field, energy)
-    slabs = [weights @ solver.waves(fields[i : i + _SLAB], energies[i : i + _SLAB]).values for i in range(0, len(fields), _SLAB)]
+    slabs = [
+        weights @ solver.waves(fields[i : i + _SLAB], energies[i : i + _SLAB]).values
+        for i in range(0, len(fields), _SLAB)
+    ]
     overlap = namespace(slabs).concatenate(slabs).reshape(*field.shape, *energy.shape, -1)
     energy_uK = namespace(energy_uK).asarray(energy_uK, float)
     return FranckCondon(field, energy_uK, overlap, squared_modulus(overlap).sum(axis=-1), level / MHZ, describe(solver))
@@ -133,5 +138,7 @@ def _overlap_weights(r: np.ndarray, r_level: np.ndarray, wave_level: np.ndarray)
     x = np.arange(len(r) - 1)[:, None] + (abscissae + 1) / 2
     level = np.nan_to_num(make_interp_spline(r_level, wave_level, k=5)(position(x), extrapolate=False))
     first = np.clip(np.arange(len(r) - 1), -_STENCIL[0], len(r) - 1 - _STENCIL[-1])
-    shares = np.einsum("cp,cpn->cn", level * position(x, 1) * gauss / 2, cardinal_polynomials(_STENCIL, x - first[:, None]))
+    shares = np.einsum(
+        "cp,cpn->cn", level * position(x, 1) * gauss / 2, cardinal_polynomials(_STENCIL, x - first[:, None])
+    )
     return np.bincount((first[:, None] + _STENCIL).ravel(), shares.ravel(), len(r))

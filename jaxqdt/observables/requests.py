@@ -6,12 +6,13 @@ import numpy as np
 
 from jaxqdt.channels.system import System
 from jaxqdt.errors import InputError
+from jaxqdt.propagation.layout import Range
 from jaxqdt.propagation.settings import Settings
 from jaxqdt.support.arrays import Array, known_value
 from jaxqdt.support.inputs import as_known, as_real
 from jaxqdt.support.limits import MAX_ENERGY_UK, MAX_FIELD_G
 from jaxqdt.support.units import MICROKELVIN
-from jaxqdt.sweeps.solver import Range, Solver
+from jaxqdt.sweeps.solver import Solver
 
 _LEAST_ENERGY_UK = 1e-7  # for l > 0; below this the waves reach past the end of the tail's quadrature
 
@@ -76,4 +77,6 @@ def describe(solver: Solver) -> tuple[tuple[str, Any], ...]:
 
 def grid_points(field: Array, energy: Array) -> tuple[Array, Array]:
     """Every pair of field and energy, with energy varying fastest."""
-    return field.ravel()[np.arange(field.size).repeat(energy.size)], energy.ravel()[np.tile(np.arange(energy.size), field.size)]
+    return field.ravel()[np.arange(field.size).repeat(energy.size)], energy.ravel()[
+        np.tile(np.arange(energy.size), field.size)
+    ]

@@ -57,7 +57,9 @@ class Resonances(Result):
         return len(self.label)
 
 
-def resonances(system: System, field_G: tuple[float, float], energy_uK: Array = 0.0, *, settings: Settings | None = None) -> Resonances:
+def resonances(
+    system: System, field_G: tuple[float, float], energy_uK: Array = 0.0, *, settings: Settings | None = None
+) -> Resonances:
     """Find all resonances from field_G[0] to field_G[1], with no grid and no guess.
 
     At zero energy a resonance is where a level crosses the entrance threshold. At a higher energy it is where the
@@ -105,12 +107,16 @@ def resonances(system: System, field_G: tuple[float, float], energy_uK: Array = 
     )
 
 
-def pole_fields(system: System, field_G: tuple[float, float], energy_uK: float, settings: Settings | None) -> np.ndarray:
+def pole_fields(
+    system: System, field_G: tuple[float, float], energy_uK: float, settings: Settings | None
+) -> np.ndarray:
     """The positions alone, for a plot."""
     return np.array([root.position.real for root in _search(system, field_G, energy_uK, settings)[1]])
 
 
-def _search(system: System, field_G: Any, energy_uK: Array, settings: Settings | None) -> tuple[Solver, list[Root], Array]:
+def _search(
+    system: System, field_G: Any, energy_uK: Array, settings: Settings | None
+) -> tuple[Solver, list[Root], Array]:
     check_system(system)
     low, high = read_range(field_G)
     if np.ndim(energy_uK):
@@ -133,7 +139,10 @@ def _length_parts(solver: Solver, field: Array, energy: Array) -> tuple[Array, A
     energies = energy + np.zeros(field.size)
     response = solver.respond(field.ravel(), energies)
     power = 2 * solver.structure.l[solver.structure.entrance] + 1
-    parts = -response.amplitudes[:, solver.structure.entrance] / solver.wavenumber(energies) ** power, response.denominator
+    parts = (
+        -response.amplitudes[:, solver.structure.entrance] / solver.wavenumber(energies) ** power,
+        response.denominator,
+    )
     is_lossless = untraced(solver.is_lossless(field.ravel(), energies))
     numerator, denominator = ((part.real + 1j * ~is_lossless * part.imag).reshape(field.shape) for part in parts)
     return numerator, denominator
@@ -153,7 +162,9 @@ def _zeros(solver: Solver, pole: Array, strength: Array, a_bg: Array, energy: Ar
     xp, width = namespace(pole), _ratio(strength, a_bg)
     discriminant = 1 - 4 * _ratio(pole.imag, width) ** 2
     exists = untraced(discriminant) > 0  # strong loss keeps Re a from reaching zero
-    zero = xp.where(exists, pole.real + xp.where(exists, width, 0) * (1 + xp.sqrt(xp.where(exists, discriminant, 1))) / 2, np.nan)
+    zero = xp.where(
+        exists, pole.real + xp.where(exists, width, 0) * (1 + xp.sqrt(xp.where(exists, discriminant, 1))) / 2, np.nan
+    )
     broad = np.flatnonzero(exists & (np.abs(untraced(width)) > _NARROW_G))
     if not broad.size:
         return zero
@@ -173,7 +184,11 @@ def _zeros(solver: Solver, pole: Array, strength: Array, a_bg: Array, energy: Ar
         below, above = ((numerator / denominator).real * (nodes - origin[index, None])).T
         return -step[index] * (above + below) / untraced(above - below)
 
-    plain = solver if not is_traced(pole) else Solver(untraced(solver.system), solver.settings, solver.fields, solver.energies)
+    plain = (
+        solver
+        if not is_traced(pole)
+        else Solver(untraced(solver.system), solver.settings, solver.fields, solver.energies)
+    )
     active, converged = np.arange(len(broad)), np.zeros(len(broad), bool)
     for _ in range(10):
         change = newton_step(plain, x[active], active, untraced(energy))

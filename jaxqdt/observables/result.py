@@ -71,6 +71,9 @@ class Result:
     def _repr_html_(self) -> str:
         title, columns = self._preview()
         head = "".join(f"<th>{html.escape(name)}</th>" for name in columns)
-        cells = [[f"<td>{html.escape(format_cell(name, value))}</td>" for value in column] for name, column in columns.items()]
+        cells = [
+            [f"<td>{html.escape(format_cell(name, value))}</td>" for value in column]
+            for name, column in columns.items()
+        ]
         body = "".join(f"<tr>{''.join(row)}</tr>" for row in zip(*cells, strict=True))
         return f"<table><caption>{html.escape(title)}</caption><tr>{head}</tr>{body}</table>"

@@ -121,7 +121,9 @@ def summarise(structure: Structure, green: bool, parts: Parts) -> tuple[Array, .
     amplitude, denominator = parts.values[:2]
     weight = 1 / squared_modulus(denominator)
     is_elastic = structure.internal_state[parts.channels] == structure.internal_state[structure.entrance]
-    loss, wave_change = (squared_modulus(parts.outgoing[mask]).sum(axis=0) * weight for mask in (~is_elastic, is_elastic))
+    loss, wave_change = (
+        squared_modulus(parts.outgoing[mask]).sum(axis=0) * weight for mask in (~is_elastic, is_elastic)
+    )
     # The optical theorem gives the imaginary part, which so keeps its sign and its relative accuracy.
     real = (amplitude.real * denominator.real + amplitude.imag * denominator.imag) * weight
     tan_delta = real + 1j * (loss + wave_change)
@@ -136,7 +138,9 @@ def summarise(structure: Structure, green: bool, parts: Parts) -> tuple[Array, .
     return *results, ok
 
 
-def scatter(system: System, field_G: Array = 0.0, energy_uK: Array = 1e-3, *, settings: Settings | None = None) -> Scattering:
+def scatter(
+    system: System, field_G: Array = 0.0, energy_uK: Array = 1e-3, *, settings: Settings | None = None
+) -> Scattering:
     """Scatter at every combination of field and energy.
 
     Args:
@@ -182,9 +186,15 @@ def _one_system(system: System, field: Array, energy: Array, settings: Settings 
     return list(reduce(parts._replace(resolved=parts.resolved & in_range))), describe(solver)
 
 
-def _over_parameters(system: System, field: Array, energy: Array, settings: Settings | None) -> tuple[list[Array], tuple]:
+def _over_parameters(
+    system: System, field: Array, energy: Array, settings: Settings | None
+) -> tuple[list[Array], tuple]:
     batch = system._batch_shape()
-    swept = {name: namespace(value).broadcast_to(value, batch).ravel() for name, value in system.params.items() if np.ndim(value)}
+    swept = {
+        name: namespace(value).broadcast_to(value, batch).ravel()
+        for name, value in system.params.items()
+        if np.ndim(value)
+    }
     about = []
 
     def one(values: dict[str, Array]) -> list[Array]:

@@ -18,8 +18,8 @@ from jaxqdt.observables.result import Result, static
 from jaxqdt.observables.scattering import cross_section, speed, summarise, transition_probability
 from jaxqdt.propagation.settings import Settings
 from jaxqdt.support.arrays import Array, namespace, untraced
-from jaxqdt.support.interpolation import Axis
 from jaxqdt.support.inputs import as_known, as_real, as_whole
+from jaxqdt.support.interpolation import Axis
 from jaxqdt.support.limits import MAX_ENERGY_UK, check_points, check_size
 from jaxqdt.support.units import MICROKELVIN
 from jaxqdt.sweeps.patches import Parts, exit_channels, sweep, threshold_law
@@ -83,7 +83,9 @@ def thermal_rates(
     elastic, inelastic, doubt = totals.reshape(3, *field.shape, *temperature.shape)
     ok = untraced(doubt) <= 1e-3 * untraced(elastic + inelastic)
     if not ok.all():
-        warnings.warn(f"{np.count_nonzero(~ok)} thermal averages have not converged: see ok.", AccuracyWarning, stacklevel=2)
+        warnings.warn(
+            f"{np.count_nonzero(~ok)} thermal averages have not converged: see ok.", AccuracyWarning, stacklevel=2
+        )
     about = dict(describe(solver)) | {"system": repr(system), "sum_ml": int(sum_ml), "sum_to_l": str(sum_to_l)}
     return ThermalRates(field, temperature, elastic, inelastic, ok, tuple(about.items()))
 
@@ -139,7 +141,9 @@ def _integrate(solver: Solver, panel: Axis, values: Array, channels: np.ndarray,
     at_points = (panel.weights(x.ravel()).reshape(*x.shape, -1) @ xp.moveaxis(values, 0, -1)).transpose(2, 0, 1)
     energy = np.exp(x)
     at_points = at_points * threshold_law(solver, energy.ravel(), channels).reshape(at_points.shape)
-    tan_delta, loss, wave_change, *_ = summarise(solver.structure, False, Parts(at_points, channels, np.ones(x.shape, bool)))
+    tan_delta, loss, wave_change, *_ = summarise(
+        solver.structure, False, Parts(at_points, channels, np.ones(x.shape, bool))
+    )
 
     k, ratio = solver.wavenumber(energy), energy[..., None] / temperature
     distribution = 2 / np.sqrt(np.pi) * ratio**1.5 * xp.exp(-ratio) * weights[..., None]
@@ -161,4 +165,6 @@ def _graded_quadrature(panel: Axis, jost: np.ndarray) -> tuple[np.ndarray, np.nd
     edges = panel.from_unit(np.array([np.pad(row, (0, most - len(row)), "edge") for row in breaks]))
     abscissae, gauss = legendre.leggauss(7)
     half = np.diff(edges)[..., None] / 2
-    return (edges[:, :-1, None] + half * (abscissae + 1)).reshape(len(edges), -1), (half * gauss).reshape(len(edges), -1)
+    return (edges[:, :-1, None] + half * (abscissae + 1)).reshape(len(edges), -1), (half * gauss).reshape(
+        len(edges), -1
+    )

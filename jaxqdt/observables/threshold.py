@@ -34,13 +34,20 @@ def effective_range(system: System, field_G: Array = 0.0, *, settings: Settings 
     # The two parts are fitted apart, since a narrow resonance gives their ratio a pole at a tiny energy.
     x = _WAVENUMBERS / _WAVENUMBERS[1]
     terms = np.linalg.inv(np.column_stack([x**0, x**2, x**3, x**4, x**4 * np.log(np.maximum(x, 1))]))[:2].T
-    sine, sine_slope = ((response.amplitudes[:, system.entrance] / solver.wavenumber(energies)).reshape(-1, len(k)) @ terms).T
+    sine, sine_slope = (
+        (response.amplitudes[:, system.entrance] / solver.wavenumber(energies)).reshape(-1, len(k)) @ terms
+    ).T
     cosine, cosine_slope = (response.denominator.reshape(-1, len(k)) @ terms).T
     return (2 * (cosine_slope - cosine * sine_slope / sine) / sine / k[1] ** 2).real.reshape(field.shape)
 
 
 def fields_where(
-    system: System, a_bohr: Array, field_G: tuple[float, float], energy_uK: float = 0.0, *, settings: Settings | None = None
+    system: System,
+    a_bohr: Array,
+    field_G: tuple[float, float],
+    energy_uK: float = 0.0,
+    *,
+    settings: Settings | None = None,
 ) -> Array:
     """Every field in the range at which Re a equals a_bohr. Each resonance, however narrow, gives one.
 

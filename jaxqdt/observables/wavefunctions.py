@@ -101,7 +101,9 @@ def level_labels(solver: Solver, field: np.ndarray, energy: np.ndarray, norms: n
     return tuple(labels)
 
 
-def wavefunction(system: System, field_G: Array = 0.0, energy_uK: Array = 1e-3, *, settings: Settings | None = None) -> Wavefunction:
+def wavefunction(
+    system: System, field_G: Array = 0.0, energy_uK: Array = 1e-3, *, settings: Settings | None = None
+) -> Wavefunction:
     """The scattering wavefunction from the wall to r_max, at every combination of field and energy."""
     field, energy = read_fields(field_G), read_energies(system, energy_uK)
     solver = solver_for(system, field, energy, settings)

@@ -21,6 +21,7 @@ class Curves:
     joins: tuple[float, ...]  # where a curve is not smooth
     r_start: float  # well inside both walls
     r_well: dict[str, float]
+    is_trusted = True
 
     def __init__(self, document: dict[str, Any]) -> None:
         spin_orbit = document.get("spin_orbit", {})

@@ -12,10 +12,12 @@ from typing import Any
 from jaxqdt.atoms.isotopes import Isotope, isotope
 from jaxqdt.errors import InputError, unknown
 from jaxqdt.files.atomic import replacing
+from jaxqdt.files.curves import read_curve
 from jaxqdt.files.text import read_toml
-from jaxqdt.potentials.curves import Curves
+from jaxqdt.potentials.curves import SPINS, Curves
 from jaxqdt.potentials.hannover import Hannover
 from jaxqdt.potentials.morse_long_range import MorseLongRange
+from jaxqdt.potentials.points import Points
 from jaxqdt.potentials.schema import FORMAT_VERSION, validate
 
 _LITHIUM_MODELS = ("common_lengths", "original_resonance", "original_lengths", "unshifted")
@@ -87,7 +89,7 @@ class Potential:
 def _curves(document_json: str, a: Isotope, b: Isotope) -> Curves:
     """Equal documents give one object, so that they share grids and compiled code."""
     document = json.loads(document_json)
-    return {"hannover": Hannover, "mlr": MorseLongRange}[document["form"]](document, a, b)
+    return {"hannover": Hannover, "mlr": MorseLongRange, "table": Points}[document["form"]](document, a, b)
 
 
 @cache
@@ -123,4 +125,8 @@ def load_potential(choice: "str | os.PathLike[str] | Potential | None", a: Isoto
         raise unknown("potential", text, BUILT_IN)
     document = read_toml(text)
     validate(document, text)
+    for spin in SPINS:
+        if "file" in document[spin]:  # read in, so that a fitted potential stands alone
+            r, values = read_curve(Path(text).parent / document[spin]["file"])
+            document[spin] = {"r_bohr": r.tolist(), "V_hartree": values.tolist()}
     return Potential(Path(text).name, document)

@@ -30,6 +30,7 @@ _MLR_CURVE = (
     | dict.fromkeys(("D_e", "r_e", "r_ref", "p", "q", "rho?", "b_damp?", "c_damp?"), float)
     | {"beta": [float], "u_ad": [float]}
 )
+_POINTS = {"file?": str, "r_bohr?": [float], "V_hartree?": [float]}
 _FORMS: dict[str, dict[str, Any]] = {
     "hannover": {
         "convention": ("as_published", "smooth"),
@@ -39,6 +40,7 @@ _FORMS: dict[str, dict[str, Any]] = {
         "triplet": _HANNOVER_CURVE,
         "retardation?": _NOTES | {key: [float] for key in ("r_bohr", "f6", "f8", "f10")},
     },
+    "table": {"long_range": _DISPERSION, "singlet": _POINTS, "triplet": _POINTS},
     "mlr": {
         "reference_isotope": str,
         "default_model": str,
@@ -83,7 +85,9 @@ def _check(value: Any, rule: Any, where: str) -> None:
     elif isinstance(rule, tuple):
         if value not in rule:
             raise InputError(f"{where} is {value!r}. Choose from {', '.join(map(str, rule))}.")
-    elif rule is not object and not (type(value) in (int, float) and math.isfinite(value) if rule is float else type(value) is rule):
+    elif rule is not object and not (
+        type(value) in (int, float) and math.isfinite(value) if rule is float else type(value) is rule
+    ):
         raise InputError(f"{where} is {value!r}. Give {_DESCRIPTIONS[rule]}.")
 
 
@@ -92,6 +96,8 @@ def _check_consistency(document: dict[str, Any]) -> None:
         table = document[spin]
         if document["form"] == "hannover" and not 0 < table["R_SR"] < table["R_m"] < table["R_LR"]:
             raise InputError(f"[{spin}] needs 0 < R_SR < R_m < R_LR. Correct these distances.")
+        if document["form"] == "table" and set(table) not in ({"file"}, {"r_bohr", "V_hartree"}):
+            raise InputError(f"[{spin}] needs its points. Give either file, or r_bohr and V_hartree.")
         if "nu" in table and "reference_isotope" not in document:
             raise InputError(f"[{spin}] has an adiabatic term nu. Add the reference_isotope that it belongs to.")
         if len({"rho", "b_damp", "c_damp"} & table.keys()) in (1, 2):
@@ -105,7 +111,9 @@ def _check_consistency(document: dict[str, Any]) -> None:
     record = document.get("fit", {})
     size = len(record.get("covariance_of", []))
     if [len(row) for row in record.get("covariance", [])] != [size] * size:
-        raise InputError("fit.covariance needs a row and a column for each name in fit.covariance_of. Mend or delete both.")
+        raise InputError(
+            "fit.covariance needs a row and a column for each name in fit.covariance_of. Mend or delete both."
+        )
     if document["form"] == "mlr":
         _check(document["default_model"], tuple(document["model"]), "default_model")
         for model in document["model"].values():

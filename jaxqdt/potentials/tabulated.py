@@ -29,8 +29,7 @@ def tabulated_curve(
         length_unit, energy_unit: The units of a file whose header names none.
     """
     if isinstance(table, tuple | list):
-        r, values = (np.asarray(column, dtype=float) for column in table)
-        check_curve(r, values, "the table")
+        r, values = check_curve(table[0], table[1], "the table")
     else:
         r, values = read_curve(table, length_unit=length_unit, energy_unit=energy_unit)
     if abs(values[-1]) > 0.2 * abs(values.min()) and abs(values[-1]) > abs(values[-2]):

@@ -102,7 +102,9 @@ def make_grid(survey: Survey, joins: tuple[float, ...], highest_wave: int, step:
         zone = factors.argmin()
         blocks[zone] = padded(blocks[zone] + 1)
     if BLOCK * blocks.sum() > MAX_STEPS:
-        raise InputError(f"this needs {BLOCK * blocks.sum()} steps, past the limit of {MAX_STEPS}. Lower the energy or r_max.")
+        raise InputError(
+            f"this needs {BLOCK * blocks.sum()} steps, past the limit of {MAX_STEPS}. Lower the energy or r_max."
+        )
     mapping = _Map(centres, weights * (factors @ [1 - outer_share, outer_share]), start)
 
     nodes = BLOCK * blocks.sum() + 3

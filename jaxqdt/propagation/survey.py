@@ -54,7 +54,9 @@ def _extremes(structure: Structure, values: tuple[tuple[str, float], ...], r_sta
     return r, radial, eigenvalues[:, 0], eigenvalues[:, -1]
 
 
-def survey(structure: Structure, values: tuple[tuple[str, float], ...], envelope: Envelope, settings: Settings) -> Survey:
+def survey(
+    structure: Structure, values: tuple[tuple[str, float], ...], envelope: Envelope, settings: Settings
+) -> Survey:
     r_start = structure.r_start if structure.hard_wall else settings.r_min_bohr or structure.r_start
     r, radial, lowest, highest = _extremes(structure, values, r_start)
     if structure.hard_wall or settings.r_min_bohr:
@@ -64,7 +66,9 @@ def survey(structure: Structure, values: tuple[tuple[str, float], ...], envelope
 
     strength = r**2 * np.maximum(np.abs(lowest), np.abs(highest))
     if strength[-1] > 1e-3:
-        raise InputError("W falls off more slowly than r^-3. Move constants into the thresholds; Coulomb tails are out.")
+        raise InputError(
+            "W falls off more slowly than r^-3. Move constants into the thresholds; Coulomb tails are out."
+        )
     scale = max(_last(r, strength >= min(1.0, strength.max() / 2), r_min), 2 * r_min)
     tolerance = (settings.accuracy / 1e-6) ** 0.5
     # A tail slower than r^-6 is slow to reach the strict bound, and first order handles it well before then.
@@ -77,7 +81,9 @@ def survey(structure: Structure, values: tuple[tuple[str, float], ...], envelope
     else:
         nearest = scale / 5
         # Past a closed channel's turning point the short range would stop being smooth in field and energy.
-        farthest = min(scale / 2, _last(r, -highest > envelope.closed_k2, r_min)) if settings.green is not False else scale / 2
+        farthest = (
+            min(scale / 2, _last(r, -highest > envelope.closed_k2, r_min)) if settings.green is not False else scale / 2
+        )
         r_match = float(settings.r_match_bohr or max(min(r_free, farthest), min(nearest, max(farthest, 1.5 * r_min))))
     r_max = r_max if settings.r_max_bohr else max(r_max, 3 * r_match)
     if not 1.2 * r_min < r_match < r_max / 1.5:
@@ -133,7 +139,9 @@ def _uncoupled_from(
 ) -> float:
     """The radius beyond which the coupling, spin-spin apart, adds a negligible phase."""
     terms = slice(0, -1 if structure.spin_spin else None)
-    off_diagonal = _asymptotic_couplings(structure, params, envelope.field)[terms][:, *np.triu_indices(len(structure.l), 1)]
+    off_diagonal = _asymptotic_couplings(structure, params, envelope.field)[terms][
+        :, *np.triu_indices(len(structure.l), 1)
+    ]
     coupling = np.abs(radial[:, terms] @ off_diagonal).max(axis=1, initial=0)
     phase = coupling * r**2 * LOG_STEP / (2 * np.sqrt(1 + strength))
     return _last(r, np.cumsum(phase[::-1])[::-1] > 0.003 * accuracy, r[0])

@@ -33,7 +33,9 @@ def known_value(array: Array) -> np.ndarray | None:
 def untraced(tree: Any) -> Any:
     """The same numbers, with no derivative attached."""
     jax = sys.modules["jax"]
-    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if known_value(leaf) is None else known_value(leaf), tree)
+    return jax.tree.map(
+        lambda leaf: jax.lax.stop_gradient(leaf) if known_value(leaf) is None else known_value(leaf), tree
+    )
 
 
 def assign(array: Array, index: Any, values: Array) -> Array:
@@ -56,7 +58,9 @@ def iterate(step: Callable[[Any], Any], state: Any, most: int, is_done: Callable
     jax = sys.modules["jax"]
     state = step(state)
     if is_traced(state):
-        carry = jax.lax.while_loop(lambda c: (c[0] < most) & ~is_done(c[1]), lambda c: (c[0] + 1, step(c[1])), (1, state))
+        carry = jax.lax.while_loop(
+            lambda c: (c[0] < most) & ~is_done(c[1]), lambda c: (c[0] + 1, step(c[1])), (1, state)
+        )
         return carry[1]
     for _ in range(most - 1):
         if is_done(state):

@@ -35,7 +35,9 @@ def as_known(value: Array, name: str) -> np.ndarray:
     """The numbers behind an input that decides how many results there are."""
     known = known_value(value)
     if known is None:
-        raise InputError(f"{name} decides the size of the result, so it cannot be traced. Call this outside jit and vmap.")
+        raise InputError(
+            f"{name} decides the size of the result, so it cannot be traced. Call this outside jit and vmap."
+        )
     return known
 
 

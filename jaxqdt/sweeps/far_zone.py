@@ -28,7 +28,9 @@ def boundaries(tail: Tail, channels: Channels, points: Point, *, coupled: bool) 
         needed = (points.kappa2 < (EMPTY / tail.r[0]) ** 2) | channels.entrance
     point, channel = np.nonzero(needed)
     lanes = Lane(points.kappa2[point, channel], channels.l[channel], diagonal[point, :, channel])
-    incoming = Lane(points.kappa2[point, entrance], np.full(len(point), channels.l[entrance]), from_entrance[point, :, channel])
+    incoming = Lane(
+        points.kappa2[point, entrance], np.full(len(point), channels.l[entrance]), from_entrance[point, :, channel]
+    )
     found = map_points(boundary, (tail,), (lanes, incoming if coupled and size > 1 else None), _LANES)
 
     if needed.all():

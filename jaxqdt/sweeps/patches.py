@@ -84,8 +84,13 @@ class _Sweep:
             start, halves = 0, []
             for patch, (grid, _) in zip(patches, nodes, strict=True):
                 here, start = slice(start, start + grid.size), start + grid.size
-                values, resolved = parts.values[:, here].reshape(-1, *grid.shape), parts.resolved[here].reshape(grid.shape)
-                halves += self._fill(patch, Parts(values, self.channels, resolved), energy[here][: grid.shape[1]], stragglers)
+                values, resolved = (
+                    parts.values[:, here].reshape(-1, *grid.shape),
+                    parts.resolved[here].reshape(grid.shape),
+                )
+                halves += self._fill(
+                    patch, Parts(values, self.channels, resolved), energy[here][: grid.shape[1]], stragglers
+                )
             patches = halves
         if stragglers and (where := np.concatenate(stragglers)).size:
             i, j = where.T
@@ -110,8 +115,12 @@ class _Sweep:
             return []
         values = nodes.values / threshold_law(self.solver, energy, self.channels)[:, None]
         known = untraced(values)
-        errors = np.array([np.zeros(len(known)) if side.axis is None else side.axis.error(known, i + 1).max(axis=1)
-                           for i, side in enumerate(patch)])
+        errors = np.array(
+            [
+                np.zeros(len(known)) if side.axis is None else side.axis.error(known, i + 1).max(axis=1)
+                for i, side in enumerate(patch)
+            ]
+        )
         law = threshold_law(self.solver, self.inputs[1][columns], self.channels)[:, None]
         error = errors.sum(axis=0)[:, None, None] * untraced(law)
         largest = np.abs(known).max(axis=(1, 2))[:, None, None] * untraced(law)
@@ -132,7 +141,9 @@ class _Sweep:
             poor.append(np.argwhere(self._is_poor(np.abs(untraced(found)), error)) + (first, columns.start))
             if sum(map(len, poor)) > known[0].size:
                 return self._halves(patch, errors / (np.abs(known).max(axis=(1, 2)) + 1e-300))
-            self._store((slab, columns), Parts(found, self.channels, np.full(found.shape[1:], untraced(nodes.resolved).all())))
+            self._store(
+                (slab, columns), Parts(found, self.channels, np.full(found.shape[1:], untraced(nodes.resolved).all()))
+            )
         stragglers += poor
         return []
 
@@ -157,8 +168,12 @@ class _Sweep:
         results = self.reduce(parts)
         if not self.outputs:
             shape = tuple(map(len, self.known))
-            self.outputs = [np.zeros(result.shape[: result.ndim - parts.resolved.ndim] + shape, result.dtype) for result in results]
-        self.outputs = [assign(output, (..., *index), result) for output, result in zip(self.outputs, results, strict=True)]
+            self.outputs = [
+                np.zeros(result.shape[: result.ndim - parts.resolved.ndim] + shape, result.dtype) for result in results
+            ]
+        self.outputs = [
+            assign(output, (..., *index), result) for output, result in zip(self.outputs, results, strict=True)
+        ]
 
 
 def _real_times_complex(weights: Array, values: Array) -> Array:

@@ -41,7 +41,9 @@ def find_roots(
     while pieces:
         if len(pieces) > _MOST_PIECES * len(ranges):
             raise CalculationError("the search did not converge. Narrow the range, or ask for a finer accuracy.")
-        found = sample(np.repeat([search for search, _ in pieces], _NODES), np.concatenate([p.nodes for _, p in pieces]))
+        found = sample(
+            np.repeat([search for search, _ in pieces], _NODES), np.concatenate([p.nodes for _, p in pieces])
+        )
         if not np.isfinite(found.values).all():
             raise CalculationError("the calculation overflowed during the search. Check the potential's parameters.")
         halves = []
@@ -54,8 +56,10 @@ def find_roots(
             else:
                 roots += [Root(search, position, (axis.high - axis.low) / 2, error) for position, error in accepted]
         pieces = halves
-    roots = sorted((root for root in roots if ranges[root.search, 0] <= root.position.real <= ranges[root.search, 1]),
-                   key=lambda root: (root.search, root.position.real))
+    roots = sorted(
+        (root for root in roots if ranges[root.search, 0] <= root.position.real <= ranges[root.search, 1]),
+        key=lambda root: (root.search, root.position.real),
+    )
     return [root for before, root in zip([None, *roots], roots, strict=False) if not _is_repeat(before, root)]
 
 

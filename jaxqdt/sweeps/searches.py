@@ -7,11 +7,12 @@ import numpy as np
 from jaxqdt.channels.system import System
 from jaxqdt.errors import CalculationError
 from jaxqdt.matching.elimination import Response
+from jaxqdt.propagation.layout import Range
 from jaxqdt.propagation.settings import Settings
 from jaxqdt.support.arrays import Array, namespace, untraced
 from jaxqdt.support.inputs import as_known
 from jaxqdt.sweeps.roots import Root, Samples, find_roots
-from jaxqdt.sweeps.solver import Range, Solver
+from jaxqdt.sweeps.solver import Solver
 
 FIELD_TOLERANCE = 1e-6  # gauss, before polishing
 WIDEST_LOSS_G = 20.0  # a resonance that decays more broadly than this is not listed
@@ -69,4 +70,6 @@ def roots_in_kappa(solver: Solver, fields: np.ndarray, depth: float) -> list[Roo
     mass = solver.structure.mass
     ranges = np.tile([0, np.sqrt(2 * mass * depth)], (len(fields), 1))
     scale = solver.survey.length_scale
-    return find_roots(lambda i, x: sample(solver, Target(), fields[i], -(x**2) / (2 * mass)), ranges, 1e-8 / scale, 0.1 / scale)
+    return find_roots(
+        lambda i, x: sample(solver, Target(), fields[i], -(x**2) / (2 * mass)), ranges, 1e-8 / scale, 0.1 / scale
+    )

@@ -31,7 +31,10 @@ def tabulate(
     most_propagations: float,
 ) -> ShortRangeTable | None:
     """Add nodes until the last coefficients are within tolerance. None if that costs more than it may."""
-    sizes = [_first_guess(span, tolerance) if low < high else 1 for span, (low, high) in zip(relative_spans, ranges, strict=True)]
+    sizes = [
+        _first_guess(span, tolerance) if low < high else 1
+        for span, (low, high) in zip(relative_spans, ranges, strict=True)
+    ]
     while np.prod(sizes) <= most_propagations and max(sizes) <= _MOST_NODES:
         axes = [Axis(*limits, size) for limits, size in zip(ranges, sizes, strict=True)]
         field, energy = (nodes.ravel() for nodes in np.meshgrid(*(axis.nodes for axis in axes), indexing="ij"))

@@ -1,7 +1,7 @@
 """A system laid out on a grid, ready to answer at any field and energy in a stated range."""
 
-from functools import lru_cache, partial
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -13,66 +13,20 @@ from jaxqdt.matching.elimination import Matched, Response
 from jaxqdt.matching.mqdt import Outside, ShortRange, long_range, short_range
 from jaxqdt.matching.waves import Wave, numerov_wave, sector_wave
 from jaxqdt.propagation.equations import Channels, Point, Zone
-from jaxqdt.propagation.free_waves import SMALLEST_K, Tail, tail_quadrature
-from jaxqdt.propagation.grid import BLOCK, Grid, make_grid
+from jaxqdt.propagation.free_waves import SMALLEST_K, Tail
+from jaxqdt.propagation.grid import BLOCK
+from jaxqdt.propagation.layout import Range, envelope_of, highest_order, lay_out, sample
 from jaxqdt.propagation.reference import Edge
-from jaxqdt.propagation.sectors import SectorGrid, Sectors, make_sectors
+from jaxqdt.propagation.sectors import Sectors
 from jaxqdt.propagation.settings import Settings
-from jaxqdt.propagation.survey import Envelope, Survey, survey
 from jaxqdt.support.arrays import Array, concatenate, is_traced, known_value, namespace, settle
 from jaxqdt.support.units import MHZ
 from jaxqdt.sweeps.batching import map_points
 from jaxqdt.sweeps.far_zone import EMPTY, boundaries
 from jaxqdt.sweeps.short_range_table import ShortRangeTable, tabulate
 
-Range = tuple[float, float]
 _POINTS_AT_ONCE = 4_000_000  # matrix elements of the points held in memory together
-
-
-class Layout(NamedTuple):
-    survey: Survey
-    grid: Any  # a Grid, or a SectorGrid for the cross-check
-    tail_r: np.ndarray
-    tail_weights: np.ndarray
-
-
-def _round_up(value: float, least: float) -> float:
-    """To a power of two, so that similar requests share a grid."""
-    return float(2 ** np.ceil(np.log2(max(value, least))))
-
-
-@lru_cache(maxsize=128)
-def _envelope(structures: tuple[Structure, ...], values: tuple[tuple[str, float], ...], fields: Range, energies: Range) -> Envelope:
-    thresholds = np.hstack([structure.frame(dict(values), np.linspace(*fields, 33)).thresholds for structure in structures])
-    structure = structures[0]
-    return Envelope(
-        open_k2=_round_up(2 * structure.mass * (energies[1] - thresholds.min()), 1e-9),
-        closed_k2=_round_up(2 * structure.mass * (thresholds.max() - energies[0]), 1e-9),
-        field=float(np.copysign(_round_up(max(map(abs, fields)), 1.0), sum(fields))),
-    )
-
-
-@lru_cache(maxsize=128)
-def _layout(structure: Structure, values: tuple[tuple[str, float], ...], envelope: Envelope, settings: Settings) -> Layout:
-    found = survey(structure, values, envelope, settings)
-    make = make_grid if settings.method == "mqdt" else make_sectors
-    grid = make(found, structure.joins, int(structure.l.max()), settings.phase_step)
-    return Layout(found, grid, *tail_quadrature(found.r_max, _highest_order(structure)))
-
-
-def _highest_order(structure: Structure) -> int:
-    return next(order for order in (0, 2, 4, 8, 20) if order >= structure.l.max())
-
-
-def _sample(structure: Structure, grid: Grid | SectorGrid, r_max: float, params: dict[str, Array]) -> tuple[Array, Array]:
-    """2 mu W on the grid and, times the weights, on the tail."""
-    tail_r, tail_weights = tail_quadrature(r_max, _highest_order(structure))
-    radial = 2 * structure.mass * structure.radial(params, np.concatenate([grid.samples, tail_r]))
-    on_grid, on_tail = radial[: len(grid.samples)], radial[len(grid.samples) :] * tail_weights[:, None]
-    return grid.weigh(on_grid) if isinstance(grid, Grid) else on_grid, on_tail
-
-
-_sample_traced = jax.jit(_sample, static_argnums=(0, 1, 2))
+_sample_traced = jax.jit(sample, static_argnums=(0, 1, 2))
 
 
 def _response(kernel: Any, *arguments: Any, **options: Any) -> Response:
@@ -98,8 +52,8 @@ class Solver:
         self.fields, self.energies = fields, energies
         values = system._planning_values()
         with jax.ensure_compile_time_eval():
-            envelope = _envelope(companions or (self.structure,), values, fields, energies)
-            self.layout = _layout(self.structure, values, envelope, settings)
+            envelope = envelope_of(companions or (self.structure,), values, fields, energies)
+            self.layout = lay_out(self.structure, values, envelope, settings)
         self.survey, self.grid = self.layout.survey, self.layout.grid
         self.is_mqdt = settings.method == "mqdt"
         self.green = self.is_mqdt and (self.survey.coupled_outside if settings.green is None else settings.green)
@@ -108,16 +62,18 @@ class Solver:
         self.size = max(len(structure.l) for structure in (self.structure, *companions))
         self._empty = self.size - len(self.structure.l)
         couplings = np.pad(self.structure.couplings, ((0, 0), (0, self._empty), (0, self._empty)))
-        self.channels = Channels(couplings, np.pad(self.structure.l, (0, self._empty)), np.arange(self.size) == system.entrance)
-        sample = _sample_traced if is_traced(system.params) else _sample
-        self.radial, tail = settle(sample(self.structure, self.grid, self.survey.r_max, system.params))
-        self.tail = Tail(self.layout.tail_r, tail, np.arange(_highest_order(self.structure) + 1))
+        self.channels = Channels(
+            couplings, np.pad(self.structure.l, (0, self._empty)), np.arange(self.size) == system.entrance
+        )
+        on_grid = _sample_traced if is_traced(system.params) else sample
+        self.radial, tail = settle(on_grid(self.structure, self.grid, self.survey.r_max, system.params))
+        self.tail = Tail(self.layout.tail_r, tail, np.arange(highest_order(self.structure) + 1))
         self._width = 8 if self.size <= 8 else 2 if self.size <= 16 else 1
 
         self.grid_fits: Array = True
         if self.is_mqdt and any(known_value(value) is None for value in system.params.values()):
             with jax.ensure_compile_time_eval():
-                planned, _ = _sample(self.structure, self.grid, self.survey.r_max, dict(values))
+                planned, _ = sample(self.structure, self.grid, self.survey.r_max, dict(values))
             self.grid_fits = (abs(self.radial - planned) < 0.012 + 0.3 * abs(planned)).all()
 
     def points(self, field: Array, energy: Array) -> Point:
@@ -125,7 +81,9 @@ class Solver:
         rotation, kappa2 = frame.rotation, 2 * self.structure.mass * (frame.thresholds - energy[:, None])
         if extra := self._empty:
             xp = namespace(rotation, kappa2)
-            rotation = xp.pad(rotation, ((0, 0), (0, extra), (0, extra))) + np.diag(np.arange(self.size) >= self.size - extra)
+            rotation = xp.pad(rotation, ((0, 0), (0, extra), (0, extra))) + np.diag(
+                np.arange(self.size) >= self.size - extra
+            )
             kappa2 = xp.pad(kappa2, ((0, 0), (0, extra)), constant_values=(2 * EMPTY / self.survey.r_max) ** 2)
         return Point(rotation, kappa2)
 
@@ -156,7 +114,9 @@ class Solver:
     def respond(self, field: Array, energy: Array) -> Response:
         """The response at each pair of field and energy."""
         slab = max(64, _POINTS_AT_ONCE // self.size**2)
-        parts = [self._match(field[i : i + slab], energy[i : i + slab], _KERNELS.get) for i in range(0, len(field), slab)]
+        parts = [
+            self._match(field[i : i + slab], energy[i : i + slab], _KERNELS.get) for i in range(0, len(field), slab)
+        ]
         response = concatenate(parts)
         return response if self.grid_fits is True else response._replace(resolved=response.resolved & self.grid_fits)
 

@@ -18,7 +18,10 @@ def run(options: Namespace) -> None:
     field = quantities.field().values(options.field)
     depth = quantities.energy("--depth").number(options.depth) / quantities.MHZ_IN_UK
     if depth > 0 and options.depth[-1].isdigit():
-        warnings.warn(f"--depth {options.depth} is in microkelvin, or {depth:.4g} MHz. Write {options.depth}MHz for MHz.", stacklevel=1)
+        warnings.warn(
+            f"--depth {options.depth} is in microkelvin, or {depth:.4g} MHz. Write {options.depth}MHz for MHz.",
+            stacklevel=1,
+        )
     settings = settings_from(options)
     output_format(options)
     check_paths(options)
@@ -34,10 +37,14 @@ def run(options: Namespace) -> None:
 
         limits = (field.min(), field.max())
         curve = jaxqdt.scatter(pair, np.unique(np.linspace(*limits, 4001)), settings=settings).columns()
-        plot_levels(curve, columns, **plot_labels(pair), poles_G=pole_fields(pair, limits, 0.0, settings), path=options.plot)
+        plot_levels(
+            curve, columns, **plot_labels(pair), poles_G=pole_fields(pair, limits, 0.0, settings), path=options.plot
+        )
     if options.check:
 
         def energies(settings: Settings) -> np.ndarray:
-            return 1e3 * jaxqdt.bound_levels(pair, field[spread(field, 3)], depth_MHz=depth, settings=settings).energy_MHz
+            return (
+                1e3 * jaxqdt.bound_levels(pair, field[spread(field, 3)], depth_MHz=depth, settings=settings).energy_MHz
+            )
 
         check(energies, energies(settings), settings, "a level", "kHz")

@@ -15,7 +15,9 @@ def run(options: Namespace) -> None:
     check_paths(options)
     pair = pair_from(options)
     thresholds = pair.thresholds_MHz(field).round(9) + 0.0
-    status = np.where(np.arange(len(thresholds)) == pair.entrance, "entrance", np.where(thresholds <= energy, "open", "closed"))
+    status = np.where(
+        np.arange(len(thresholds)) == pair.entrance, "entrance", np.where(thresholds <= energy, "open", "closed")
+    )
     a, b, l, ml = zip(*pair._structure.channels, strict=True)
     columns = {
         "index": np.arange(len(thresholds)),

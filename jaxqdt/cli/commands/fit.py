@@ -41,7 +41,9 @@ def run(options: Namespace) -> None:
 
         plot_fit(result, options.plot)
     if not result.converged:
-        raise CalculationError("the fit did not converge, so no potential was written. Pass its values to --set to go on.")
+        raise CalculationError(
+            "the fit did not converge, so no potential was written. Pass its values to --set to go on."
+        )
 
 
 def _prior(name: str, text: str) -> tuple[float, float]:

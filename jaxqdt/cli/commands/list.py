@@ -35,4 +35,8 @@ def run(options: Namespace) -> None:
             print(_paragraph(f"Inner walls: {document['model'][document['default_model']]['origin']}."))
         if file == "Rb2":
             retardation = document.get("retardation")
-            print(_paragraph(f"Retardation: {retardation['source']}." if retardation else "Rb2 with a pure power-law tail."))
+            print(
+                _paragraph(
+                    f"Retardation: {retardation['source']}." if retardation else "Rb2 with a pure power-law tail."
+                )
+            )

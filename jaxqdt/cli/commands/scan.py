@@ -100,7 +100,10 @@ class Scan:
             "potential": digest(json.dumps(structure.potential.published(), sort_keys=True).encode()),
             "set": [options.set, structure.potential.document.get("adjusted")],
             "columns": [options.sum_ml, options.sum_to_l, options.effective_range],
-            "axes": {name: [len(axis), *axis[[0, -1]].tolist(), digest(axis.astype("f4").tobytes())] for name, axis in self.axes.items()},
+            "axes": {
+                name: [len(axis), *axis[[0, -1]].tolist(), digest(axis.astype("f4").tobytes())]
+                for name, axis in self.axes.items()
+            },
             **vars(self.settings),
         }
 
@@ -151,7 +154,9 @@ def run(options: Namespace) -> None:
     if options.check:
         _check(scan)
     if sum(failures):
-        raise CalculationError(f"{sum(failures)} of {scan.points} points failed: see the column ok. The others are good.")
+        raise CalculationError(
+            f"{sum(failures)} of {scan.points} points failed: see the column ok. The others are good."
+        )
 
 
 def _with_progress(items: Iterable[Any], total: int, *, quiet: bool, done: int = 0) -> Iterable[Any]:

@@ -1,0 +1,251 @@
+import csv
+import io
+import json
+import signal
+import socket
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+import xarray
+from cases import ROOT
+
+import jaxqdt
+from jaxqdt.cli import quantities
+from jaxqdt.cli.commands.scan import Scan
+from jaxqdt.cli.main import main
+from jaxqdt.files.formats import csv_text, json_text
+
+RB85 = "Rb85:2,-2 Rb85:2,-2 --potential Rb2-unretarded"
+PROGRAM = [sys.executable, "-m", "jaxqdt"]
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(command, status=0):
+        assert main(command.split()) == status
+        return capsys.readouterr()
+
+    return run
+
+
+def rows(text):
+    return list(csv.DictReader(io.StringIO(text)))
+
+
+def test_scan_has_the_promised_columns_order_and_values(run, tmp_path):
+    found = rows(run(f"scan {RB85} --field 15mT,160 --energy 1,1mK --format csv --plot a.png").out)
+    assert ",".join(found[0]).startswith(
+        "field_G,energy_uK,a_re_bohr,a_im_bohr,tan_delta_re,tan_delta_im,T2,sigma_el_cm2,k_inel_cm3_s"
+    )
+    assert [(float(row["field_G"]), float(row["energy_uK"])) for row in found] == [
+        (150, 1),
+        (150, 1000),
+        (160, 1),
+        (160, 1000),
+    ]
+    assert [float(row["tan_delta_re"]) for row in found[1:3]] == pytest.approx([-0.595074577, -0.3473179], rel=3e-4)
+    assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_resonances_bound_and_channels(run):
+    (pole,) = rows(run(f"resonances {RB85} --field 100:200 --format csv --plot r.png").out)
+    assert list(pole)[:5] == ["field_G", "width_G", "a_bg_bohr", "strength_bohr_G", "zero_G"]
+    assert (float(pole["field_G"]), pole["gamma_inel_G"]) == (pytest.approx(154.72494, abs=1e-3), "")
+    assert json.loads(run(f"resonances {RB85} --field 10:20 --format json").out) == []
+    assert run(f"resonances {RB85} --field 10:20 --format csv").out.count("\n") == 1
+
+    levels = json.loads(run(f"bound {RB85} --field 160 --depth 0.3GHz --format json --plot b.pdf").out)
+    assert [level["energy_MHz"] for level in levels] == pytest.approx([-225.37932, -0.27024197], abs=3e-3)
+    channels = rows(run("channels Li6:a Li6:b --field 832 --format csv").out)
+    assert [(row["letters"], row["status"]) for row in channels[:2]] == [("ab", "entrance"), ("ad", "closed")]
+    assert "Strauss" in run("list").out
+
+
+def test_check_reports_the_error_of_a_poor_choice(run):
+    def estimate(options):
+        return float(run(f"scan {RB85} --field 160 --check {options}").err.split("estimated error")[1].split()[0])
+
+    assert estimate("") < 1e-5
+    assert estimate("--r-match 22 --green off") > 1e-3
+
+
+@pytest.mark.slow
+def test_fit_writes_a_potential_that_other_commands_read(run, tmp_path):
+    text = "My lab\nState_A;State_B;Field (mT);source\nK39:1,1;K39:1,1;40,274(1);=cmd()\nK39:1,-1;K39:1,-1;3,3582(1);\n"
+    (tmp_path / "data.csv").write_text(text, encoding="utf-16")
+    result = json.loads(run("fit data.csv --vary a_singlet,a_triplet --format json -o fitted.toml --plot f.png").out)
+    assert (set(result["parameters"]["a_singlet"]), result["dof"], len(result["residuals"])) == (
+        {"value", "sigma"},
+        0,
+        2,
+    )
+    (pole,) = rows(run("resonances K39:1,1 K39:1,1 --potential fitted.toml --field 400:405 --format csv").out)
+    assert (float(pole["field_G"]), float(pole["sigma_G"])) == pytest.approx((402.74, 0.01), abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("scna", "Did you mean scan"),
+        (f"scan {RB85} --feild 1", "Did you mean --field"),
+        (f"scan {RB85}", "--field"),
+        (f"scan {RB85} --field 1:2", "LOW:HIGH:POINTS"),
+        (f"scan {RB85} --field 1:2:0", "too few"),
+        (f"scan {RB85} --field nan", "not a finite number"),
+        (f"scan {RB85} --field 1,,2", "not a finite number"),
+        (f"scan {RB85} --field 1mK", "unknown unit"),
+        (f"scan {RB85} --field 1 --energy -1nK", "below threshold"),
+        (f"scan {RB85} --field 0:1:1000000 --energy 1:2:1000000", "limit of 1,000,000,000"),
+        (f"scan {RB85} --field 1 --set C6", "NAME=VALUE"),
+        (f"scan {RB85} --field 1 --set C7=1", "unknown parameter"),
+        (f"scan {RB85} --field 1 --sum-ml", "--temperature"),
+        (f"scan {RB85} --field 1 -o missing/out.csv", "missing"),
+        (f"scan {RB85} --field 1 --plot a.doc", "picture"),
+        (f"scan {RB85} --field 1 --distributed", "-o FILE"),
+        (f"resonances {RB85} --field 200:100", "backwards"),
+        (f"bound {RB85} --field 1 --depth 0", "positive depth"),
+        ("fit absent.csv --vary C6", "absent.csv"),
+        ("fit a.csv --vary C6 -o a.csv", "also an input"),
+    ],
+)
+def test_bad_input_gets_one_line_and_status_two(run, command, message):
+    output = run(command, 2)
+    assert message in output.err and output.err.count("\n") == 1 and not output.out
+
+
+def test_units():
+    assert quantities.energy().values("1nK:1mK:3:log") == pytest.approx([1e-3, 1, 1e3])
+    assert quantities.energy().number("1MHz") == pytest.approx(47.99243)
+    assert quantities.field().values("-1mT:10:3").tolist() == [-10, 0, 10]
+
+
+def test_written_text_stays_text_and_json_stays_valid():
+    assert (
+        csv_text({"note": np.array(["=1+1", 'a,"b"']), "x": np.array([0.1, np.nan])})
+        == 'note,x\n\'=1+1,0.1\n"a,""b""",\n'
+    )
+    assert json.loads(json_text({"sigma": np.inf, "rows": [np.nan]})) == {"sigma": None, "rows": [None]}
+
+
+@pytest.mark.parametrize("arguments", ["--help", "scan --help", "--version", "scan Rb86:1,1 Rb87:a --field 1", "list"])
+def test_help_and_usage_errors_do_not_load_jax(arguments):
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", *PROGRAM[1:], *arguments.split()], capture_output=True, text=True
+    )
+    modules = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "jaxqdt.cli.parser" in modules and "jax" not in modules
+
+
+SWEEP = f"scan {RB85} --field 150:170:600 --energy 1,2 --chunk 300"
+
+
+@pytest.fixture
+def interrupted(run, monkeypatch):
+    """Runs a sweep as far as its third chunk, then presses Ctrl-C. Afterwards, lists the chunks calculated."""
+    calls, original = [], Scan.calculate
+
+    def calculate(self, block):
+        calls.append(block[0].start)
+        if len(calls) == 3:
+            raise KeyboardInterrupt
+        return original(self, block)
+
+    monkeypatch.setattr(Scan, "calculate", calculate)
+    return calls
+
+
+def test_an_interrupted_sweep_resumes_and_leaves_the_old_output_alone(run, interrupted, tmp_path):
+    output = tmp_path / "out.csv"
+    output.write_text("earlier results")
+    assert "Traceback" not in run(f"{SWEEP} -o out.csv", 130).err
+    assert output.read_text() == "earlier results"
+    assert "different axes" in run(f"{SWEEP.replace('170', '171')} -o out.csv", 2).err
+    damaged = tmp_path / "out.csv.parts/0000001.npz"
+    damaged.write_bytes(damaged.read_bytes()[:1000])
+
+    assert "resuming: 1 of 4" in run(f"{SWEEP} -o out.csv").err
+    assert interrupted[3:] == [150, 300, 450]
+    assert [path.name for path in tmp_path.iterdir()] == ["out.csv"]
+    assert output.read_text() == run(f"{SWEEP} --format csv").out
+
+
+def test_checkpoints_of_format_version_one_still_resume(run, tmp_path):
+    (tmp_path / "out.csv.parts").mkdir()
+    for path in (ROOT / "tests/data/checkpoints-version-1").iterdir():
+        (tmp_path / "out.csv.parts" / path.name).write_bytes(path.read_bytes())
+    assert "resuming: 1 of 2" in run(f"scan {RB85} --field 150,160 --energy 1 -o out.csv").err
+    assert [row["field_G"] for row in rows((tmp_path / "out.csv").read_text())] == ["150.0", "160.0"]
+
+
+def test_netcdf_opens_in_xarray_with_units_and_settings(run):
+    run(f"{SWEEP} --sweep C6=4710,4711 -o out.nc")
+    with xarray.open_dataset("out.nc") as stored:
+        pair = jaxqdt.Pair("Rb85:2,-2", "Rb85:2,-2", potential="Rb2-unretarded").replace(C6=4711.0)
+        result = jaxqdt.scatter(pair, stored["field_G"].values, [1, 2])
+        np.testing.assert_allclose(stored["T2"].sel(C6=4711), result.to_xarray()["T2"], rtol=1e-5)
+        assert (stored["a_re_bohr"].attrs["units"], stored.attrs["method"]) == ("bohr", "mqdt")
+    assert "<table>" in result._repr_html_() and "of 1200 rows" in repr(result)
+
+
+def test_a_closed_pipe_and_ctrl_c_end_quietly():
+    for stop in ("pipe", "interrupt"):
+        command = [*PROGRAM, *f"scan {RB85} --field 150:170:400000 --format csv".split()]
+        with subprocess.Popen(
+            command,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        ) as process:
+            assert process.stdout.readline().startswith(b"field_G")
+            process.stdout.close() if stop == "pipe" else process.send_signal(signal.SIGINT)
+            assert (process.wait(120), process.stderr.read()) == ({"pipe": 141, "interrupt": 130}[stop], b"")
+
+
+@pytest.mark.slow
+def test_two_processes_share_a_sweep_and_resume_after_one_is_killed(run, tmp_path):
+    sweep = f"scan {RB85} --field 150:170:1200 --direct --chunk 20"
+
+    def start():
+        with socket.socket() as probe:
+            probe.bind(("127.0.0.1", 0))
+            address = f"127.0.0.1:{probe.getsockname()[1]}"
+        shared = [
+            *PROGRAM,
+            *sweep.split(),
+            "-o",
+            "out.csv",
+            "--coordinator",
+            address,
+            "--processes",
+            "2",
+            "--process-id",
+        ]
+        return [subprocess.Popen([*shared, rank], stderr=subprocess.PIPE, text=True) for rank in "01"]
+
+    processes = start()
+    try:
+        deadline = time.monotonic() + 200
+        while not (tmp_path / "out.csv.parts/0000001.npz").exists():
+            assert time.monotonic() < deadline and processes[1].poll() is None
+            time.sleep(0.005)
+        processes[1].kill()
+        while not (tmp_path / "out.csv.parts/0000058.npz").exists():
+            assert time.monotonic() < deadline
+            time.sleep(0.05)
+        processes[0].kill()  # as a scheduler does, without waiting for the missed heartbeats
+        for process in processes:
+            process.communicate()
+        assert not (tmp_path / "out.csv").exists() and not (tmp_path / "out.csv.parts/0000059.npz").exists()
+
+        processes = start()
+        messages = [process.communicate(timeout=200)[1] for process in processes]
+        assert [process.returncode for process in processes] == [0, 0] and "resuming: 30 of 30" in messages[0]
+    finally:
+        for process in processes:
+            process.kill()
+    assert (tmp_path / "out.csv").read_text() == run(f"{sweep} --format csv").out

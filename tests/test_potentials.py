@@ -1,0 +1,141 @@
+"""The [check] table of every potential file, and potential files of users."""
+
+import re
+import tomllib
+
+import numpy as np
+import pytest
+from cases import ROOT, rb85
+
+import jaxqdt as qdt
+from jaxqdt.atoms.isotopes import isotope
+from jaxqdt.atoms.states import State, states_of
+from jaxqdt.fitting.walls import phase_of
+from jaxqdt.potentials.library import Potential
+from jaxqdt.potentials.schema import validate
+from jaxqdt.support.units import ANGSTROM, INVERSE_CM
+
+FOLDER = ROOT / "jaxqdt/potentials/data"
+DOCUMENTS = {path.stem: tomllib.loads(path.read_text()) for path in sorted(FOLDER.glob("*.toml"))}
+ANY_ISOTOPE = {"Rb": "Rb87", "K": "K39", "Na": "Na23", "Cs": "Cs133"}
+
+
+def checks(kind):
+    return [
+        pytest.param(name, entry, id=f"{name}-{number}", marks=[pytest.mark.slow] * (kind == "resonance"))
+        for name, document in DOCUMENTS.items()
+        for number, entry in enumerate(document["check"].get(kind, []))
+    ]
+
+
+def variant(name, entry):
+    document = dict(DOCUMENTS[name])
+    if "model" in entry:
+        document["default_model"] = entry["model"]
+    else:
+        document["convention"] = entry["convention"]
+    if not entry.get("retardation"):
+        document.pop("retardation", None)
+    elements = re.findall("[A-Z][a-z]?", document["pair"])
+    atoms = entry.get("atoms") or [ANY_ISOTOPE[elements[0]], ANY_ISOTOPE[elements[-1]]]
+    return Potential(name, document), *map(isotope, atoms)
+
+
+@pytest.mark.parametrize("name", DOCUMENTS)
+def test_packaged_files_pass_the_schema_and_a_misspelt_key_does_not(name):
+    validate(DOCUMENTS[name], name)
+    with pytest.raises(qdt.InputError, match="Did you mean triplet"):
+        validate(DOCUMENTS[name] | {"tripplet": {}}, name)
+
+
+@pytest.mark.parametrize(("name", "entry"), checks("samples"))
+def test_samples(name, entry):
+    potential, a, b = variant(name, entry)
+    for spin in ("singlet", "triplet"):
+        values = potential.curves(a, b).curve(
+            spin, potential.parameters(a, b), np.array(entry["r_angstrom"]) * ANGSTROM
+        )
+        np.testing.assert_allclose(values / INVERSE_CM, entry[f"V_{spin}_inverse_cm"], rtol=1e-7)
+
+
+@pytest.mark.parametrize(("name", "entry"), checks("scattering"))
+def test_scattering_lengths_and_numbers_of_levels(name, entry):
+    potential, a, b = variant(name, entry)
+    pair = qdt.Pair(str(states_of(a)[0]), str(states_of(b)[1]), potential=potential)
+    for spin in ("singlet", "triplet"):
+        assert getattr(pair, f"a_{spin}_bohr") == pytest.approx(entry[f"a_{spin}_bohr"], abs=1e-3, rel=1e-5)
+        assert phase_of(pair, spin) // np.pi == entry[f"n_bound_{spin}"]
+
+
+@pytest.mark.parametrize(("name", "entry"), checks("resonance"))
+def test_resonance(name, entry):
+    potential, *atoms = variant(name, entry)
+    states = [
+        str(State(atom, *map(float, numbers))) for atom, numbers in zip(atoms, entry["channel_f_mf"], strict=True)
+    ]
+    field = entry["computed_B0_G"] + np.array([-0.015, 0.015])  # rounded to 0.01 G, and good to 0.01 G
+    below, above = qdt.scatter(qdt.Pair(*states, potential=potential), field, 0.0).scattering_length_bohr.real
+    assert below * above < 0
+    assert min(abs(below), abs(above)) > 100
+
+
+def test_setting_a_scattering_length_moves_only_that_wall():
+    pair = rb85()
+    moved = pair.replace(a_triplet=-350.0)
+    assert moved.a_triplet_bohr == pytest.approx(-350.0, rel=1e-7)
+    assert [name for name in pair.params if moved.params[name] != pair.params[name]] == ["wall_triplet"]
+    assert phase_of(moved, "triplet") // np.pi == 40
+
+
+def test_c6_alone_leaves_the_walls_and_with_a_length_holds_it():
+    assert rb85().replace(C6=4740).params["wall_singlet"] == 0
+    assert rb85().replace(C6=4740, a_singlet=2000).a_singlet_bohr == pytest.approx(2000, rel=1e-7)
+
+
+def test_a_file_of_format_version_one_still_opens():
+    pair = qdt.Pair("K39:a", "K39:a", potential=ROOT / "tests/data/potential-version-1.toml")
+    # The published laboratory fit to the same 15 poles, with three of its standard deviations.
+    assert pair.a_singlet_bohr == pytest.approx(138.715, abs=0.015)
+    assert pair.a_triplet_bohr == pytest.approx(-33.387, abs=0.033)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("C8 = ", "C_8 = ", "Did you mean C8"),
+        ("C8 = 0.1686430e9\n", "", "long_range.C8 is missing"),
+        ("C8 = 0.1686430e9", 'C8 = "0.1686430e9"', "Give a finite number"),
+        ("C8 = 0.1686430e9", "C8 = nan", "Give a finite number"),
+        ("format_version = 1", "format_version = 2", "Upgrade jaxqdt"),
+        ('length = "angstrom"', 'length = "bohr"', "Choose from angstrom"),
+        ("R_SR = 2.181", "R_SR = 21.81", "R_SR < R_m"),
+        ("[check]", '[adjusted]\natoms = ["Na23", "Na23"]\nc6 = 1.0\n[check]', "Did you mean C6"),
+    ],
+)
+def test_a_faulty_file_is_refused(tmp_path, old, new, message):
+    path = tmp_path / "mine.toml"
+    path.write_text((FOLDER / "Na2.toml").read_text().replace(old, new))
+    with pytest.raises(qdt.InputError, match=message):
+        qdt.Pair("Na23:a", "Na23:a", potential=path)
+
+
+def test_a_file_saved_by_windows_gives_the_same_parameters(tmp_path):
+    path = tmp_path / "mine.toml"
+    path.write_bytes((FOLDER / "Na2.toml").read_text().replace("\n", "\r\n").encode("utf-16"))
+    assert qdt.Pair("Na23:a", "Na23:a", potential=path).params == qdt.Pair("Na23:a", "Na23:a").params
+
+
+def test_tabulated_singlet_and_triplet_give_the_lengths_of_the_curves_they_sample(tmp_path):
+    lithium = qdt.Pair("Li6:a", "Li6:b")
+    r = np.geomspace(2.4, 150, 900)
+    for spin in ("singlet", "triplet"):
+        table = np.column_stack([r, lithium._structure.curves.curve(spin, lithium.params, r)])
+        np.savetxt(tmp_path / f"{spin}.csv", table, delimiter=",", header="r (bohr),V (hartree)", comments="")
+    (tmp_path / "mine.toml").write_text(
+        'pair = "Li2"\nform = "table"\n[units]\nenergy = "cm^-1"\nlength = "angstrom"\n'
+        "[long_range]\nC6 = 6.71899e6\nC8 = 1.12635e8\nC10 = 2.78694e9\n"
+        '[singlet]\nfile = "singlet.csv"\n[triplet]\nfile = "triplet.csv"\n'
+    )
+    pair = qdt.Pair("Li6:a", "Li6:b", potential=tmp_path / "mine.toml")
+    assert pair.a_singlet_bohr == pytest.approx(45.1634, abs=1e-3)
+    assert pair.a_triplet_bohr == pytest.approx(-2113.9692, rel=1e-4)

@@ -1,0 +1,79 @@
+"""Every row of the tables from MOLSCAT, FIELD and BOUND, at default settings."""
+
+import numpy as np
+import pytest
+from cases import column, reference_cases
+
+import jaxqdt as qdt
+
+
+def build(case):
+    a, b, options = case
+    return qdt.Pair(a, b, **options)
+
+
+@pytest.mark.parametrize("method", ["mqdt", "coupled"])
+@pytest.mark.parametrize(("case", "rows"), reference_cases("scattering"))
+def test_tan_delta(case, rows, method):
+    pair, l, lmax = build(case), case[2]["l"], case[2]["lmax"]
+    field, energy = column(rows, "field_G"), column(rows, "energy_uK")
+    expected = column(rows, "tan_delta_re") + 1j * column(rows, "tan_delta_im")
+    floor = 1e-3 * column(rows, "k_per_bohr") if l == 0 else 2e-6 if lmax else 1e-8
+
+    def tan_delta(shift, method):
+        found = np.zeros(len(rows), complex)
+        for value in np.unique(energy):
+            here = energy == value
+            found[here] = qdt.scatter(pair, field[here] + shift, value, settings=qdt.Settings(method=method)).tan_delta
+        return found
+
+    def passes(change):
+        whole = np.abs(found - expected) <= 1e-4 * np.abs(expected) + np.abs(change) + floor
+        loss = np.abs(found.imag - expected.imag) <= 0.01 * expected.imag + np.abs(change.imag)
+        return (whole & (loss | (expected.imag <= 1e-5 * np.abs(expected)))).all()
+
+    found = tan_delta(0.0, method)
+    assert passes(0 * found) or passes(tan_delta(1e-3, "mqdt") - found)
+
+
+def search_range(rows):
+    if complete := rows[0]["complete_in_G"]:
+        return tuple(map(float, complete.split(":")))
+    return column(rows, "field_G").min() - 2, column(rows, "field_G").max() + 2
+
+
+@pytest.mark.parametrize(("case", "rows"), reference_cases("poles"))
+def test_poles(case, rows):
+    # The table is for 1 nK. A broad pole lies up to 1.2 mG from its threshold position there.
+    found = qdt.resonances(build(case), search_range(rows), energy_uK=1e-3)
+    field, strength = column(rows, "field_G"), column(rows, "strength_bohr_G")
+    nearest = np.abs(found.field_G[:, None] - field).argmin(axis=0)
+    if rows[0]["complete_in_G"]:
+        assert len(found) == len(rows)
+    assert (np.abs(found.field_G[nearest] - field) <= np.where(np.abs(strength) > 1e5, 2e-3, 1e-3)).all()
+    known = np.isfinite(strength)
+    np.testing.assert_allclose(found.strength_bohr_G[nearest][known], strength[known], rtol=0.02)
+    np.testing.assert_allclose(found.width_G * found.a_bg_bohr, found.strength_bohr_G)
+
+
+@pytest.mark.slow
+def test_nineteen_poles_at_threshold_are_counted_exactly():
+    (case, rows), *_ = (case.values for case in reference_cases("poles") if len(case.values[1]) == 19)
+    found = qdt.resonances(build(case), (300, 1100))
+    np.testing.assert_allclose(found.field_G, column(rows, "field_G"), rtol=0, atol=1e-3)
+    assert np.isnan(found.gamma_inel_G).all()
+
+
+@pytest.mark.parametrize(("case", "rows"), reference_cases("crossings"))
+def test_threshold_crossings(case, rows):
+    found = qdt.resonances(build(case), search_range(rows))
+    np.testing.assert_allclose(found.field_G, column(rows, "field_G"), rtol=0, atol=1e-3)
+
+
+@pytest.mark.parametrize(("case", "rows"), reference_cases("levels"))
+def test_levels(case, rows):
+    field, expected = column(rows, "field_G"), column(rows, "energy_MHz")
+    found = qdt.bound_levels(build(case), np.unique(field), depth_MHz=-float(rows[0]["complete_above_MHz"]))
+    np.testing.assert_array_equal(found.field_G, field)
+    tolerance = 1e-4 * np.abs(expected) + np.minimum(3e-3, 0.02 * np.abs(expected))
+    assert (np.abs(found.energy_MHz - expected) <= tolerance).all()
