@@ -1,0 +1,1 @@
+"""Timings of the main jobs, beside MOLSCAT and FIELD or the coupled method."""

@@ -1,0 +1,101 @@
+"""Input for MOLSCAT and FIELD, built with their basis for two alkali atoms."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxqdt.atoms.isotopes import atomic_data
+from jaxqdt.benchmark.workloads import Collision
+from jaxqdt.files.text import read_toml
+
+Keywords = Mapping[str, Any]
+
+# The cheapest settings found that stay inside the tolerance of `agreement`. Lengths are in bohr.
+_COMMON: Keywords = {
+    "RMIN": 5.6,  # deep enough in the singlet wall: 5.2 moves no pole by more than 0.01 mG
+    # The fifth-order symplectic propagator allows 4.5 times the step of the usual IPROPS = 6.
+    "IPROPS": 8,
+    "IMGSEL": 5,
+    "DRS": 0.009,
+    "IPROPL": 9,  # Airy steps grow with r, so they take over as early as their error allows (RMID)
+    "RMAX": 3000,  # at 1500 the neglected tail alone shifts a by more than 1e-4
+}
+# In an s wave, steps that grow as a power of r (TOLHIL = 0) reach 1e-4 in less time than adaptive ones.
+S_WAVE: Keywords = {**_COMMON, "RMID": 19, "TOLHIL": 0.0, "DRL": 0.055, "POWRL": 2.2}
+# The resonances of this case are less sensitive to the first Airy steps, so these can start earlier.
+DIPOLAR: Keywords = {**S_WAVE, "RMID": 16, "DRL": 0.06, "POWRL": 2.0}
+# ISCRU keeps the first energy's matrices for the others. The quasiadiabatic propagator gains most, since it then skips
+# its diagonalisations. Steps that grow as fast as those above cannot follow the centrifugal term.
+MANY_ENERGIES: Keywords = {**_COMMON, "ISCRU": 2, "IPROPS": 7, "DRS": 0.01, "RMID": 16, "TOLHIL": 1e-6}
+SEARCH: Keywords = {
+    **_COMMON,
+    "DRS": 0.008,
+    "RMID": 18,
+    "TOLHIL": 5e-6,  # adaptive steps take half the time here; at 3e-5 they are 2 mG off
+    "RMAX": 400,  # these resonances are narrow; at 300 they are up to 2 mG off
+    "RMATCH": 30,  # near the outer turning point, where the search needs the fewest propagations
+    "DTOL": 1e-2,  # a bound on the last step in gauss, which leaves far less than 1 mG
+    "MXCALC": 1000,  # propagations before giving up
+}
+
+_FREE_ELECTRON_G = 2.00231930436
+_KELVIN = 2  # a code for EUNITS
+
+
+def scattering_deck(collision: Collision, fields_G: np.ndarray, energies_uK: np.ndarray) -> str:
+    steps = MANY_ENERGIES if len(energies_uK) > 1 else S_WAVE if collision.lmax is None else DIPOLAR
+    points = {"NFIELD": len(fields_G), "FIELD": fields_G, "NNRG": len(energies_uK), "ENERGY": 1e-6 * energies_uK}
+    if len(fields_G) == 1:  # a list of one field is ignored
+        points = points | {"FLDMIN": fields_G[0], "FLDMAX": fields_G[0]}
+    return _deck(collision, {**steps, **points})
+
+
+def search_deck(collision: Collision, low_G: float, high_G: float) -> str:
+    return _deck(collision, {**SEARCH, "FLDMIN": low_G, "FLDMAX": high_G, "NNRG": 1, "ENERGY": 0.0})
+
+
+def _deck(collision: Collision, job: Keywords) -> str:
+    (name_a, f_a, m_a), (name_b, f_b, m_b) = _doubled(collision.state_a), _doubled(collision.state_b)
+    atom_a, atom_b = (atomic_data()["atom"][name] for name in (name_a, name_b))
+    control = {
+        "URED": atom_a["mass_u"] * atom_b["mass_u"] / (atom_a["mass_u"] + atom_b["mass_u"]),
+        "JTOTL": m_a + m_b,
+        "JTOTU": m_a + m_b,
+        "IBFIX": 1 if collision.l % 2 else 2,  # the block of the entrance's parity
+        "MONQN": [f_a, m_a, f_b, m_b],  # energies count from this threshold
+        "EUNITS": _KELVIN,
+        "IRMSET": 0,  # RMIN is used as given
+        "IPRINT": 6,  # the least that prints scattering lengths
+    }
+    basis = _atom(atom_a, "A") | ({"INUCB": -1} if name_a == name_b else _atom(atom_b, "B"))
+    spin_orbit = read_toml(Path(__file__).parents[1] / "potentials/data/Rb2.toml")["spin_orbit"]
+    if collision.lmax is None:
+        basis |= {"LMAX": collision.l, "NREQ": 1, "LREQ": collision.l, "MFREQ": m_a + m_b}
+        strengths = [0.0, 0.0]
+    else:
+        basis |= {"LMAX": collision.lmax}
+        strengths = [-((_FREE_ELECTRON_G / 2) ** 2), spin_orbit["A_so_atomic_units"]]
+    # The two curves are compiled in. The third term, a power plus an exponential, is the spin-spin coupling.
+    terms = {"MXLAM": 3, "LAMBDA": [0, 1, 3], "NTERM": [-1, -1, 2], "NPOWER": [-3, 0]}
+    terms |= {"A": strengths, "E": -spin_orbit["beta_so_per_bohr"]}
+    groups = {"INPUT": {**control, **job}, "BASIS": {"ITYPE": 9}, "BASIS9": basis, "POTL": terms}
+    return "".join(_namelist(name, keywords) for name, keywords in groups.items())
+
+
+def _doubled(state: str) -> tuple[str, int, int]:
+    """The isotope, 2f and 2m_f. Both isotopes of rubidium have whole f."""
+    name, f, m = state.replace(":", ",").split(",")
+    return name, 2 * int(f), 2 * int(m)
+
+
+def _atom(atom: Keywords, letter: str) -> dict[str, Any]:
+    splitting_GHz = atom["A_hfs_MHz"] * (2 * atom["nuclear_spin"] + 1) / 2000
+    values = {"IS": 1, "INUC": int(2 * atom["nuclear_spin"]), "GS": atom["g_J"], "G": atom["g_I"]}
+    return {keyword + letter: value for keyword, value in (values | {"HFSPL": splitting_GHz}).items()}
+
+
+def _namelist(name: str, keywords: Keywords) -> str:
+    lines = (f"  {key} = " + ",\n    ".join(map(str, np.ravel(value).tolist())) for key, value in keywords.items())
+    return f" &{name}\n" + ",\n".join(lines) + "\n /\n"

@@ -1,0 +1,85 @@
+"""MOLSCAT and FIELD, run with one process a core."""
+
+import os
+import re
+import subprocess
+from contextlib import ExitStack
+from itertools import pairwise
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+
+from jaxqdt.benchmark.decks import scattering_deck, search_deck
+from jaxqdt.benchmark.processes import Timing, best_of, cores, timed
+from jaxqdt.benchmark.workloads import Collision, Sweep
+from jaxqdt.errors import CalculationError, InputError
+
+MOLSCAT, FIELD = "molscat-Rb2", "field-Rb2"
+
+_NUMBER = r" +(-?\d\.\d+E[-+]\d+)"
+_LENGTH_ROW = re.compile(r"^ +\d+ +(\d+) +(\d+)" + 3 * _NUMBER + " *$", re.MULTILINE)
+_CROSSING = re.compile(r"CONVERGED ON STATE NUMBER +\d+ AT +MAGNETIC Z FIELD = *(\S+)")
+
+
+class Peer:
+    def __init__(self, folder: str) -> None:
+        self.folder = Path(folder).expanduser().resolve()
+        for program in (MOLSCAT, FIELD):
+            if not (os.path.isfile(self.folder / program) and os.access(self.folder / program, os.X_OK)):
+                raise InputError(f"{folder!r} has no program {program}. Give the folder of {MOLSCAT} and {FIELD}.")
+
+    def sample(self, sweep: Sweep) -> Timing:
+        """The result is tan(delta), shaped (field, energy)."""
+        fields, energies = sweep.sample_axes()
+        shares = np.array_split(fields, min(cores(), len(fields)))
+        timing = self._run(MOLSCAT, [scattering_deck(sweep.collision, share, energies) for share in shares])
+        values = read_tan_delta(timing.result, sweep.collision.l)
+        if len(values) != fields.size * energies.size:
+            raise CalculationError(
+                f"{MOLSCAT} gave {len(values)} of {fields.size * energies.size} points. "
+                "Check that it is built with the basis for two alkali atoms."
+            )
+        return timing._replace(result=values.reshape(fields.size, energies.size))
+
+    def search(self, collision: Collision, range_G: tuple[float, float], known_poles: np.ndarray) -> Timing:
+        """The result is the poles. Those already known serve only to give every core an equal share."""
+        poles = np.sort(known_poles)
+        shares = np.array_split(np.arange(len(poles)), max(1, min(cores(), len(poles))))
+        edges = [range_G[0], *((poles[share[0] - 1] + poles[share[0]]) / 2 for share in shares[1:]), range_G[1]]
+        timing = self._run(FIELD, [search_deck(collision, *ends) for ends in pairwise(edges)])
+        return timing._replace(result=np.array(_CROSSING.findall(timing.result), float))
+
+    def _run(self, program: str, decks: list[str]) -> Timing:
+        return best_of(lambda: timed(lambda: _side_by_side(self.folder / program, decks)))
+
+
+def read_tan_delta(output: str, l: int) -> np.ndarray:
+    """MOLSCAT lists -tan(delta) / k^power for the slow channels. In our cases only the entrance has this l."""
+    wave, power, k, real, imaginary = np.array(_LENGTH_ROW.findall(output), float).reshape(-1, 5).T
+    return (-(real + 1j * imaginary) * k**power)[wave == l]
+
+
+def _side_by_side(program: Path, decks: list[str]) -> str:
+    """The outputs, joined in the order of the decks."""
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
+    with ExitStack() as stack:
+        running = []
+        for deck in decks:
+            folder = Path(stack.enter_context(TemporaryDirectory(prefix="jaxqdt-peer-")))
+            (folder / "input").write_text(deck)
+            with open(folder / "input") as source, open(folder / "output", "w") as sink:
+                try:
+                    child = subprocess.Popen(
+                        [program], stdin=source, stdout=sink, stderr=sink, cwd=folder, env=environment
+                    )
+                except OSError as error:
+                    raise InputError(f"{program} does not start ({error.strerror}). Build it here.") from None
+            stack.enter_context(child)
+            stack.callback(child.kill)  # after a failure or an interruption; it spares a finished process
+            running.append((child, folder / "output"))
+        for child, output in running:
+            if child.wait():
+                last_line = output.read_text(errors="replace").strip().rpartition("\n")[2]
+                raise CalculationError(f"{program.name} stopped with status {child.returncode}. {last_line}".strip())
+        return "\n".join(output.read_text(errors="replace") for _, output in running)

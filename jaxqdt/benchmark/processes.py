@@ -1,0 +1,88 @@
+"""Timed runs of jaxqdt in fresh processes.
+
+This process never imports JAX: a child's peak memory starts from its parent's.
+"""
+
+import os
+import pickle
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from tempfile import TemporaryDirectory, TemporaryFile
+from typing import Any, NamedTuple
+
+from jaxqdt.errors import CalculationError
+
+REPEATS = 3
+ENOUGH_SECONDS = 10.0  # a time this long is steady enough without its repeats
+
+
+class Timing(NamedTuple):
+    seconds: float
+    result: Any
+    compile_seconds: float | None = None
+    peak_bytes: int | None = None
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def timed(call: Callable[[], Any]) -> Timing:
+    start = time.perf_counter()
+    result = call()
+    return Timing(time.perf_counter() - start, result)
+
+
+def best_of(measure: Callable[[], Timing]) -> Timing:
+    """The one rule for every repeated time, ours and the baseline's."""
+    runs = [measure()]
+    while len(runs) < REPEATS and sum(run.seconds for run in runs) < ENOUGH_SECONDS:
+        runs.append(measure())
+    return min(runs, key=lambda run: run.seconds)
+
+
+def cold_and_warm(measure: Callable[[], Timing]) -> tuple[Timing, Timing]:
+    """The first run and the best repeat. What the first takes longer is put down to compilation."""
+    cold, warm = measure(), best_of(measure)
+    extra = max(0.0, cold.seconds - warm.seconds)
+    return cold._replace(compile_seconds=extra), warm._replace(compile_seconds=extra)
+
+
+def run_python(arguments: list[str], folder: str) -> Timing:
+    """One whole process, with its compilation cache inside the folder."""
+    environment = os.environ | {
+        "JAX_COMPILATION_CACHE_DIR": os.path.join(folder, "cache"),
+        "JAX_ENABLE_COMPILATION_CACHE": "true",
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    with TemporaryFile("w+") as output, TemporaryFile("w+") as errors:
+        start = time.perf_counter()
+        with subprocess.Popen([sys.executable, *arguments], stdout=output, stderr=errors, env=environment) as child:
+            try:
+                _, status, usage = os.wait4(child.pid, 0)
+            except BaseException:
+                child.kill()
+                raise
+        seconds = time.perf_counter() - start
+        output.seek(0)
+        errors.seek(0)
+        if status:
+            cause = errors.read().strip().rpartition("\n")[2] or f"exit status {os.waitstatus_to_exitcode(status)}"
+            raise CalculationError(f"a timed process failed: {cause}")
+        return Timing(seconds, output.read(), peak_bytes=usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024))
+
+
+def run_command(arguments: list[str], folder: str) -> Timing:
+    return run_python(["-m", "jaxqdt", *arguments, "--quiet"], folder)
+
+
+def run_job(name: str, *arguments: Any) -> Timing:
+    """Call a function of `jobs` in a process that has compiled nothing yet."""
+    with TemporaryDirectory(prefix="jaxqdt-benchmark-") as folder:
+        exchange = Path(folder, "job.pickle")
+        exchange.write_bytes(pickle.dumps((name, arguments)))
+        process = run_python(["-m", "jaxqdt.benchmark.jobs", str(exchange)], folder)
+        return pickle.loads(exchange.read_bytes())._replace(peak_bytes=process.peak_bytes)

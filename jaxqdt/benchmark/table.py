@@ -1,0 +1,87 @@
+"""The printed report."""
+
+import os
+import platform
+import re
+from importlib.metadata import version
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxqdt import __version__
+from jaxqdt.benchmark.agreement import Agreement
+from jaxqdt.benchmark.processes import ENOUGH_SECONDS, REPEATS, Timing, cores
+from jaxqdt.files.formats import table_text
+
+GB = 1e9
+
+NOTES = f"""\
+time: the wall time of a repeat call in one process, set-up propagations included, unless the row says "process".
+  Repeats, the baseline's too, are the best of {REPEATS}, or of fewer once they have taken {ENOUGH_SECONDS:g} s.
+compile: how much longer the first call or process took, from an empty cache. Only a first run's time includes it.
+baseline: "from N" means scaled from a sample of N points, spread evenly over the sweep.
+agreement: the worst point of the sample. One tol is 1e-4 of tan(delta) plus its change over 1 mG (plus 1e-6 if l > 0).
+  A target is missed if the two differ by more than one tol, or a pole by more than 1 mG."""
+
+
+class Target(NamedTuple):
+    text: str
+    met: bool | None  # None if it is not judged
+
+
+class Row(NamedTuple):
+    work: str
+    ours: Timing
+    targets: tuple[Target, ...] = ()
+    baseline_seconds: float | None = None
+    baseline_note: str = ""
+    agreement: Agreement | None = None
+
+
+def heading(devices: str, has_peer: bool) -> str:
+    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / GB
+    packages = ", ".join(f"{name} {version(name)}" for name in ("jax", "jaxlib", "numpy", "optax"))
+    baseline = "the coupled method, every point propagated. Targets against MOLSCAT are judged only with --peer"
+    return (
+        f"hardware: {_processor()}, {cores()} cores, {memory:.0f} GB; JAX devices: {devices}\n"
+        f"software: jaxqdt {__version__}, {packages}, Python {platform.python_version()}, {platform.system()}\n"
+        f"baseline: {'MOLSCAT and FIELD, one process a core' if has_peer else baseline}"
+    )
+
+
+def table(rows: list[tuple[str, Row]]) -> str:
+    cells = [{"case": case, **_cells(row)} for case, row in rows]
+    return table_text({name: np.array([line[name] for line in cells]) for name in cells[0]})
+
+
+def duration(seconds: float | None) -> str:
+    if seconds is None:
+        return ""
+    scale, unit = next((s, u) for s, u in ((1, "s"), (1e-3, "ms"), (1e-6, "us")) if seconds >= s or u == "us")
+    return f"{_rounded(seconds / scale)} {unit}" if seconds else "0 s"
+
+
+def _cells(row: Row) -> dict[str, str]:
+    verdicts = [target.met for target in row.targets]
+    return {
+        "work": row.work,
+        "time": duration(row.ours.seconds),
+        "compile": duration(row.ours.compile_seconds),
+        "baseline": f"{duration(row.baseline_seconds)} {row.baseline_note}".strip(),
+        "ratio": _rounded(row.baseline_seconds / row.ours.seconds) if row.baseline_seconds else "",
+        "target": ", ".join(target.text for target in row.targets),
+        "met": "" if not verdicts else "NO" if False in verdicts else "-" if None in verdicts else "yes",
+        "memory": f"{row.ours.peak_bytes / GB:.2f} GB" if row.ours.peak_bytes else "",
+        "agreement": row.agreement.text if row.agreement else "",
+    }
+
+
+def _rounded(value: float) -> str:
+    return f"{value:,.0f}" if value >= 99.95 else f"{value:#.3g}"
+
+
+def _processor() -> str:
+    listing = Path("/proc/cpuinfo")
+    name = re.search(r"model name\s*: (.*)", listing.read_text()) if listing.exists() else None
+    return name[1] if name else platform.processor() or platform.machine()

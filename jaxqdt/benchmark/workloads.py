@@ -1,0 +1,77 @@
+"""The calculations that are timed, described once for jaxqdt and for the peer."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+POTENTIAL = "Rb2-unretarded"  # the one compiled into molscat-Rb2 and field-Rb2
+Axis = tuple[float, float, int]  # first, last, count
+
+
+class Collision(NamedTuple):
+    state_a: str
+    state_b: str
+    l: int = 0
+    lmax: int | None = None
+
+    def arguments(self) -> list[str]:
+        waves = ["--l", str(self.l)] + ([] if self.lmax is None else ["--lmax", str(self.lmax)])
+        return [self.state_a, self.state_b, *waves, "--potential", POTENTIAL]
+
+
+class Sweep(NamedTuple):
+    """A grid of fields (G) and energies (uK). A baseline calculates only `sample` fields and energies of it."""
+
+    collision: Collision
+    fields: Axis
+    energies: Axis = (1e-3, 1e-3, 1)
+    sample: tuple[int, int] = (400, 1)
+    fast: bool = True
+
+    @property
+    def points(self) -> int:
+        return self.fields[2] * self.energies[2]
+
+    def axes(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.linspace(*self.fields), np.linspace(*self.energies)
+
+    def sample_indices(self) -> tuple[np.ndarray, np.ndarray]:
+        """The middles of equal parts of each axis."""
+        return _middles(self.fields[2], self.sample[0]), _middles(self.energies[2], self.sample[1])
+
+    def sample_axes(self) -> tuple[np.ndarray, np.ndarray]:
+        (fields, energies), (rows, columns) = self.axes(), self.sample_indices()
+        return fields[rows], energies[columns]
+
+    def shared_among(self, cores: int) -> "Sweep":
+        """With the sample rounded up, so that no core idles while another finishes."""
+        fields = min(self.fields[2], -(-self.sample[0] // cores) * cores)
+        return self._replace(sample=(fields, self.sample[1]))
+
+
+def _middles(length: int, parts: int) -> np.ndarray:
+    return (2 * np.arange(parts) + 1) * length // (2 * parts)
+
+
+RB85 = Collision("Rb85:2,-2", "Rb85:2,-2")
+RB87 = Collision("Rb87:1,1", "Rb87:1,1")
+
+DIRECT = Sweep(RB85, (150, 170, 1000), fast=False)
+FIELDS = Sweep(RB85, (0, 1000, 100_000))
+DIPOLAR = Sweep(Collision("Rb85:2,2", "Rb85:2,2", lmax=2), (0, 1000, 10_000), sample=(200, 1))
+# Many energies for each field, since MOLSCAT pays more for the first than for the rest.
+GRID = Sweep(Collision("Rb87:1,-1", "Rb85:2,-2", l=2), (418, 425, 1000), (1, 100, 1000), sample=(4, 250))
+SCAN = Sweep(RB85, (0, 1000, 10_000))
+
+SEARCH = RB87._replace(lmax=2)
+SEARCH_RANGE_G = (300.0, 1100.0)
+SEARCH_POLES = 19
+
+FIT_DATA = "K39_poles.csv"
+FIT_VARIES = "a_singlet,a_triplet"
+FIT_MODEL_ERROR_G = 0.02
+
+GRADIENT_PARAMETERS = (
+    *("C6", "C8", "C10", "C26", "exchange", "exchange_decay"),
+    *("wall_singlet", "wall_triplet", "singlet_a2", "triplet_a2"),
+)
