@@ -58,7 +58,7 @@ def test_scattering_in_parameters_field_and_energy():
             out.k_inel_cm3_s,
         )
 
-    assert_differentiable(observables, [pair.params["C6"], 0.0, 70.0, 2.0], np.array([0.01, 1e-8, 0.02, 0.01]))
+    assert_differentiable(observables, [pair.params["C6"], 0.0, 70.0, 2.0], np.array([1e-3, 3e-10, 2e-3, 1e-3]))
 
 
 @pytest.mark.parametrize("field", [0.0, 154.7249])

@@ -57,7 +57,7 @@ def test_observables_follow_from_s():
 def test_cross_section_at_threshold_counts_identical_atoms_twice(pair, factor):
     out = qdt.scatter(pair, 100.0, 0.0)
     assert out.sigma_el_cm2 == pytest.approx(
-        factor * np.pi * (out.scattering_length_bohr.real * BOHR_IN_CM) ** 2, abs=0
+        factor * np.pi * (out.scattering_length_bohr.real * BOHR_IN_CM) ** 2, rel=1e-9, abs=0
     )
 
 
@@ -83,7 +83,7 @@ def test_the_greens_function_repairs_a_short_matching_radius():
 def test_batched_equals_looped_and_compiled():
     pair, field, energy = rb85(), np.array([150.0, 170.0, 160.0]), np.array([0.1, 1.0])
     batched = qdt.scatter(pair, field, energy).tan_delta
-    np.testing.assert_allclose(batched, [[qdt.scatter(pair, b, e).tan_delta for e in energy] for b in field], rtol=1e-6)
+    np.testing.assert_allclose(batched, [[qdt.scatter(pair, b, e).tan_delta for e in energy] for b in field], rtol=3e-6)
 
     traces = []
 

@@ -110,11 +110,10 @@ def test_the_cross_check_finds_the_same_resonances_and_levels():
 
 def test_a_halo_of_100_hertz_is_universal():
     pair = rb85()
-    mass, mean_length = pair._structure.mass, 78.5
-    a = 1 / np.sqrt(2 * mass * 1e-4 * MHZ) + mean_length
+    a = 1 / np.sqrt(2 * pair._structure.mass * 1e-4 * MHZ) + qdt.effective_range(pair, 154.9) / 2
     (field,) = qdt.fields_where(pair, a, (150, 160))
     found = qdt.bound_levels(pair, field, depth_MHz=1, wavefunctions=True)
-    assert found.energy_MHz == pytest.approx([-1e-4], rel=2e-3)
+    assert found.energy_MHz == pytest.approx([-1e-4], rel=3e-4)
     density = found.weights_bohr * (found.wavefunctions[0] ** 2).sum(axis=1)
     assert density.sum() == pytest.approx(1)
     assert density @ found.r_bohr == pytest.approx(a / 2, rel=0.02)

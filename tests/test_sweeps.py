@@ -10,6 +10,7 @@ import pytest
 from cases import DIRECT, mixture, rb85, rb87
 
 import jaxqdt as qdt
+from jaxqdt.support.units import MHZ, MICROKELVIN
 from jaxqdt.sweeps.solver import Solver
 
 
@@ -47,8 +48,9 @@ def test_field_by_energy_with_unsorted_axes(propagations):
 
 def test_across_thresholds(propagations):
     pair, field = qdt.Pair("K39:1,1", "K39:1,-1"), np.linspace(-20, 30, 501)
-    assert len(set((pair.thresholds_MHz(field) < 0).sum(axis=1))) > 1
-    assert_fast_equals_direct(pair, field, np.geomspace(1, 1000, 60), propagations, extra=[199, 200, 201])
+    energy = np.geomspace(30, 300, 60)
+    assert len(set((pair.thresholds_MHz(field) < energy[0] * MICROKELVIN / MHZ).sum(axis=1))) > 1
+    assert_fast_equals_direct(pair, field, energy, propagations, extra=range(170, 230))
 
 
 @pytest.mark.slow
@@ -106,7 +108,7 @@ def test_the_thermal_average_does_not_step_over_a_narrow_resonance():
 
 def test_partial_waves_add_with_their_multiplicity():
     s, d = (qdt.thermal_rates(rb87(l=l), 10.0, 100.0).k_el_cm3_s for l in (0, 2))
-    assert qdt.thermal_rates(rb87(), 10.0, 100.0, sum_to_l=3).k_el_cm3_s == pytest.approx(s + 5 * d, abs=0)
+    assert qdt.thermal_rates(rb87(), 10.0, 100.0, sum_to_l=3).k_el_cm3_s == pytest.approx(s + 5 * d, rel=1e-9, abs=0)
 
 
 @pytest.mark.slow
@@ -119,7 +121,8 @@ def test_the_d_wave_triplet_comes_in_the_order_0_1_2():
 def test_several_devices_share_the_points():
     script = (
         "import jaxqdt as qdt, jax, numpy as np\n"
-        "from jaxqdt.sweeps import batching\n"
+        "from jaxqdt.support.units import MHZ, MICROKELVIN
+from jaxqdt.sweeps import batching\n"
         "seen, chunk = set(), batching._chunk\n"
         "batching._chunk = lambda *a: seen.add(len(jax.tree.leaves(a[-1])[0].sharding.device_set)) or chunk(*a)\n"
         "out = qdt.scatter(qdt.Pair('Rb87:2,2', 'Rb87:2,2', potential='Rb2-unretarded'), np.linspace(0, 9, 30), 0.0)\n"

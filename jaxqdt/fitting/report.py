@@ -166,12 +166,13 @@ def _doubts(problem: Problem, table: dict[str, np.ndarray], chi2: float, dof: in
     if (np.abs(table["pull"]) > _OUTLIER).any():
         worst = np.nanargmax(np.abs(table["pull"]))
         messages.append(
-            f"{table['origin'][worst] or 'a row'} at {table['field_G'][worst]:g} G has no computed match near it: the "
-            f"nearest misses by {table['residual'][worst]:.3g} {table['unit'][worst]}, or {abs(table['pull'][worst]):.3g} "
-            "sigma. Check its states, l and lmax."
+            f"{table['origin'][worst] or 'a row'} at {table['field_G'][worst]:g} G has no resonance near it: the "
+            f"nearest misses by {table['residual'][worst]:.3g} {table['unit'][worst]}, or "
+            f"{abs(table['pull'][worst]):.3g} sigma. Check its states, l and lmax."
         )
     if dof > 0 and chdtrc(dof, chi2) < 1e-3:
         messages.append(
-            f"chi2 = {chi2:.4g} is too high for {dof} degrees of freedom, so the error bars are too small. Add a model error."
+            f"chi2 = {chi2:.4g} is too high for {dof} degrees of freedom, so the error bars are too small. "
+            "Add a model error."
         )
     return messages

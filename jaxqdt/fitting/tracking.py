@@ -132,7 +132,7 @@ class Tracker:
         depth = np.array([abs(tie.position.imag) for tie in ties])
         half_step = np.array([tie.half_step for tie in ties])
         is_broad = (depth > 50 * half_step).any()
-        stencil = Stencil(position.real, np.maximum(half_step, 2 * depth * is_broad), 9 if is_broad else 2)
+        stencil = Stencil(position.real, np.maximum(half_step, 2 * depth * is_broad), 10 if is_broad else 2)
         field, energy = self._point(ties, stencil.nodes)
         points = np.arange(len(field)).reshape(len(ties), -1)
         padded = np.minimum(np.arange(-(-len(field) // _BATCH) * _BATCH), len(field) - 1)

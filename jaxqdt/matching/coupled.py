@@ -47,7 +47,7 @@ def coupled_channels(
 
 
 def _diagonal_growth(values: Array, slopes: Array, k: Array) -> tuple[Array, Array]:
-    """Carry the wave (1, ik) through the diagonal elements of the transfer matrices. Growth is counted as in `chain`."""
+    """Carry the wave (1, ik) through the diagonals of the transfer matrices. Growth is counted as in `chain`."""
     size = values.shape[1]
     blocks = [jnp.diagonal(part, offset, 1, 2) for part in (values, slopes) for offset in (0, size)]
 

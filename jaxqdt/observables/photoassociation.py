@@ -131,7 +131,7 @@ def _excited_level(curve: Model, v: int | None, near_MHz: float | None) -> tuple
 
 
 def _overlap_weights(r: np.ndarray, r_level: np.ndarray, wave_level: np.ndarray) -> np.ndarray:
-    """Weights on the ground state's nodes that integrate it against a level, which may oscillate faster than they resolve."""
+    """Weights on the ground state's nodes that integrate it against a level, however fast that oscillates."""
     position = make_interp_spline(np.arange(len(r)), r, k=5)
     finest = np.diff(np.interp(r, r_level, np.arange(len(r_level)))).max()
     abscissae, gauss = leggauss(4 + int(finest / 4))

@@ -11,7 +11,7 @@ from jaxqdt.observables.requests import check_system, describe, read_energies, r
 from jaxqdt.observables.result import Result, static
 from jaxqdt.observables.wavefunctions import composition, level_labels
 from jaxqdt.propagation.settings import Settings
-from jaxqdt.support.arrays import Array, assign, is_traced, known_value, namespace, untraced
+from jaxqdt.support.arrays import Array, assign, compiled_if_traced, is_traced, known_value, namespace, untraced
 from jaxqdt.support.inputs import as_known
 from jaxqdt.support.limits import MAX_FIELD_G
 from jaxqdt.support.units import MHZ
@@ -127,6 +127,7 @@ def _search(
     return searcher, roots_in_field(searcher, Target(), [low, high], known), energy
 
 
+@compiled_if_traced()
 def _ratio(top: Array, bottom: Array) -> Array:
     """NaN where it has no meaning, without letting that NaN into the derivatives of other entries."""
     xp = namespace(top, bottom)

@@ -13,7 +13,7 @@ from jaxqdt.observables.requests import describe, grid_points, read_energies, re
 from jaxqdt.observables.result import Result, static
 from jaxqdt.propagation.free_waves import SMALLEST_K
 from jaxqdt.propagation.settings import Settings
-from jaxqdt.support.arrays import Array, is_staging, known_value, namespace, settle, untraced
+from jaxqdt.support.arrays import Array, compiled_if_traced, is_staging, known_value, namespace, settle, untraced
 from jaxqdt.support.limits import MAX_POINTS_IN_MEMORY, check_points
 from jaxqdt.support.units import BOHR_IN_CM, MICROKELVIN, VELOCITY_IN_CM_S
 from jaxqdt.sweeps.patches import Parts, evaluate, exit_channels, sweep
@@ -117,25 +117,28 @@ def speed(k: Array, mass: float) -> Array:
 
 def summarise(structure: Structure, green: bool, parts: Parts) -> tuple[Array, ...]:
     """The arrays of a `Scattering`, from tan_delta to ok."""
-    xp = namespace(parts.values)
+    is_elastic = structure.internal_state[parts.channels] == structure.internal_state[structure.entrance]
+    *results, shift, ok = _probabilities(parts, is_elastic, green)
+    results.append(untraced(shift))
+    if known_value(ok) is None or not ok.all():
+        results = [result * namespace(ok).where(ok, 1.0, np.nan) for result in results]
+    return *results, ok
+
+
+@compiled_if_traced(2)
+def _probabilities(parts: Parts, is_elastic: Array, green: bool) -> tuple[Array, ...]:
+    xp = namespace(parts)
     amplitude, denominator = parts.values[:2]
     weight = 1 / squared_modulus(denominator)
-    is_elastic = structure.internal_state[parts.channels] == structure.internal_state[structure.entrance]
     loss, wave_change = (
-        squared_modulus(parts.outgoing[mask]).sum(axis=0) * weight for mask in (~is_elastic, is_elastic)
+        xp.tensordot(1.0 * xp.stack([~is_elastic, is_elastic]), squared_modulus(parts.outgoing), 1) * weight
     )
     # The optical theorem gives the imaginary part, which so keeps its sign and its relative accuracy.
     real = (amplitude.real * denominator.real + amplitude.imag * denominator.imag) * weight
     tan_delta = real + 1j * (loss + wave_change)
     flux = 4 / (real**2 + (1 + loss + wave_change) ** 2)
-    shift = np.zeros(real.shape)
-    if green:
-        shift = untraced(abs(parts.values[2] / parts.values[3] - tan_delta) / abs(tan_delta))
-    ok = parts.resolved & xp.isfinite(tan_delta)
-    results = (tan_delta, loss * flux, wave_change * flux, shift)
-    if known_value(ok) is None or not ok.all():
-        results = tuple(namespace(result, ok).where(ok, result, result * np.nan) for result in results)  # type: ignore
-    return *results, ok
+    shift = abs(parts.values[2] / parts.values[3] - tan_delta) / abs(tan_delta) if green else xp.zeros(real.shape)
+    return tan_delta, loss * flux, wave_change * flux, shift, parts.resolved & xp.isfinite(tan_delta)
 
 
 def scatter(

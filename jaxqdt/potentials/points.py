@@ -27,7 +27,8 @@ class Points(Curves):
             r, values = check_curve(document[spin]["r_bohr"], document[spin]["V_hartree"], f"the {spin} table")
             if not (values[0] > max(values[1], 0) and 0.5 < values[-1] / _dispersion(self.defaults, r[-1]) < 2):
                 raise InputError(
-                    f"the {spin} table must run from the repulsive wall to where it meets the tail of [long_range]. Check its range, zero and units."
+                    f"the {spin} table must run from the repulsive wall to where it meets the tail of "
+                    "[long_range]. Check its range, zero and units."
                 )
             self.tables[spin], self.r_well[spin] = (r, values), r[values.argmin()]
             self.splines[spin] = make_interp_spline(r, values * self._flattening(spin, r), k=5)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.polynomial.legendre import leggauss
 
 from jaxqdt.errors import InputError
-from jaxqdt.propagation.survey import LOG_STEP, Survey
+from jaxqdt.propagation.survey import Survey
 from jaxqdt.support.arrays import Array, namespace
 from jaxqdt.support.interpolation import cardinal_polynomials
 
@@ -33,7 +33,7 @@ class Grid:
     join_weights: np.ndarray  # (join node, quadrature point)
 
     def weigh(self, values: Array) -> Array:
-        """r'^2 times a function (sample, t) at the nodes. Next to a join, its mean under that node's cardinal polynomial.
+        """r'^2 times a function (sample, t) at the nodes. Near a join, its mean under the node's cardinal polynomial.
 
         The mean keeps the moments of a kink or step that falls between nodes, and so the order of the propagator.
         """
@@ -86,11 +86,11 @@ def node_density(survey: Survey, highest_wave: int, step: float) -> np.ndarray:
 
 def make_grid(survey: Survey, joins: tuple[float, ...], highest_wave: int, step: float) -> Grid:
     start, match, end = np.log([survey.r_min, survey.r_match, survey.r_max])
-    gap = 2 * LOG_STEP
-    centres = np.arange(start - 12 * _WIDTH, end + 12 * _WIDTH, gap)
+    gap = _WIDTH / 4  # any wider, and the bumps leave a ripple in the curvature
+    centres = np.arange(start - 16 * _WIDTH, end + 16 * _WIDTH, gap)
     density = node_density(survey, highest_wave, step)
     # Smoothing lowers a peak, so each bump takes the highest density near it.
-    nearby = np.clip(centres[:, None] + _WIDTH * np.linspace(-1, 1, 9), start, end + 2 * _WIDTH)
+    nearby = np.maximum(centres[:, None] + _WIDTH * np.linspace(-1, 1, 9), start)
     weights = gap / 2 * np.interp(nearby, np.log(survey.r), density).max(axis=1)
 
     # Scale the two zones so that r_m and r_max fall on the ends of whole numbers of blocks.

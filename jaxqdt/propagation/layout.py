@@ -13,7 +13,7 @@ from jaxqdt.propagation.grid import Grid, make_grid
 from jaxqdt.propagation.sectors import SectorGrid, make_sectors
 from jaxqdt.propagation.settings import Settings
 from jaxqdt.propagation.survey import Envelope, Survey, survey
-from jaxqdt.support.arrays import Array
+from jaxqdt.support.arrays import Array, compiled_if_traced
 
 Range = tuple[float, float]
 Values = tuple[tuple[str, float], ...]
@@ -92,6 +92,7 @@ def highest_order(structure: Structure) -> int:
     return next(order for order in (0, 2, 4, 8, 20) if order >= structure.l.max())
 
 
+@compiled_if_traced(0, 1, 2)
 def sample(
     structure: Structure, grid: Grid | SectorGrid, r_max: float, params: dict[str, Array]
 ) -> tuple[Array, Array]:

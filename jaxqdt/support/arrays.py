@@ -5,12 +5,14 @@ Set-up arithmetic runs in NumPy when its inputs are plain, so that it compiles n
 
 import sys
 from collections.abc import Callable
+from functools import cache, wraps
 from types import ModuleType
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 
 Array: TypeAlias = Any  # a NumPy array, a JAX array or a tracer
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def is_traced(*trees: Any) -> bool:
@@ -21,6 +23,21 @@ def is_traced(*trees: Any) -> bool:
 def namespace(*trees: Any) -> ModuleType:
     """jax.numpy if any leaf is traced, otherwise numpy."""
     return sys.modules["jax.numpy"] if is_traced(*trees) else np
+
+
+def compiled_if_traced(*static: int) -> Callable[[Function], Function]:
+    """Run as plain NumPy if possible. Otherwise compile as one piece, which is quicker than one operation at a time."""
+
+    def decorate(function: Function) -> Function:
+        compiled = cache(lambda: sys.modules["jax"].jit(function, static_argnums=static))
+
+        @wraps(function)
+        def dispatch(*arguments: Any) -> Any:
+            return (compiled() if is_traced(arguments) else function)(*arguments)
+
+        return cast(Function, dispatch)
+
+    return decorate
 
 
 def known_value(array: Array) -> np.ndarray | None:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from jaxqdt.support.arrays import Array, namespace
+from jaxqdt.support.arrays import Array, compiled_if_traced, namespace
 
 
 @cache
@@ -16,6 +16,14 @@ def _analysis(count: int) -> np.ndarray:
 
 def _unit_nodes(count: int) -> np.ndarray:
     return chebyshev.chebpts2(count) if count > 1 else np.zeros(1)
+
+
+@compiled_if_traced(1)
+def _weights(unit: Array, count: int) -> Array:
+    rows = [1 + 0 * unit, unit]
+    while len(rows) < count:
+        rows.append(2 * unit * rows[-1] - rows[-2])
+    return namespace(unit).stack(rows[:count]).T @ _analysis(count)
 
 
 class Axis(NamedTuple):
@@ -37,11 +45,7 @@ class Axis(NamedTuple):
 
     def weights(self, x: Array) -> Array:
         """The matrix that takes values at the nodes to values at x."""
-        unit = (2 * x - self.low - self.high) / (self.high - self.low or 1.0)
-        rows = [1 + 0 * unit, unit]
-        while len(rows) < self.size:
-            rows.append(2 * unit * rows[-1] - rows[-2])
-        return namespace(x).stack(rows[: self.size]).T @ _analysis(self.size)
+        return _weights((2 * x - self.low - self.high) / (self.high - self.low or 1.0), self.size)
 
     def error(self, values: np.ndarray, axis: int = 0) -> np.ndarray:
         """The size of the last two coefficients, for each entry of the other axes."""

@@ -28,7 +28,7 @@ def multiply(a: Array, b: Array) -> Array:
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
 def invert(matrix: Array, pivoting: bool = False) -> Inverse:
-    """Gauss-Jordan elimination. Without pivoting, a real symmetric matrix has as many negative pivots as eigenvalues."""
+    """Gauss-Jordan elimination. Unpivoted, a real symmetric matrix has as many negative pivots as eigenvalues."""
     index = jnp.arange(len(matrix))
 
     def eliminate(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:

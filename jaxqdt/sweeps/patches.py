@@ -20,7 +20,7 @@ _LOWEST_ENERGY = 1e-40
 
 
 class Parts(NamedTuple):
-    """A response whose first axis lists components: the entrance amplitude, the denominator, then as `channels` says."""
+    """A response by components: the entrance amplitude, the denominator, then as `channels` says."""
 
     values: Array
     channels: np.ndarray  # of the outgoing amplitudes, which come last; two uncorrected parts may precede them

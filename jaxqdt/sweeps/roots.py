@@ -5,14 +5,16 @@ candidates. Where levels can be counted, a piece is accepted only if its roots a
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from numpy.polynomial import chebyshev
 
 from jaxqdt.errors import CalculationError
-from jaxqdt.support.arrays import Array, namespace
+from jaxqdt.support.arrays import Array, compiled_if_traced, namespace
 from jaxqdt.support.interpolation import Axis
 
 _NODES = 24
@@ -85,11 +87,11 @@ def _roots_in(axis: Axis, samples: Samples, tolerance: float, farthest: float) -
     errors = half * error * growth / (np.abs(chebyshev.chebval(x, chebyshev.chebder(series))) + 1e-300)
     depth = half * np.abs(x.imag)
     inside = np.abs(x.real) <= 1 + (0 if is_real else np.minimum(errors / half, 0.01))
-    is_sure = errors <= np.maximum(tolerance, 0.01 * depth)
+    is_sure = errors <= np.maximum(min(tolerance, 0.003 * half), 0.003 * depth)
     if (inside & ~is_sure & (np.abs(x.imag) < (0.02 if is_real else 0.2))).any() and not at_limit:
         return None
 
-    keep = inside & (x.imag == 0 if is_real else (is_sure | at_limit & (depth < half)) & (depth <= farthest))
+    keep = inside & (x.imag == 0 if is_real else is_sure & (depth <= farthest))
     positions = axis.from_unit(x[keep])
     if is_real:
         steps = np.abs(np.diff(values < 0 if samples.count is None else samples.count).astype(int))
@@ -100,18 +102,21 @@ def _roots_in(axis: Axis, samples: Samples, tolerance: float, farthest: float) -
     return list(zip(positions, errors[keep], strict=True))
 
 
-class Stencil(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Stencil:
     """A few points around each root. Polynomials through them polish the roots, and carry derivatives to them."""
 
     centre: Array
     half_width: Array
-    size: int
+    size: int = field(metadata={"static": True})
 
     @property
     def nodes(self) -> Array:
         """(root, node)"""
         return self.centre[:, None] + self.half_width[:, None] * Axis(-1, 1, self.size).nodes
 
+    @compiled_if_traced()
     def taylor(self, values: Array, position: Array) -> tuple[Array, Array, Array]:
         """The value, slope and half the curvature at complex positions, from values (..., root, node)."""
         coefficients = values @ np.linalg.inv(np.vander(Axis(-1, 1, self.size).nodes)).T
@@ -121,6 +126,7 @@ class Stencil(NamedTuple):
             value, slope, curvature = value * x + coefficients[..., k], slope * x + value, curvature * x + slope
         return value, slope / self.half_width, curvature / self.half_width**2
 
+    @compiled_if_traced()
     def polish(self, values: Array, position: Array) -> Array:
         """Newton steps. At a root, their derivative is that of the implicit-function theorem."""
         xp = namespace(values, position)
@@ -137,4 +143,5 @@ def stencil_around(roots: list[Root], widest: float, low: Array, high: Array) ->
     depth = np.abs(position.imag)
     half_width = np.minimum(np.maximum(widest, 2 * depth), [root.reach for root in roots])
     centre = np.clip(position.real, low + half_width, high - half_width)
-    return Stencil(centre, half_width, 11 if (depth > widest).any() else 5), position
+    # An even size keeps the nodes off the root, where an amplitude's derivative loses its digits.
+    return Stencil(centre, half_width, 12 if (depth > widest).any() else 4), position

@@ -19,14 +19,13 @@ from jaxqdt.propagation.layout import Range, envelope_of, highest_order, lay_out
 from jaxqdt.propagation.reference import Edge
 from jaxqdt.propagation.sectors import Sectors
 from jaxqdt.propagation.settings import Settings
-from jaxqdt.support.arrays import Array, concatenate, is_traced, known_value, namespace, settle
+from jaxqdt.support.arrays import Array, concatenate, known_value, namespace, settle
 from jaxqdt.support.units import MHZ
 from jaxqdt.sweeps.batching import map_points
 from jaxqdt.sweeps.far_zone import EMPTY, boundaries
 from jaxqdt.sweeps.short_range_table import ShortRangeTable, tabulate
 
 _POINTS_AT_ONCE = 4_000_000  # matrix elements of the points held in memory together
-_sample_traced = jax.jit(sample, static_argnums=(0, 1, 2))
 
 
 def _response(kernel: Any, *arguments: Any, **options: Any) -> Response:
@@ -65,8 +64,7 @@ class Solver:
         self.channels = Channels(
             couplings, np.pad(self.structure.l, (0, self._empty)), np.arange(self.size) == system.entrance
         )
-        on_grid = _sample_traced if is_traced(system.params) else sample
-        self.radial, tail = settle(on_grid(self.structure, self.grid, self.survey.r_max, system.params))
+        self.radial, tail = settle(sample(self.structure, self.grid, self.survey.r_max, system.params))
         self.tail = Tail(self.layout.tail_r, tail, np.arange(highest_order(self.structure) + 1))
         self._width = 8 if self.size <= 8 else 2 if self.size <= 16 else 1
 
