@@ -63,7 +63,7 @@ def _draw(pair: Pair, energy: np.ndarray, t2: np.ndarray, path: Path) -> None:
         panel.set(xlabel="$r$ (bohr)", ylabel=f"$W_{{ii}}$ ({name})", xlim=r[[0, -1]])
     wells.set(title=f"Diagonal potentials at {_FIELDS_G[0]} G", ylim=(None, 2000))
     wells.legend(loc="lower right")
-    tails.hlines(thresholds[order] / 1e3, *far[[0, -1]], COLOURS[: len(order)], ":", linewidth=0.8)
+    tails.hlines(thresholds[order] / 1e3, far[0], far[-1], colors=COLOURS[: len(order)], linestyles=":", linewidth=0.8)
     tails.set(title="Their thresholds", ylim=(-2, 5.5))
     for field, curve, style in zip(_FIELDS_G, t2, ("-", "--"), strict=True):
         transition.semilogx(energy, curve, style, label=f"{field:g} G")
