@@ -15,25 +15,28 @@ Keywords = Mapping[str, Any]
 # The cheapest settings found that stay inside the tolerance of `agreement`. Lengths are in bohr.
 _COMMON: Keywords = {
     "RMIN": 5.6,  # deep enough in the singlet wall: 5.2 moves no pole by more than 0.01 mG
-    # The fifth-order symplectic propagator allows 4.5 times the step of the usual IPROPS = 6.
+    # The fifth-order symplectic propagator allows four times the step of the usual IPROPS = 6.
     "IPROPS": 8,
     "IMGSEL": 5,
-    "DRS": 0.009,
-    "IPROPL": 9,  # Airy steps grow with r, so they take over as early as their error allows (RMID)
+    "DRS": 0.008,
+    "IPROPL": 9,  # Airy steps grow with r, so they take over as early as their error allows
+    "RMID": 16,
     "RMAX": 3000,  # at 1500 the neglected tail alone shifts a by more than 1e-4
+    # Steps that start at DRL and grow as r^POWRL reach 1e-4 in less time than adaptive ones.
+    "TOLHIL": 0.0,
+    "POWRL": 2.0,
 }
-# In an s wave, steps that grow as a power of r (TOLHIL = 0) reach 1e-4 in less time than adaptive ones.
-S_WAVE: Keywords = {**_COMMON, "RMID": 19, "TOLHIL": 0.0, "DRL": 0.055, "POWRL": 2.2}
-# The resonances of this case are less sensitive to the first Airy steps, so these can start earlier.
-DIPOLAR: Keywords = {**S_WAVE, "RMID": 16, "DRL": 0.06, "POWRL": 2.0}
+S_WAVE: Keywords = {**_COMMON, "DRL": 0.03}
+# The resonances of this case are less sensitive, and allow longer steps.
+DIPOLAR: Keywords = {**_COMMON, "DRS": 0.009, "DRL": 0.06}
 # ISCRU keeps the first energy's matrices for the others. The quasiadiabatic propagator gains most, since it then skips
 # its diagonalisations. Steps that grow as fast as those above cannot follow the centrifugal term.
-MANY_ENERGIES: Keywords = {**_COMMON, "ISCRU": 2, "IPROPS": 7, "DRS": 0.01, "RMID": 16, "TOLHIL": 1e-6}
+MANY_ENERGIES: Keywords = {**_COMMON, "ISCRU": 2, "IPROPS": 7, "DRS": 0.01, "DRL": 0.05, "POWRL": 1.333}
 SEARCH: Keywords = {
     **_COMMON,
-    "DRS": 0.008,
     "RMID": 18,
     "TOLHIL": 5e-6,  # adaptive steps take half the time here; at 3e-5 they are 2 mG off
+    "POWRL": 3.0,  # the default for adaptive steps
     "RMAX": 400,  # these resonances are narrow; at 300 they are up to 2 mG off
     "RMATCH": 30,  # near the outer turning point, where the search needs the fewest propagations
     "DTOL": 1e-2,  # a bound on the last step in gauss, which leaves far less than 1 mG

@@ -23,14 +23,16 @@ def run(options: Namespace) -> None:
     print(heading(run_job("devices").result, peer is not None), flush=True)
     rows: list[tuple[str, Row]] = []
     failures = []
-    for number, name in enumerate(names, 1):
-        print(f"timing {name} ({number} of {len(names)})", file=sys.stderr, flush=True)
-        try:
-            for row in CASES[name](peer):
-                rows.append((name, row))
-        except CalculationError as error:  # the other cases have taken minutes, and still stand
-            failures.append(f"{name}: {error}")
-    if rows:
-        print(f"\n{table(rows)}\n\n{NOTES}")
+    try:
+        for number, name in enumerate(names, 1):
+            print(f"timing {name} ({number} of {len(names)})", file=sys.stderr, flush=True)
+            try:
+                for row in CASES[name](peer):
+                    rows.append((name, row))
+            except CalculationError as error:
+                failures.append(f"{name}: {error}")
+    finally:  # finished cases have taken minutes, and still stand after a failure or an interruption
+        if rows:
+            print(f"\n{table(rows)}\n\n{NOTES}", flush=True)
     if failures:
         raise CalculationError(" ".join(failures))
