@@ -192,18 +192,15 @@ def test_netcdf_opens_in_xarray_with_units_and_settings(run):
     assert "<table>" in result._repr_html_() and "of 1200 rows" in repr(result)
 
 
-def test_a_closed_pipe_and_ctrl_c_end_quietly():
-    for stop in ("pipe", "interrupt"):
-        command = [*PROGRAM, *f"scan {RB85} --field 150:170:400000 --format csv".split()]
-        with subprocess.Popen(
-            command,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.PIPE,
-            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-        ) as process:
-            assert process.stdout.readline().startswith(b"field_G")
-            process.stdout.close() if stop == "pipe" else process.send_signal(signal.SIGINT)
-            assert (process.wait(120), process.stderr.read()) == ({"pipe": 141, "interrupt": 130}[stop], b"")
+@pytest.mark.parametrize("stop", ["pipe", "interrupt"])
+def test_a_closed_pipe_and_ctrl_c_end_quietly(stop):
+    # A shell's background job inherits an ignored SIGINT, which a terminal's does not.
+    script = "import signal, jaxqdt.cli.main as m; signal.signal(signal.SIGINT, signal.default_int_handler); m.run()"
+    command = [sys.executable, "-c", script, *f"scan {RB85} --field 150:170:400000 --format csv".split()]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        assert process.stdout.readline().startswith(b"field_G")
+        process.stdout.close() if stop == "pipe" else process.send_signal(signal.SIGINT)
+        assert (process.wait(120), process.stderr.read()) == ({"pipe": 141, "interrupt": 130}[stop], b"")
 
 
 @pytest.mark.slow

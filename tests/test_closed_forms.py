@@ -55,15 +55,15 @@ def test_gradient_of_a_length():
     assert jax.grad(lambda s: length(sech_well().replace(s=s)))(s) == pytest.approx(exact, rel=1e-6)
 
 
-def test_the_order_of_convergence_is_at_least_six():
+def test_the_order_of_convergence_is_six():
     steps, errors = [], []
     for step in (0.23, 0.115):
-        out = qdt.scatter(sech_well(), 0.0, 0.0, settings=qdt.Settings(step=step, r_max_bohr=400))
+        out = qdt.scatter(sech_well(40.5), 0.0, 0.0, settings=qdt.Settings(step=step, r_max_bohr=400))
         steps.append(dict(out.about)["steps"])
         # The grid starts at a hard wall of 1e-8 bohr, which adds that times (u'(0) / u'(infinity))^2 to a.
-        slope_ratio = special.gamma(2.25) / special.gamma(1.75) * 2 / np.sqrt(np.pi) / np.cos(1.25 * np.pi)
-        errors.append(abs(out.scattering_length_bohr.real - sech_length(2.5) - 1e-8 * slope_ratio**2))
-    assert np.log(errors[0] / errors[1]) / np.log(steps[1] / steps[0]) > 5.5
+        slope_ratio = np.sqrt(np.pi) * special.gamma(21.25) / special.gamma(20.75) / np.cos(20.25 * np.pi)
+        errors.append(abs(out.scattering_length_bohr.real - sech_length(40.5) - 1e-8 * slope_ratio**2))
+    assert np.log(errors[0] / errors[1]) / np.log(steps[1] / steps[0]) == pytest.approx(6, abs=0.7)
 
 
 def test_levels_their_number_and_their_gradient():

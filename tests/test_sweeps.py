@@ -29,7 +29,9 @@ def assert_fast_equals_direct(pair, field, energy, propagations, extra=(), draws
     assert sum(propagations) < 200
     rng = np.random.default_rng(1)
     rows = np.append(rng.integers(len(field), size=draws), np.array(extra, int))
-    columns = rng.integers(len(energy), size=min(3, len(energy)))
+    # With the same extremes, the two calculations share a grid and differ only by the interpolation.
+    rows = np.append(rows, [field.argmin(), field.argmax()])
+    columns = np.unique([energy.argmin(), rng.integers(len(energy)), energy.argmax()])
     direct = qdt.scatter(pair, field[rows], energy[columns], settings=DIRECT)
     np.testing.assert_allclose(fast.tan_delta[np.ix_(rows, columns)], direct.tan_delta, rtol=1e-5)
     loss = direct.loss_probability
@@ -47,10 +49,9 @@ def test_field_by_energy_with_unsorted_axes(propagations):
 
 
 def test_across_thresholds(propagations):
-    pair, field = qdt.Pair("K39:1,1", "K39:1,-1"), np.linspace(-20, 30, 501)
-    energy = np.geomspace(30, 300, 60)
+    pair, field, energy = qdt.Pair("K39:1,0", "K39:1,0"), np.linspace(-20, 30, 501), np.geomspace(3, 60, 60)
     assert len(set((pair.thresholds_MHz(field) < energy[0] * MICROKELVIN / MHZ).sum(axis=1))) > 1
-    assert_fast_equals_direct(pair, field, energy, propagations, extra=range(170, 230))
+    assert_fast_equals_direct(pair, field, energy, propagations, extra=range(100, 400, 10))
 
 
 @pytest.mark.slow
@@ -121,8 +122,7 @@ def test_the_d_wave_triplet_comes_in_the_order_0_1_2():
 def test_several_devices_share_the_points():
     script = (
         "import jaxqdt as qdt, jax, numpy as np\n"
-        "from jaxqdt.support.units import MHZ, MICROKELVIN
-from jaxqdt.sweeps import batching\n"
+        "from jaxqdt.sweeps import batching\n"
         "seen, chunk = set(), batching._chunk\n"
         "batching._chunk = lambda *a: seen.add(len(jax.tree.leaves(a[-1])[0].sharding.device_set)) or chunk(*a)\n"
         "out = qdt.scatter(qdt.Pair('Rb87:2,2', 'Rb87:2,2', potential='Rb2-unretarded'), np.linspace(0, 9, 30), 0.0)\n"

@@ -154,7 +154,7 @@ def _number(value: Array, name: str, least: float = -np.inf) -> float:
     number = as_known(as_real(value, name, least=least), f"{name}, when a Model is built (use `replace` afterwards),")
     if number.ndim:
         raise InputError(f"{name} is an array. Give one number; `replace` takes arrays afterwards.")
-    return float(number)
+    return np.float64(number)
 
 
 def _constant(values: Array) -> Function:

@@ -4,6 +4,8 @@ import os
 from collections.abc import Iterable
 from typing import Self
 
+import numpy as np
+
 from jaxqdt.atoms.states import parse_state
 from jaxqdt.channels.alkali import AlkaliStructure, Channel, alkali_structure, is_allowed
 from jaxqdt.channels.system import System
@@ -56,7 +58,7 @@ class Pair(System):
             raise InputError(f"lmax = {lmax} leaves out the entrance wave. Give lmax >= {l}.")
         kept = None if keep is None else frozenset(frozenset(map(parse_state, states)) for states in keep)
         loaded = load_potential(potential, a.atom, b.atom)
-        self.params = loaded.parameters(a.atom, b.atom)
+        self.params = {name: np.float64(value) for name, value in loaded.parameters(a.atom, b.atom).items()}
         self._structure = alkali_structure(Channel(a, b, l, int(ml)), lmax, loaded, kept)
 
     def replace(self, **values: Array) -> Self:

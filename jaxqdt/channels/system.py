@@ -89,7 +89,7 @@ class System:
             if name not in self.params:
                 raise unknown("parameter", name, self._settable())
         system = copy.copy(self)
-        system.params = self.params | {name: as_real(value, name) for name, value in values.items()}
+        system.params = self.params | {name: as_real(value, name)[()] for name, value in values.items()}
         return system
 
     def _with_wave(self, l: int, ml: int) -> Self | None:

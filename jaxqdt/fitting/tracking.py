@@ -54,6 +54,7 @@ class Tracker:
         self.fields = (max(min(fields) - reach, -0.1) if min(fields) >= 0 else min(fields) - reach, max(fields) + reach)
         self.energies = (2 * MHZ * min(row.energy_MHz or 0.0 for row in all_rows), 0.0)
         self.mass = system._structure.mass
+        self.is_lossy = {n: bool((system.thresholds_MHz(row.field_G) < -1e-9).any()) for n, row in rows.items()}
         for row in rows.values():
             if row.kind == "zero" and system._structure.l[system.entrance] > 0:
                 raise InputError(f"{row.origin}: a zero crossing needs l = 0. Correct its kind or its l.")
@@ -116,10 +117,7 @@ class Tracker:
         return dataclasses.replace(tie, position=root.position, level=levels.mean())
 
     def _target(self, tie: Tie) -> Target:
-        return Target(0.0, not self._is_lossless(tie)) if tie.is_zero else Target()
-
-    def _is_lossless(self, tie: Tie) -> bool:
-        return bool((untraced(self.system.thresholds_MHz(tie.measured)) > -1e-9).all())
+        return Target(0.0, self.is_lossy[tie.row]) if tie.is_zero else Target()
 
     def _point(self, ties: list[Tie], x: Array) -> tuple[Array, Array]:
         """Flat fields and energies, from positions (tie, node) along the lines."""

@@ -17,7 +17,7 @@ from jaxqdt.observables.requests import check_system, describe, extent, read_fie
 from jaxqdt.observables.result import Result, static
 from jaxqdt.observables.scattering import cross_section, speed, summarise, transition_probability
 from jaxqdt.propagation.settings import Settings
-from jaxqdt.support.arrays import Array, namespace, untraced
+from jaxqdt.support.arrays import Array, is_traced, namespace, untraced
 from jaxqdt.support.inputs import as_known, as_real, as_whole
 from jaxqdt.support.interpolation import Axis
 from jaxqdt.support.limits import MAX_ENERGY_UK, check_points, check_size
@@ -26,7 +26,7 @@ from jaxqdt.sweeps.patches import Parts, exit_channels, sweep, threshold_law
 from jaxqdt.sweeps.solver import Solver
 
 _HIGHEST, _LOWEST = 40.0, 1e-7  # of E / kT
-_NODES = 16
+_NODES = 12
 _TOLERANCE = 1e-4  # of a panel's interpolant
 _MOST_SPLITS = 5
 _FIELDS_AT_ONCE = 2000
@@ -113,13 +113,13 @@ def _average(solver: Solver, field: Array, temperature: Array) -> Array:
     low, high = np.log(solver.energies)
     edges = np.linspace(low, high, int(np.ceil((high - low) / 4)) + 1)
     panels, total = [Axis(*ends, _NODES) for ends in pairwise(edges)], 0.0
+    solver.tabulate_short_range(len(field) * len(panels) * _NODES / 2, for_slopes=is_traced(field))
     for splits in range(_MOST_SPLITS + 1):
-        energy = np.exp(np.concatenate([panel.nodes for panel in panels]))
-        values, resolved = sweep(solver, field, energy, channels, lambda parts: (parts.values, parts.resolved))
-        values = values / threshold_law(solver, energy, channels)[:, None]
         halves = []
-        for i, panel in enumerate(panels):
-            here = values[:, :, i * _NODES : (i + 1) * _NODES]
+        for panel in panels:
+            energy = np.exp(panel.nodes)
+            values, resolved = sweep(solver, field, energy, channels, lambda parts: (parts.values, parts.resolved))
+            here = values / threshold_law(solver, energy, channels)[:, None]
             known = untraced(here)[:2]
             error = (panel.error(known, 2) / np.abs(known).max(axis=2)).max(axis=0) + ~resolved.all(axis=1)
             if error.max() > _TOLERANCE and splits < _MOST_SPLITS:

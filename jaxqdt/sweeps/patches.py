@@ -15,6 +15,7 @@ from jaxqdt.support.interpolation import Axis
 from jaxqdt.sweeps.solver import Solver
 
 _NODES = (24, 16)  # along field, and along the logarithm of energy
+_FEW_NODES, _NARROW_G = 10, 5.0  # a first try for a short range of fields
 _SLAB = 1 << 16  # points interpolated at once
 _LOWEST_ENERGY = 1e-40
 
@@ -74,7 +75,8 @@ class _Sweep:
         self.outputs: list[Array] = []
 
     def run(self) -> list[Array]:
-        patches = [tuple(self._side(i, 0, len(known)) for i, known in enumerate(self.known))]
+        first_try = (_FEW_NODES if np.ptp(self.known[0]) < _NARROW_G else None, None)
+        patches = [tuple(self._side(i, 0, len(known), first_try[i]) for i, known in enumerate(self.known))]
         stragglers: list[np.ndarray] = []
         while patches:
             nodes = [self._nodes(patch) for patch in patches]
@@ -97,10 +99,11 @@ class _Sweep:
             self._store((i, j), evaluate(self.solver, self.inputs[0][i], self.inputs[1][j], self.channels))
         return self.outputs
 
-    def _side(self, dimension: int, start: int, stop: int) -> _Side:
+    def _side(self, dimension: int, start: int, stop: int, nodes: int | None = None) -> _Side:
+        nodes = nodes or _NODES[dimension]
         low, high = self.known[dimension][[start, stop - 1]]
-        worthwhile = stop - start > 2 * _NODES[dimension] and high - low > 1e-12 * max(1, abs(low))
-        return _Side(slice(start, stop), Axis(low, high, _NODES[dimension]) if worthwhile else None)
+        worthwhile = stop - start > 2 * nodes and high - low > 1e-12 * max(1, abs(low))
+        return _Side(slice(start, stop), Axis(low, high, nodes) if worthwhile else None)
 
     def _nodes(self, patch: tuple[_Side, ...]) -> tuple[Array, Array]:
         field = self.inputs[0][patch[0].points] if patch[0].axis is None else patch[0].axis.nodes

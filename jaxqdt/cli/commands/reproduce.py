@@ -1,8 +1,11 @@
 """jaxqdt reproduce"""
 
 import sys
+import textwrap
 from argparse import Namespace
 from pathlib import Path
+
+import numpy as np
 
 from jaxqdt.errors import InputError
 from jaxqdt.files.atomic import check_writable
@@ -18,5 +21,10 @@ def run(options: Namespace) -> None:
     check_writable(folder / "comparison.csv")
     from jaxqdt.paper.reproduce import reproduce
 
-    print(table_text(reproduce(folder)))
+    columns = dict(reproduce(folder))
+    notes = columns.pop("note").tolist()
+    numbers = {note: number for number, note in enumerate(dict.fromkeys(filter(None, notes)), 1)}
+    print(table_text(columns | {"note": np.array([str(numbers.get(note, "")) for note in notes])}), end="\n\n")
+    for note, number in numbers.items():
+        print(textwrap.fill(f"{number}. {note}", 110, subsequent_indent="    "))
     print(f"the figures and this table are in {folder}", file=sys.stderr)

@@ -56,9 +56,9 @@ class Scan:
 
     def load(self) -> None:
         """Build the pair and check every value, so that no chunk is refused halfway through."""
+        self.pair = pair_from(self.options)
         from jaxqdt.observables.requests import read_energies, read_fields
 
-        self.pair = pair_from(self.options)
         read_fields(self.axes["field_G"])
         if not self.is_thermal:
             read_energies(self.pair, self.axes["energy_uK"])
