@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -69,7 +69,7 @@ class Pair(System):
         """
         from jaxqdt.fitting.walls import with_scattering_length  # the one request that needs a solution first
 
-        pair = super().replace(**{name: value for name, value in values.items() if name not in LENGTHS})
+        pair: Any = super().replace(**{name: value for name, value in values.items() if name not in LENGTHS})
         for name, spin in LENGTHS.items():
             if name in values:
                 if f"wall_{spin}" in values:

@@ -28,7 +28,9 @@ def join(options: Namespace) -> tuple[int, int]:
     jax.config.update("jax_cpu_collectives_implementation", None)  # the processes exchange no arrays
     try:
         jax.distributed.initialize(
-            *by_hand,
+            options.coordinator,
+            options.processes,
+            options.process_id,
             cluster_detection_method="deactivate" if options.coordinator else None,
             coordinator_bind_address=options.coordinator,
             shutdown_timeout_seconds=_PATIENCE_S,

@@ -17,7 +17,7 @@ from jaxqdt.propagation.reference import diagonal_q, starting_pair, unit_pair
 from jaxqdt.propagation.sectors import Sectors, sector_transfer
 from jaxqdt.support.arrays import Array
 
-_BY_TERM = [(1, 2), (0, 1)]  # the couplings act first, as one large product
+_BY_TERM: list[tuple[int, ...]] = [(1, 2), (0, 1)]  # the couplings act first, as one large product
 
 
 class Wave(NamedTuple):
@@ -82,7 +82,7 @@ def numerov_wave(whole: Outside, spacing: Array, tail: Tail, channels: Channels,
         kicked = sum(power * factor for power, factor in zip(powers[1:], KICK_SERIES, strict=True))
         return (u, state[1] + kicked + KICK_SLOPE * times(1, times(1, u))), z
 
-    start = tuple(jnp.stack([part.real, part.imag]) for part in (values[:-1], slopes))
+    start = (jnp.stack([values[:-1].real, values[:-1].imag]), jnp.stack([slopes.real, slopes.imag]))
     _, z = jax.lax.scan(step, start, (by_step(whole.zone.radial), by_step(q)))
     z = (z[:, 0] + 1j * z[:, 1]).swapaxes(0, 1).reshape(-1, len(channels.l))
     return _with_tail(jnp.concatenate([0 * z[:1], z]) * jnp.sqrt(spacing)[:, None], tail, channels, point)

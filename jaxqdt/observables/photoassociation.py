@@ -1,5 +1,6 @@
 """Free-bound Franck-Condon factors."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -74,7 +75,7 @@ def franck_condon(
     level, r_level, wave_level = _excited_level(curve, v, near_MHz)
     solver = solver_for(system, field, energy, settings)
     if r_level[-1] > solver.survey.r_max:
-        wider = Settings(**vars(solver.settings) | {"r_max_bohr": float(r_level[-1])})
+        wider = dataclasses.replace(solver.settings, r_max_bohr=float(r_level[-1]))
         solver = solver_for(system, field, energy, wider)
 
     weights = _overlap_weights(quadrature(solver)[0], r_level, wave_level) * np.sqrt(

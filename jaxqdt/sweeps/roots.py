@@ -24,7 +24,7 @@ _MOST_PIECES = 500  # for one search in one round
 class Samples(NamedTuple):
     values: np.ndarray  # complex
     is_real: np.ndarray  # here the function is real, and only real roots count
-    count: np.ndarray | None  # steps by one at each real root
+    levels: np.ndarray | None  # a count that steps by one at each real root
 
 
 class Root(NamedTuple):
@@ -94,7 +94,7 @@ def _roots_in(axis: Axis, samples: Samples, tolerance: float, farthest: float) -
     keep = inside & (x.imag == 0 if is_real else is_sure & (depth <= farthest))
     positions = axis.from_unit(x[keep])
     if is_real:
-        steps = np.abs(np.diff(values < 0 if samples.count is None else samples.count).astype(int))
+        steps = np.abs(np.diff(values < 0 if samples.levels is None else samples.levels).astype(int))
         between = np.histogram(positions.real, axis.nodes)[0]
         if ((between < steps) | ((between - steps) % 2 == 1)).any():
             # Levels that coincide, or sit exactly on a node, are placed by the count alone.
