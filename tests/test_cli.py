@@ -1,6 +1,7 @@
 import csv
 import io
 import json
+import os
 import signal
 import socket
 import subprocess
@@ -139,6 +140,20 @@ def test_help_and_usage_errors_do_not_load_jax(arguments):
     )
     modules = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "jaxqdt.cli.parser" in modules and "jax" not in modules
+
+
+@pytest.mark.slow
+def test_stored_kernels_are_reused_and_damaged_ones_replaced(tmp_path):
+    def scan():
+        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path), "JAX_LOG_COMPILES": "1"}
+        command = [*PROGRAM, "scan", "Rb87:2,2", "Rb87:2,2", "--field", "1"]
+        done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
+        return done.stdout, done.stderr.count("Compiling ")
+
+    output, compilations = scan()
+    assert compilations == 3
+    next(tmp_path.glob("*.kernel")).write_bytes(b"cut short")
+    assert (scan(), scan()) == ((output, 1), (output, 0))
 
 
 SWEEP = f"scan {RB85} --field 150:170:600 --energy 1,2 --chunk 300"

@@ -1,5 +1,6 @@
 import dataclasses
 import tomllib
+import warnings
 
 import jax
 import numpy as np
@@ -51,8 +52,7 @@ def test_error_bars_cover_the_truth_as_often_as_they_claim(exact_rows):
             )
             for row in exact_rows[:3]
         ]
-        with np.testing.suppress_warnings() as quiet:
-            quiet.filter(qdt.AccuracyWarning)
+        with warnings.catch_warnings(action="ignore", category=qdt.AccuracyWarning):
             result = qdt.fit(noisy, VARY, potential=MODEL)
         pulls.append([(result.values[name] - MODEL.params[name]) / result.sigmas[name] for name in VARY])
     for sigmas, claimed in ((1, 0.683), (2, 0.954)):

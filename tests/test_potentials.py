@@ -6,6 +6,7 @@ import tomllib
 import numpy as np
 import pytest
 from cases import ROOT, rb85
+from scipy.interpolate import PchipInterpolator
 
 import jaxqdt as qdt
 from jaxqdt.atoms.isotopes import isotope
@@ -13,6 +14,7 @@ from jaxqdt.atoms.states import State, states_of
 from jaxqdt.fitting.walls import phase_of
 from jaxqdt.potentials.library import Potential
 from jaxqdt.potentials.schema import validate
+from jaxqdt.support.interpolation import monotone_cubic
 from jaxqdt.support.units import ANGSTROM, INVERSE_CM
 
 FOLDER = ROOT / "jaxqdt/potentials/data"
@@ -77,6 +79,14 @@ def test_resonance(name, entry):
     below, above = qdt.scatter(qdt.Pair(*states, potential=potential), field, 0.0).scattering_length_bohr.real
     assert below * above < 0
     assert min(abs(below), abs(above)) > 100
+
+
+@pytest.mark.parametrize("values", [DOCUMENTS["Rb2"]["retardation"]["f6"], np.sin(np.arange(29.0))])
+def test_the_retardation_table_is_interpolated_as_scipy_would(values):
+    knots = np.array(DOCUMENTS["Rb2"]["retardation"]["r_bohr"])
+    r = np.geomspace(1, 1e6, 500)
+    expected = PchipInterpolator(knots, values)(np.clip(r, knots[0], knots[-1]))
+    np.testing.assert_allclose(monotone_cubic(knots, np.array(values), r), expected, atol=1e-14)
 
 
 def test_setting_a_scattering_length_moves_only_that_wall():

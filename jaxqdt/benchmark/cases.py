@@ -59,9 +59,16 @@ def search(peer: Peer | None) -> Iterator[Row]:
         return warm._replace(result=_column(warm.result, "field_G"))
 
     ours = whole_process()
-    theirs = peer.search(collision, (low, high), ours.result) if peer else whole_process("--method=coupled", "--direct")
-    work = "87Rb lmax 2, process with a warm cache"
-    yield _against(Row(work, ours, (), theirs.seconds, "", agreement.of_poles(ours.result, theirs.result)), 10, peer)
+    if peer:
+        baselines = {
+            "usual, 1 core": peer.usual_search(collision, (low, high)),
+            "tuned": peer.search(collision, (low, high), ours.result),
+        }
+    else:
+        baselines = {"": whole_process("--method=coupled", "--direct")}
+    for note, theirs in baselines.items():
+        match = agreement.of_poles(ours.result, theirs.result)
+        yield _against(Row("87Rb lmax 2, process with a warm cache", ours, (), theirs.seconds, note, match), 10, peer)
 
 
 def fit(peer: Peer | None) -> Iterator[Row]:

@@ -42,6 +42,11 @@ SEARCH: Keywords = {
     "DTOL": 1e-2,  # a bound on the last step in gauss, which leaves far less than 1 mG
     "MXCALC": 1000,  # propagations before giving up
 }
+# What a user would write: the usual log-derivative propagator at the step that gives 1 mG, and the whole tail.
+USUAL_SEARCH: Keywords = {
+    **{"RMIN": 3.0, "RMATCH": 25, "RMAX": 15000, "IPROPS": 6, "IPROPL": 9, "DR": 0.002, "TOLHIL": 1e-8},
+    **{"DTOL": 1e-4, "MXCALC": 1000},
+}
 
 _FREE_ELECTRON_G = 2.00231930436
 _KELVIN = 2  # a code for EUNITS
@@ -55,8 +60,8 @@ def scattering_deck(collision: Collision, fields_G: np.ndarray, energies_uK: np.
     return _deck(collision, {**steps, **points})
 
 
-def search_deck(collision: Collision, low_G: float, high_G: float) -> str:
-    return _deck(collision, {**SEARCH, "FLDMIN": low_G, "FLDMAX": high_G, "NNRG": 1, "ENERGY": 0.0})
+def search_deck(collision: Collision, low_G: float, high_G: float, steps: Keywords = SEARCH) -> str:
+    return _deck(collision, {**steps, "FLDMIN": low_G, "FLDMAX": high_G, "NNRG": 1, "ENERGY": 0.0})
 
 
 def _deck(collision: Collision, job: Keywords) -> str:

@@ -10,7 +10,7 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from jaxqdt.benchmark.decks import scattering_deck, search_deck
+from jaxqdt.benchmark.decks import USUAL_SEARCH, scattering_deck, search_deck
 from jaxqdt.benchmark.processes import Timing, best_of, cores, timed
 from jaxqdt.benchmark.workloads import Collision, Sweep
 from jaxqdt.errors import CalculationError, InputError
@@ -48,6 +48,11 @@ class Peer:
         shares = np.array_split(np.arange(len(poles)), max(1, min(cores(), len(poles))))
         edges = [range_G[0], *((poles[share[0] - 1] + poles[share[0]]) / 2 for share in shares[1:]), range_G[1]]
         timing = self._run(FIELD, [search_deck(collision, *ends) for ends in pairwise(edges)])
+        return timing._replace(result=np.array(_CROSSING.findall(timing.result), float))
+
+    def usual_search(self, collision: Collision, range_G: tuple[float, float]) -> Timing:
+        """One process, with settings that were not tuned for speed."""
+        timing = self._run(FIELD, [search_deck(collision, *range_G, USUAL_SEARCH)])
         return timing._replace(result=np.array(_CROSSING.findall(timing.result), float))
 
     def _run(self, program: str, decks: list[str]) -> Timing:

@@ -1,5 +1,6 @@
 """Two alkali atoms in a chosen entrance channel."""
 
+import importlib
 import os
 from collections.abc import Iterable
 from typing import Any, Self
@@ -16,6 +17,11 @@ from jaxqdt.support.arrays import Array
 from jaxqdt.support.inputs import as_whole
 
 LENGTHS = {f"a_{spin}": spin for spin in SPINS}
+
+
+def _walls() -> Any:
+    """Scattering lengths need a solution first, and the solvers import this module."""
+    return importlib.import_module("jaxqdt.fitting.walls")
 
 
 class Pair(System):
@@ -67,27 +73,21 @@ class Pair(System):
         a_singlet and a_triplet move that curve's inner wall to give this scattering length, with as many bound levels
         as the published curve has. Every other parameter, C6 included, leaves the walls' shifts as they are.
         """
-        from jaxqdt.fitting.walls import with_scattering_length  # the one request that needs a solution first
-
         pair: Any = super().replace(**{name: value for name, value in values.items() if name not in LENGTHS})
         for name, spin in LENGTHS.items():
             if name in values:
                 if f"wall_{spin}" in values:
                     raise InputError(f"{name} and wall_{spin} both move one wall. Give one of them.")
-                pair = with_scattering_length(pair, spin, values[name])
+                pair = _walls().with_scattering_length(pair, spin, values[name])
         return pair
 
     @property
     def a_singlet_bohr(self) -> Array:
-        from jaxqdt.fitting.walls import scattering_length
-
-        return scattering_length(self, "singlet")
+        return _walls().scattering_length(self, "singlet")
 
     @property
     def a_triplet_bohr(self) -> Array:
-        from jaxqdt.fitting.walls import scattering_length
-
-        return scattering_length(self, "triplet")
+        return _walls().scattering_length(self, "triplet")
 
     def _settable(self) -> list[str]:
         return [*LENGTHS, *self.params]

@@ -1,5 +1,6 @@
 """The entry point: exit status 0 on success, 2 for bad input and 1 for a failed calculation."""
 
+import gc
 import importlib
 import io
 import os
@@ -38,10 +39,12 @@ def run() -> NoReturn:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that a scheduler's stop removes temporary files
+    gc.set_threshold(200_000)  # collecting among the objects that JAX makes on import takes a tenth of a short run
     _keep_compiled_code()
     status = main(sys.argv[1:])
     if status == 128 + signal.SIGINT:
         os._exit(status)  # worker threads may be deep in a compilation
+    gc.freeze()
     sys.exit(status)
 
 

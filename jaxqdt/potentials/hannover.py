@@ -7,6 +7,7 @@ import numpy as np
 from jaxqdt.atoms.isotopes import Isotope, isotope, reduced_mass
 from jaxqdt.potentials.curves import SPINS, Curves, Parameters, power_series
 from jaxqdt.support.arrays import Array, namespace
+from jaxqdt.support.interpolation import monotone_cubic
 from jaxqdt.support.units import ANGSTROM, INVERSE_CM
 
 _POWERS = (6, 8, 10, 26)
@@ -71,8 +72,5 @@ class Hannover(Curves):
     def _retardation_factors(self, r: np.ndarray) -> dict[int, np.ndarray]:
         if self.retardation is None:
             return {}
-        from scipy.interpolate import PchipInterpolator  # slow to import, and only Rb2 needs it
-
-        knots = self.retardation["r_bohr"]
-        held = np.clip(r, knots[0], knots[-1])
-        return {n: PchipInterpolator(knots, self.retardation[f"f{n}"])(held) for n in (6, 8, 10)}
+        knots = np.array(self.retardation["r_bohr"])
+        return {n: monotone_cubic(knots, np.array(self.retardation[f"f{n}"]), r) for n in (6, 8, 10)}

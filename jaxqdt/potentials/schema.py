@@ -104,7 +104,7 @@ def _check_consistency(document: dict[str, Any]) -> None:
             raise InputError(f"[{spin}] has only part of the damping. Give rho, b_damp and c_damp together.")
     if retardation := document.get("retardation"):
         r = retardation["r_bohr"]
-        if len(r) < 2 or r != sorted(set(r)) or any(len(retardation[f"f{n}"]) != len(r) for n in (6, 8, 10)):
+        if len(r) < 3 or r != sorted(set(r)) or any(len(retardation[f"f{n}"]) != len(r) for n in (6, 8, 10)):
             raise InputError("[retardation] needs a rising r_bohr and one f6, f8 and f10 for each. Correct the lists.")
     if len(document.get("adjusted", {}).get("atoms", "ab")) != 2:
         raise InputError("adjusted.atoms must name two isotopes.")

@@ -74,7 +74,7 @@ class _Map:
 
 def padded(count: float) -> int:
     """Round up to one of a few sizes, so that similar problems share compiled code."""
-    unit = max(8, 2 ** int(np.log2(max(count, 1)) - 2))
+    unit = max(8, 2 ** int(np.log2(max(count, 1)) - 3))
     return unit * int(np.ceil(count / unit))
 
 

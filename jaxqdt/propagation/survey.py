@@ -79,12 +79,10 @@ def survey(
     if settings.r_match_bohr == "antinode":
         r_match = _outermost_antinode(structure, dict(values), envelope, r, radial)
     else:
-        nearest = scale / 5
         # Past a closed channel's turning point the short range would stop being smooth in field and energy.
-        farthest = (
-            min(scale / 2, _last(r, -highest > envelope.closed_k2, r_min)) if settings.green is not False else scale / 2
-        )
-        r_match = float(settings.r_match_bohr or max(min(r_free, farthest), min(nearest, max(farthest, 1.5 * r_min))))
+        smooth_to = np.inf if settings.green is False else _last(r, -highest > envelope.closed_k2, r_min)
+        farthest = min(scale / 2, smooth_to)
+        r_match = float(settings.r_match_bohr or max(min(max(r_free, scale / 5), farthest), 1.5 * r_min))
     r_max = r_max if settings.r_max_bohr else max(r_max, 3 * r_match)
     if not 1.2 * r_min < r_match < r_max / 1.5:
         raise InputError(

@@ -58,3 +58,21 @@ def cardinal_polynomials(nodes: np.ndarray, x: np.ndarray) -> np.ndarray:
     others = [nodes[nodes != node] for node in nodes]
     factors = [(x[..., None] - rest) / (node - rest) for node, rest in zip(nodes, others, strict=True)]
     return np.stack([factor.prod(axis=-1) for factor in factors], axis=-1)
+
+
+def monotone_cubic(knots: np.ndarray, values: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """PCHIP, held constant outside the knots. SciPy has it, but takes longer to import than a whole scan does."""
+    width, secant = np.diff(knots), np.diff(values) / np.diff(knots)
+    left, right, product = 2 * width[1:] + width[:-1], width[1:] + 2 * width[:-1], secant[:-1] * secant[1:]
+    inner = np.divide(
+        (left + right) * product, left * secant[1:] + right * secant[:-1], out=0 * product, where=product > 0
+    )
+    near, far = [0, -1], [1, -2]
+    ends = secant[near] + width[near] * (secant[near] - secant[far]) / (width[near] + width[far])
+    ends = np.clip(ends, np.minimum(0, 3 * secant[near]), np.maximum(0, 3 * secant[near]))
+    slopes = np.concatenate([ends[:1], inner, ends[1:]])
+
+    i = np.clip(np.searchsorted(knots, x) - 1, 0, len(width) - 1)
+    t = np.clip((x - knots[i]) / width[i], 0, 1)
+    bend = (1 - t) * (slopes[i] - secant[i]) - t * (slopes[i + 1] - secant[i])
+    return values[i] + width[i] * t * (secant[i] + (1 - t) * bend)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqdt.support.arrays import Array
+from jaxqdt.support.small_product import small_product
 
 _SMALL = 8  # up to this size, vectorising across matrices beats a library product
 
@@ -87,11 +88,7 @@ class Stack:
         return sum(self.scalars(weights[:, t]) * self.constant(matrices[t]) for t in range(len(matrices)))
 
     def product(self, a: Array, b: Array) -> Array:
-        if not self.blocks_last:
-            return a @ b
-        # The branch is always taken. It stops XLA from fusing products, which would recompute each factor N times.
-        always = jax.lax.optimization_barrier(True)
-        return jax.lax.cond(always, lambda: sum(a[:, k, None] * b[k] for k in range(self.size)), lambda: 0 * b)
+        return small_product(a, b) if self.blocks_last else a @ b
 
     def unit_solutions(self, blocks: int) -> tuple[Array, Array]:
         """The values (I, 0) and slopes (0, I) from which a block's transfer matrix grows."""

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxqdt.support.arrays import concatenate, is_staging, is_traced, settle
+from jaxqdt.sweeps.stored_kernels import compiled
 
 _ACCELERATOR_WIDENING = 64  # an accelerator pays per step, not per point
 _STORED_CHUNKS = 8  # past this many, reverse mode recomputes each chunk instead of storing it
@@ -36,7 +37,8 @@ def map_points(kernel: Callable[..., Any], shared: tuple, points: tuple, width: 
     if traced:
         width = min(width, 1 << (count - 1).bit_length())
     rows = np.minimum(np.arange(-(-count // width) * width), count - 1).reshape(-1, width)
-    run = partial(_chunk, kernel, tuple(options.items()), traced and len(rows) > _STORED_CHUNKS)
+    static = (kernel, tuple(options.items()), traced and len(rows) > _STORED_CHUNKS)
+    run = partial(_chunk, *static)
 
     if staging:
         stacked = jax.lax.map(partial(run, shared), jax.tree.map(lambda leaf: leaf[rows], points))
@@ -46,18 +48,21 @@ def map_points(kernel: Callable[..., Any], shared: tuple, points: tuple, width: 
     if traced:
         parts = [run(shared, jax.tree.map(lambda leaf, row=row: leaf[row], points)) for row in rows]
     else:
-        parts = _spread(run, shared, points, rows, devices)
+        chunks = [jax.tree.map(lambda leaf, row=row: leaf[row], points) for row in rows]
+        parts = _on_devices(run, shared, chunks, devices) if len(devices) > 1 else _on_cores(static, shared, chunks)
     return jax.tree.map(lambda leaf: leaf[:count], concatenate(settle(parts)))
 
 
-def _spread(run: Callable[..., Any], shared: tuple, points: tuple, rows: np.ndarray, devices: list) -> list:
-    """Shard each chunk over the devices, and keep every core busy with a chunk of its own."""
+def _on_cores(static: tuple, shared: tuple, chunks: list) -> list:
+    """Keep every core busy with a chunk of its own."""
+    shared = jax.device_put(shared)
+    run = compiled(_chunk, static, (shared, chunks[0]), repr((static[0].__name__, *static[1:])))
+    return list((map if len(chunks) == 1 else _cores().map)(lambda chunk: settle(run(shared, chunk)), chunks))
+
+
+def _on_devices(run: Callable[..., Any], shared: tuple, chunks: list, devices: list) -> list:
+    """Shard each chunk over the devices. Such programs must be issued in one order, so they stay on this thread."""
     mesh = jax.sharding.Mesh(np.array(devices), ("points",))
     everywhere, split = (jax.NamedSharding(mesh, jax.sharding.PartitionSpec(*axes)) for axes in ((), ("points",)))
     shared = jax.device_put(shared, everywhere)
-
-    def work(row: np.ndarray) -> Any:
-        return settle(run(shared, jax.device_put(jax.tree.map(lambda leaf: leaf[row], points), split)))
-
-    # Programs on several devices must be issued in one order, so they stay on this thread.
-    return list(map(work, rows) if len(devices) > 1 or len(rows) == 1 else _cores().map(work, rows))
+    return [settle(run(shared, jax.device_put(chunk, split))) for chunk in chunks]

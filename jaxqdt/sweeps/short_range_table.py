@@ -48,5 +48,5 @@ def tabulate(
 
 
 def _first_guess(relative_span: float, tolerance: float) -> int:
-    convergence = np.arcsinh(1.5 / max(relative_span, 1e-100))
+    convergence = np.arcsinh(0.65 / max(relative_span, 1e-100))
     return 2 + int(np.ceil(-np.log(tolerance) / convergence))

@@ -1,6 +1,5 @@
 """A system laid out on a grid, ready to answer at any field and energy in a stated range."""
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -28,11 +27,12 @@ from jaxqdt.sweeps.short_range_table import ShortRangeTable, tabulate
 _POINTS_AT_ONCE = 4_000_000  # matrix elements of the points held in memory together
 
 
-def _response(kernel: Any, *arguments: Any, **options: Any) -> Response:
-    return kernel(*arguments, **options).response
+def _long_range_response(*arguments: Any, **options: Any) -> Response:
+    return long_range(*arguments, **options).response
 
 
-_KERNELS = {kernel: partial(_response, kernel) for kernel in (long_range, coupled_channels)}
+def _coupled_response(*arguments: Any, **options: Any) -> Response:
+    return coupled_channels(*arguments, **options).response
 
 
 class Solver:
@@ -113,13 +113,14 @@ class Solver:
         """The response at each pair of field and energy."""
         slab = max(64, _POINTS_AT_ONCE // self.size**2)
         parts = [
-            self._match(field[i : i + slab], energy[i : i + slab], _KERNELS.get) for i in range(0, len(field), slab)
+            self._match(field[i : i + slab], energy[i : i + slab], _long_range_response, _coupled_response)
+            for i in range(0, len(field), slab)
         ]
         response = concatenate(parts)
         return response if self.grid_fits is True else response._replace(resolved=response.resolved & self.grid_fits)
 
     def match(self, field: Array, energy: Array) -> Matched:
-        return self._match(field, energy, lambda kernel: kernel)
+        return self._match(field, energy, long_range, coupled_channels)
 
     def waves(self, field: Array, energy: Array) -> Wave:
         points = self.points(field, energy)
@@ -129,17 +130,17 @@ class Solver:
             return map_points(numerov_wave, shared, each, min(self._width, 2))
         return map_points(sector_wave, (self._sectors(), self.tail, self.channels), each, 1)
 
-    def _match(self, field: Array, energy: Array, select: Any) -> Any:
+    def _match(self, field: Array, energy: Array, mqdt_kernel: Any, coupled_kernel: Any) -> Any:
         points = self.points(field, energy)
         far = boundaries(self.tail, self.channels, points, coupled=self.green or not self.is_mqdt)
         if not self.is_mqdt:
             shared: tuple = (self._sectors(), self.channels)
             inner = self.grid.inner_blocks
-            return map_points(select(coupled_channels), shared, (points, far), min(self._width, 4), inner_sectors=inner)
+            return map_points(coupled_kernel, shared, (points, far), min(self._width, 4), inner_sectors=inner)
         inside = self._propagate(field, energy) if self.table is None else self.table(field, energy)
         shared = (self._outside(BLOCK * self.grid.inner_blocks), self.channels)
         width = 4 * self._width if self.size <= 32 else 1
-        return map_points(select(long_range), shared, (points, far, inside), width, green=self.green)
+        return map_points(mqdt_kernel, shared, (points, far, inside), width, green=self.green)
 
     def _propagate(self, field: Array, energy: Array) -> ShortRange:
         shared = (self._zone(slice(BLOCK * self.grid.inner_blocks + 3)), self.channels)

@@ -1,0 +1,87 @@
+"""Compiled kernels kept on disk, beside JAX's persistent cache and only when that is on.
+
+JAX's own cache is looked up after a kernel has been traced and lowered, which takes longer than most sweeps do.
+"""
+
+import hashlib
+import os
+import pickle
+import platform
+import uuid
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib
+from jax.experimental import serialize_executable
+
+from jaxqdt.files.atomic import replacing
+
+_loaded: dict[tuple, Any] = {}
+
+
+@cache
+def _environment() -> bytes:
+    """All but the arguments that decides a kernel's code: our source, JAX and its settings, and the processor."""
+    digest = hashlib.sha256()
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(path.read_bytes())
+    processor = Path("/proc/cpuinfo")
+    features = processor.exists() and {
+        line for line in processor.read_text().splitlines() if line.startswith(("flags", "Features"))
+    }
+    device = jax.local_devices()[0]
+    machine = (sorted(features) if features else platform.node(), device.device_kind, device.client.platform_version)
+    versions = (platform.python_version(), jax.__version__, jaxlib.__version__, os.environ.get("XLA_FLAGS"))
+    return digest.digest() + repr((machine, versions)).encode()
+
+
+def compiled(function: Any, static: tuple, arguments: tuple, name: str) -> Callable[..., Any]:
+    """The jitted function(*static, *arguments), ready to call on such arguments. `name` stands for `static`."""
+    config: Any = jax.config
+    folder = config.jax_compilation_cache_dir
+    if not (folder and config.jax_enable_compilation_cache) or "://" in folder or jax.process_count() > 1:
+        return lambda *arguments: function(*static, *arguments)
+    leaves, tree = jax.tree.flatten(arguments)
+    key = (name, tree, tuple((leaf.shape, leaf.dtype.str) for leaf in leaves))
+    if key not in _loaded:
+        path = Path(folder, f"jaxqdt-{hashlib.sha256(_environment() + repr(key).encode()).hexdigest()}.kernel")
+        _loaded[key] = _read(path, arguments) or _write(path, _compile_afresh(function, static, arguments))
+    return _loaded[key]
+
+
+def _compile_afresh(function: Any, static: tuple, arguments: tuple) -> Any:
+    """A kernel that came out of JAX's cache cannot be serialised again. A new name keeps it from being found there."""
+
+    def kernel(*arguments: Any) -> Any:
+        return function(*static, *arguments)
+
+    kernel.__name__ = f"kernel_{uuid.uuid4().hex}"
+    return jax.jit(kernel).lower(*arguments).compile()
+
+
+def _read(path: Path, arguments: tuple) -> Any:
+    """None if the file is missing, damaged or does not run here."""
+    try:
+        content = path.read_bytes()
+        if hashlib.sha256(content[32:]).digest() != content[:32]:
+            return None
+        kernel = serialize_executable.deserialize_and_load(
+            *pickle.loads(content[32:]), execution_devices=jax.local_devices()
+        )
+        jax.block_until_ready(kernel(*arguments))
+    except (OSError, jax.errors.JaxRuntimeError):
+        return None
+    return kernel
+
+
+def _write(path: Path, kernel: Any) -> Any:
+    try:
+        content = pickle.dumps(serialize_executable.serialize(kernel))
+        with replacing(path) as temporary:
+            temporary.write_bytes(hashlib.sha256(content).digest() + content)
+    except (OSError, ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
+        pass  # a full cache, or a device that cannot store code, costs only time
+    return kernel
