@@ -12,6 +12,7 @@ from typing import Any, NoReturn
 
 from jaxqdt.cli.parser import parse
 from jaxqdt.errors import CalculationError, InputError
+from jaxqdt.support.compiler import apply_to_whole_process
 
 
 def main(arguments: list[str]) -> int:
@@ -19,6 +20,8 @@ def main(arguments: list[str]) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             options = parse(arguments)
+            if "jax" not in sys.modules:
+                apply_to_whole_process()
             importlib.import_module(f"jaxqdt.cli.commands.{options.command}").run(options)
             sys.stdout.flush()
     except (InputError, CalculationError) as error:

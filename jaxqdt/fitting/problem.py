@@ -20,6 +20,7 @@ from jaxqdt.propagation.settings import Settings
 from jaxqdt.support.arrays import Array, namespace
 from jaxqdt.support.inputs import as_real
 from jaxqdt.support.units import MHZ
+from jaxqdt.sweeps.batching import side_by_side
 
 Data = Any  # a file, a Measurement, or several of either
 
@@ -106,10 +107,12 @@ class Problem:
     def first_state(self) -> State:
         """Tie the rows to levels at the start, or on the potential as given if that lies closer to them."""
         start = self.variables.reference
-        states = [
-            State(self.variables.start, start, [tracker.anchor(self.shifts(system)) for tracker in self.trackers])
-            for system in ([start] if start.params == self.published.params else [start, self.published])
-        ]
+
+        def anchored(system: System) -> State:
+            ties = side_by_side(lambda tracker: tracker.anchor(self.shifts(system)), self.trackers)
+            return State(self.variables.start, start, ties)
+
+        states = list(map(anchored, [start] if start.params == self.published.params else [start, self.published]))
 
         def distance(state: State) -> float:
             found = sum(abs(tie.position.real - tie.measured) for tie in state.flat)
@@ -127,10 +130,8 @@ class Problem:
         """The state at x, or None if a level is lost on the way."""
         try:
             system = self.variables.system_at(x, state.system)
-            ties = [
-                tracker.follow(self.shifts(system), ties, part) if ties else []
-                for tracker, ties, part in self.by_tracker(state, guess)
-            ]
+            shifts = self.shifts(system)
+            ties = side_by_side(lambda part: part[0].follow(shifts, *part[1:]), self.by_tracker(state, guess))
         except (CalculationError, InputError):  # a trial step may leave the physical range
             return None
         return None if None in ties else State(x, system, ties)  # type: ignore[arg-type]
@@ -151,14 +152,24 @@ class Problem:
 
     def slopes(self, state: State) -> tuple[np.ndarray, np.ndarray]:
         """The derivatives of the positions, and of the raw parameters, in the coordinates."""
+        names, shifts = self.variables.raw_names, self.shifts(state.system)
 
-        def outputs(x: Array) -> tuple[Array, Array]:
+        def raw(x: Array) -> Array:
             system = self.variables.system_at(x, state.system)
-            raw = namespace(x).stack([system.params[name] for name in self.variables.raw_names])
-            return self.attach(state, system, state.positions).real, raw
+            return namespace(x).stack([system.params[name] for name in names])
 
-        positions, raw = jax.jacfwd(outputs)(state.x)
-        return np.asarray(positions), np.asarray(raw)
+        def in_raw(part: tuple[Tracker, list[Tie], Array]) -> np.ndarray:
+            tracker, ties, positions = part
+
+            def moved(varied: Array) -> Array:
+                solver = tracker.solver(shifts | {name: varied[i] for i, name in enumerate(names)})
+                return tracker.newton_step(solver, ties, positions)[0].real
+
+            return np.asarray(jax.jacfwd(moved)(np.array([shifts[name] for name in names])))
+
+        raw_slopes = np.asarray(jax.jacfwd(raw)(state.x))
+        parts = side_by_side(in_raw, (part for part in self.by_tracker(state, state.positions) if part[1]))
+        return np.concatenate(parts) @ raw_slopes, raw_slopes
 
     def sigmas(self, state: State) -> np.ndarray:
         """Each row's uncertainty along its line."""

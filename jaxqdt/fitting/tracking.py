@@ -13,7 +13,7 @@ from jaxqdt.channels.system import Structure, System
 from jaxqdt.errors import InputError
 from jaxqdt.files.measurements import Measurement
 from jaxqdt.propagation.settings import Settings
-from jaxqdt.support.arrays import Array, is_traced, iterate, namespace, untraced
+from jaxqdt.support.arrays import Array, iterate, namespace, untraced
 from jaxqdt.support.units import MHZ
 from jaxqdt.sweeps.roots import Root, Stencil
 from jaxqdt.sweeps.searches import Target, roots_in_field, roots_in_kappa
@@ -66,7 +66,7 @@ class Tracker:
     def anchor(self, shifts: Mapping[str, Array]) -> list[Tie]:
         """Tie each row to the nearest root of its kind. A row with none inside the window gets no tie."""
         solver = self.solver(shifts)
-        solver.tabulate_short_range(min(200, 20 * len(self.rows)))
+        solver.tabulate_short_range(min(200, 8 * len(self.rows)))
         ties = []
         for number, row in self.rows.items():
             energy = (row.energy_MHz or 0.0) * MHZ
@@ -97,13 +97,15 @@ class Tracker:
         """Search ever farther from the centre for the tie's own level, or for any."""
         for distance in (reach / 25, reach):
             if tie.in_kappa:
-                roots = roots_in_kappa(solver, np.array([tie.across]), -self.energies[0])
+                local = solver.narrowed((tie.across, tie.across), self.energies)
+                roots = roots_in_kappa(local, np.array([tie.across]), -self.energies[0])
             else:
-                limits = np.clip([centre - distance, centre + distance], *self.fields)
-                roots = roots_in_field(solver, self._target(tie), limits, tie.across)
+                low, high = np.clip([centre - distance, centre + distance], *self.fields)
+                local = solver.narrowed((low, high), (tie.across, tie.across))
+                roots = roots_in_field(local, self._target(tie), [low, high], tie.across)
             near = [root for root in roots if abs(root.position.real - centre) <= distance]
             for root in sorted(near, key=lambda root: abs(root.position.real - centre)):
-                found = self._identified(solver, tie, root)
+                found = self._identified(local, tie, root)
                 if any_level or not abs(found.level - tie.level) > 0.25:
                     return found
         return None
@@ -165,7 +167,8 @@ class Tracker:
 
     def follow(self, shifts: Mapping[str, Array], ties: list[Tie], guess: np.ndarray) -> list[Tie] | None:
         """The ties at other parameters, or None if a level is lost."""
-        assert not is_traced(shifts)
+        if not ties:
+            return []
         solver = self.solver(shifts)
         positions, found = self.converge(solver, ties, guess)
         positions = np.where([tie.position.imag == 0 for tie in ties], positions.real, positions)
@@ -174,7 +177,6 @@ class Tracker:
             if is_found:
                 moved.append(dataclasses.replace(tie, position=position))
                 continue
-            solver.tabulate_short_range(200)
             reach = tie.measured if tie.in_kappa else self.window * (1 if np.isnan(tie.level) else _ROAMING)
             if (searched := self._nearest(solver, tie, expected.real, reach, any_level=False)) is None:
                 return None

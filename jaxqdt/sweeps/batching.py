@@ -1,7 +1,8 @@
 """Running a one-point kernel over many points, in chunks of one size so that it compiles once."""
 
 import os
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from typing import Any
@@ -9,16 +10,27 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxqdt.support.arrays import concatenate, is_staging, is_traced, settle
+from jaxqdt.support.arrays import concatenate, is_staging, is_traced, known_value, settle
 from jaxqdt.sweeps.stored_kernels import compiled
 
 _ACCELERATOR_WIDENING = 64  # an accelerator pays per step, not per point
+_FEW = 8  # a derivative takes seconds to compile, so it comes in two widths only
 _STORED_CHUNKS = 8  # past this many, reverse mode recomputes each chunk instead of storing it
+_dispatching = threading.Lock()  # or two threads would each compile the same derivative
 
 
 @cache
-def _cores() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count())
+def _cores(purpose: str) -> ThreadPoolExecutor:
+    """Jobs wait for their chunks, so the two must not share a pool."""
+    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return ThreadPoolExecutor(count, purpose)
+
+
+def side_by_side(job: Callable[[Any], Any], items: Iterable[Any]) -> list:
+    """Independent jobs, each too small to fill the cores. No tracer may be passed in or out."""
+    items = list(items)
+    in_turn = len(items) == 1 or jax.local_device_count() > 1
+    return list((map if in_turn else _cores("jobs").map)(job, items))
 
 
 @partial(jax.jit, static_argnames=("kernel", "options", "recompute"))
@@ -34,8 +46,10 @@ def map_points(kernel: Callable[..., Any], shared: tuple, points: tuple, width: 
     traced = staging or is_traced(shared, points)
     devices = jax.local_devices()[: 1 if traced else None]
     width *= len(devices) * (1 if devices[0].platform == "cpu" else _ACCELERATOR_WIDENING)
-    if traced:
-        width = min(width, 1 << (count - 1).bit_length())
+    if staging or (traced and any(known_value(leaf) is None for leaf in jax.tree.leaves((shared, points)))):
+        width = min(width, 1 << (count - 1).bit_length())  # the caller's own batch multiplies any padding
+    elif traced and count <= _FEW:
+        width = min(width, _FEW)
     rows = np.minimum(np.arange(-(-count // width) * width), count - 1).reshape(-1, width)
     static = (kernel, tuple(options.items()), traced and len(rows) > _STORED_CHUNKS)
     run = partial(_chunk, *static)
@@ -44,11 +58,13 @@ def map_points(kernel: Callable[..., Any], shared: tuple, points: tuple, width: 
         stacked = jax.lax.map(partial(run, shared), jax.tree.map(lambda leaf: leaf[rows], points))
         return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], stacked)
     if traced and rows.shape == (1, count):  # every operation saved here is one that JAX need not compile
-        return settle(run(shared, points))
+        with _dispatching:
+            return settle(run(shared, points))
+    chunks = [jax.tree.map(lambda leaf, row=row: leaf[row], points) for row in rows]
     if traced:
-        parts = [run(shared, jax.tree.map(lambda leaf, row=row: leaf[row], points)) for row in rows]
+        with _dispatching:
+            parts = [run(shared, chunk) for chunk in chunks]
     else:
-        chunks = [jax.tree.map(lambda leaf, row=row: leaf[row], points) for row in rows]
         parts = _on_devices(run, shared, chunks, devices) if len(devices) > 1 else _on_cores(static, shared, chunks)
     return jax.tree.map(lambda leaf: leaf[:count], concatenate(settle(parts)))
 
@@ -57,7 +73,7 @@ def _on_cores(static: tuple, shared: tuple, chunks: list) -> list:
     """Keep every core busy with a chunk of its own."""
     shared = jax.device_put(shared)
     run = compiled(_chunk, static, (shared, chunks[0]), repr((static[0].__name__, *static[1:])))
-    return list((map if len(chunks) == 1 else _cores().map)(lambda chunk: settle(run(shared, chunk)), chunks))
+    return list((map if len(chunks) == 1 else _cores("chunks").map)(lambda chunk: settle(run(shared, chunk)), chunks))
 
 
 def _on_devices(run: Callable[..., Any], shared: tuple, chunks: list, devices: list) -> list:

@@ -9,19 +9,19 @@ from jaxqdt.support.arrays import Array, assign, compiled_if_traced, is_traced, 
 from jaxqdt.sweeps.batching import map_points
 
 EMPTY = 40.0  # kappa r_max past which a closed channel has nothing left at r_max
-_LANES = 64
 
 
 def boundaries(tail: Tail, channels: Channels, points: Point, *, coupled: bool) -> Boundary:
     """Each array is shaped (point, ..., channel)."""
     count, size = points.kappa2.shape
     if is_traced(tail, points):
-        needed = np.ones((count, size), bool)
+        needed, width = np.ones((count, size), bool), 64
     else:
+        width = 24
         needed = (points.kappa2 < (EMPTY / tail.r[0]) ** 2) | channels.entrance
     point, channel = np.nonzero(needed)
     lanes, incoming = _lanes(channels, points, point, channel)
-    found = map_points(boundary, (tail,), (lanes, incoming if coupled and size > 1 else None), _LANES)
+    found = map_points(boundary, (tail,), (lanes, incoming if coupled and size > 1 else None), width)
 
     if needed.all():
         return _by_point(found, size)

@@ -1,5 +1,6 @@
 """A system laid out on a grid, ready to answer at any field and energy in a stated range."""
 
+import copy
 from typing import Any
 
 import jax
@@ -25,6 +26,8 @@ from jaxqdt.sweeps.far_zone import EMPTY, boundaries
 from jaxqdt.sweeps.short_range_table import ShortRangeTable, tabulate
 
 _POINTS_AT_ONCE = 4_000_000  # matrix elements of the points held in memory together
+# By the number of channels: the points in a chunk inside and outside r_m, few enough to stay in a core's cache.
+_WIDTHS = {5: (8, 32), 8: (8, 8), 16: (2, 8), 32: (1, 4), np.inf: (1, 1)}
 
 
 def _long_range_response(*arguments: Any, **options: Any) -> Response:
@@ -66,7 +69,7 @@ class Solver:
         )
         self.radial, tail = settle(sample(self.structure, self.grid, self.survey.r_max, system.params))
         self.tail = Tail(self.layout.tail_r, tail, np.arange(highest_order(self.structure) + 1))
-        self._width = 8 if self.size <= 8 else 2 if self.size <= 16 else 1
+        self._width, self._outer_width = next(widths for most, widths in _WIDTHS.items() if self.size <= most)
 
         self.grid_fits: Array = True
         if self.is_mqdt and any(known_value(value) is None for value in system.params.values()):
@@ -109,6 +112,13 @@ class Solver:
             ranges, tolerance = (fields, energies), 1e-4 * self.settings.accuracy
             self.table = tabulate(self._propagate, ranges, np.array(spans) / scale, tolerance, most_propagations)
 
+    def narrowed(self, fields: Range, energies: Range) -> "Solver":
+        """The same grid for a small part of the ranges, where a few propagations make a table."""
+        part = copy.copy(self)
+        part.fields, part.energies = fields, energies
+        part.tabulate_short_range(60)
+        return part
+
     def respond(self, field: Array, energy: Array) -> Response:
         """The response at each pair of field and energy."""
         slab = max(64, _POINTS_AT_ONCE // self.size**2)
@@ -139,8 +149,7 @@ class Solver:
             return map_points(coupled_kernel, shared, (points, far), min(self._width, 4), inner_sectors=inner)
         inside = self._propagate(field, energy) if self.table is None else self.table(field, energy)
         shared = (self._outside(BLOCK * self.grid.inner_blocks), self.channels)
-        width = 4 * self._width if self.size <= 32 else 1
-        return map_points(mqdt_kernel, shared, (points, far, inside), width, green=self.green)
+        return map_points(mqdt_kernel, shared, (points, far, inside), self._outer_width, green=self.green)
 
     def _propagate(self, field: Array, energy: Array) -> ShortRange:
         shared = (self._zone(slice(BLOCK * self.grid.inner_blocks + 3)), self.channels)

@@ -7,6 +7,7 @@ import hashlib
 import os
 import pickle
 import platform
+import threading
 import uuid
 from collections.abc import Callable
 from functools import cache
@@ -18,8 +19,10 @@ import jaxlib
 from jax.experimental import serialize_executable
 
 from jaxqdt.files.atomic import replacing
+from jaxqdt.support.compiler import compiler_options
 
 _loaded: dict[tuple, Any] = {}
+_locks: dict[tuple, threading.Lock] = {}
 
 
 @cache
@@ -40,26 +43,30 @@ def _environment() -> bytes:
 
 def compiled(function: Any, static: tuple, arguments: tuple, name: str) -> Callable[..., Any]:
     """The jitted function(*static, *arguments), ready to call on such arguments. `name` stands for `static`."""
-    config: Any = jax.config
-    folder = config.jax_compilation_cache_dir
-    if not (folder and config.jax_enable_compilation_cache) or "://" in folder or jax.process_count() > 1:
-        return lambda *arguments: function(*static, *arguments)
     leaves, tree = jax.tree.flatten(arguments)
     key = (name, tree, tuple((leaf.shape, leaf.dtype.str) for leaf in leaves))
-    if key not in _loaded:
-        path = Path(folder, f"jaxqdt-{hashlib.sha256(_environment() + repr(key).encode()).hexdigest()}.kernel")
-        _loaded[key] = _read(path, arguments) or _write(path, _compile_afresh(function, static, arguments))
+    with _locks.setdefault(key, threading.Lock()):
+        if key not in _loaded:
+            _loaded[key] = _load(function, static, arguments, key)
     return _loaded[key]
 
 
-def _compile_afresh(function: Any, static: tuple, arguments: tuple) -> Any:
-    """A kernel that came out of JAX's cache cannot be serialised again. A new name keeps it from being found there."""
+def _load(function: Any, static: tuple, arguments: tuple, key: tuple) -> Any:
+    config: Any = jax.config
+    folder = config.jax_compilation_cache_dir
+    if not (folder and config.jax_enable_compilation_cache) or "://" in folder or jax.process_count() > 1:
+        return _compile(function, static, arguments, "kernel")
+    path = Path(folder, f"jaxqdt-{hashlib.sha256(_environment() + repr(key).encode()).hexdigest()}.kernel")
+    # A kernel that came out of JAX's cache cannot be serialised again. Under a new name it is not found there.
+    return _read(path, arguments) or _write(path, _compile(function, static, arguments, f"kernel_{uuid.uuid4().hex}"))
 
+
+def _compile(function: Any, static: tuple, arguments: tuple, name: str) -> Any:
     def kernel(*arguments: Any) -> Any:
         return function(*static, *arguments)
 
-    kernel.__name__ = f"kernel_{uuid.uuid4().hex}"
-    return jax.jit(kernel).lower(*arguments).compile()
+    kernel.__name__ = name
+    return jax.jit(kernel).lower(*arguments).compile(dict(compiler_options()))
 
 
 def _read(path: Path, arguments: tuple) -> Any:
