@@ -2,12 +2,26 @@ import os
 import shutil
 import tempfile
 
+import pytest
+
 import jaxqdt  # noqa: F401  switches on float64 before any test makes an array
+from jaxqdt.support.compiler import apply_to_whole_process
 
 
 def pytest_configure(config):
     """Workers and subprocesses share one compilation cache, since compiling is most of the suite's time."""
+    apply_to_whole_process()
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="jaxqdt-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+
+
+@pytest.fixture(scope="module")
+def quick_compiler():
+    """For tests of a few points, where optimising the code takes far longer than running it."""
+    import jax
+
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)

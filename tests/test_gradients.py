@@ -8,6 +8,7 @@ from cases import DIRECT, rb85
 
 import jaxqdt as qdt
 
+pytestmark = pytest.mark.usefixtures("quick_compiler")
 MODEL = qdt.two_channel_rb85()
 NAMES = ("C6", "coupling", "threshold_MHz")
 
@@ -108,7 +109,7 @@ def test_matrices_wavefunctions_effective_range_and_thermal_rates():
 
     assert_differentiable(outputs, [*START, 160.0], np.array([*STEPS, 0.01]))
     assert_differentiable(
-        lambda x: stack(qdt.effective_range(model_at(x), 160.0)), START, 30 * np.array(STEPS), reverse=False
+        lambda x: stack(qdt.effective_range(model_at(x), 160.0)), START, 10 * np.array(STEPS), reverse=False
     )
 
 

@@ -12,6 +12,8 @@ from jaxqdt.propagation.numerov import kick
 from jaxqdt.propagation.reference import step_inward
 from jaxqdt.support.units import BOHR_IN_CM, MICROKELVIN
 
+pytestmark = pytest.mark.usefixtures("quick_compiler")
+
 
 def lossy():
     return qdt.Pair("K39:1,1", "K39:1,-1")

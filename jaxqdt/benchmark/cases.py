@@ -19,6 +19,7 @@ from jaxqdt.benchmark.workloads import Sweep
 MEMORY_LIMIT_GB = 2
 GRADIENT_LIMIT = 4  # evaluations
 
+_FIT_FILE = str(Path(__file__).with_name(workloads.FIT_DATA))
 _scratch = partial(TemporaryDirectory, prefix="jaxqdt-benchmark-")
 
 
@@ -72,11 +73,10 @@ def search(peer: Peer | None) -> Iterator[Row]:
 
 
 def fit(peer: Peer | None) -> Iterator[Row]:
-    data = str(Path(__file__).with_name(workloads.FIT_DATA))
     options = ["--vary", workloads.FIT_VARIES, "--model-error", str(workloads.FIT_MODEL_ERROR_G), "--format", "json"]
     with _scratch() as folder:
-        cold, cached = cold_and_warm(lambda: run_command(["fit", data, *options], folder))
-    warm, report = run_job("fit", data), json.loads(cold.result)
+        cold, cached = cold_and_warm(lambda: run_command(["fit", _FIT_FILE, *options], folder))
+    warm, report = run_job("fit", _FIT_FILE), json.loads(cold.result)
     quality = Agreement(f"chi2 {report['chi2']:.2f}, {report['dof']} dof", warm.result)
     for work, timing, limit in (
         ("39K, 15 poles, first process", cold, 20),
@@ -87,13 +87,12 @@ def fit(peer: Peer | None) -> Iterator[Row]:
 
 
 def gradient(peer: Peer | None) -> Iterator[Row]:
-    sweep = workloads.DIRECT._replace(fields=(*workloads.DIRECT.fields[:2], 64))
-    value, slopes = (run_job("mean_length", sweep, differentiate) for differentiate in (False, True))
+    value, slopes = (run_job("loss", _FIT_FILE, differentiate) for differentiate in (False, True))
     cost = slopes.seconds / value.seconds
-    work = f"64 fields, {len(workloads.GRADIENT_PARAMETERS)} parameters: {cost:.2f} evaluations"
+    work = f"39K loss, {len(workloads.GRADIENT_PARAMETERS)} parameters: {cost:.2f} evaluations"
     target = Target(f"{GRADIENT_LIMIT} evaluations", cost <= GRADIENT_LIMIT)
     yield Row(work, slopes, (target,), value.seconds, "for the value")
-    reverse = run_job("mean_length", workloads.DIRECT, True)
+    reverse = run_job("sweep_gradient", workloads.DIRECT)
     yield Row(f"reverse mode, {workloads.DIRECT.points:,} direct fields", reverse, (_fits_in_memory(reverse),))
 
 

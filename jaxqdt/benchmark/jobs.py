@@ -51,17 +51,25 @@ def fit(data: str) -> Timing:
     return _warm(lambda: qdt.fit(data, vary, model_error_G=workloads.FIT_MODEL_ERROR_G).converged)
 
 
-def mean_length(sweep: Sweep, differentiate: bool) -> Timing:
-    """A scalar of the sweep under jit, or its gradient in reverse mode."""
+def sweep_gradient(sweep: Sweep) -> Timing:
+    """Of the mean scattering length, in reverse mode under jit."""
     pair, (fields, energies) = _pair(sweep.collision), sweep.axes()
 
     def scalar(values: dict[str, Any]) -> Any:
         result = scatter(pair.replace(**values), fields, energies, settings=Settings(fast=False))
         return result.scattering_length_bohr.real.mean()
 
-    compiled = jax.jit(jax.grad(scalar) if differentiate else scalar)
+    compiled = jax.jit(jax.grad(scalar))
     start = {name: np.float64(pair.params[name]) for name in workloads.GRADIENT_PARAMETERS}
     return _warm(lambda: _finite(np.array(jax.tree.leaves(compiled(start)))))
+
+
+def loss(data: str, differentiate: bool) -> Timing:
+    """The loss of a fit under jit, or its gradient, at the starting values."""
+    rows = qdt.read_measurements(data)[: workloads.LOSS_ROWS]
+    function, start = qdt.make_loss(rows, workloads.GRADIENT_PARAMETERS, model_error_G=workloads.FIT_MODEL_ERROR_G)
+    compiled = jax.jit(jax.grad(function) if differentiate else function)
+    return _warm(lambda: _finite(np.asarray(compiled(start))))
 
 
 def _pair(collision: Collision) -> Pair:

@@ -70,8 +70,9 @@ SEARCH_POLES = 19
 FIT_DATA = "K39_poles.csv"
 FIT_VARIES = "a_singlet,a_triplet"
 FIT_MODEL_ERROR_G = 0.02
+LOSS_ROWS = 7  # two entrance states; each further one would only add its compilation
 
 GRADIENT_PARAMETERS = (
-    *("C6", "C8", "C10", "C26", "exchange", "exchange_decay"),
-    *("wall_singlet", "wall_triplet", "singlet_a2", "triplet_a2"),
+    *("C6", "C8", "C10", "exchange", "exchange_decay"),
+    *("wall_singlet", "wall_triplet", "singlet_a2", "triplet_a2", "triplet_a3"),
 )

@@ -74,7 +74,14 @@ def _minimise(
     problem: Problem, optimizer: optax.GradientTransformation | None, max_steps: int, progress: bool
 ) -> tuple[State, np.ndarray, np.ndarray, bool, int]:
     """The last state, the Jacobians of its residuals and raw parameters, whether it converged, and the steps taken."""
+
+    def say(text: str) -> None:
+        if progress:
+            print(text, file=sys.stderr, flush=True)
+
+    say(f"finding the levels of {len(problem.rows)} rows (a first run compiles for each size of basis)")
     state, scales = problem.first_state(), problem.variables.scales
+    say("differentiating")
     basis = memory = whitened = None
     differentiated_at = np.full(len(scales), np.inf)
     for step in range(max_steps + 1):
@@ -83,8 +90,7 @@ def _minimise(
         residuals, jacobian = problem.residuals(state, state.x, state.positions), problem.jacobian(state, slopes)
         local = whitening(jacobian, scales)
         remaining = np.linalg.norm(residuals @ jacobian @ local)
-        if progress:
-            print(f"step {step}: chi2 = {residuals @ residuals:.6g}", file=sys.stderr, flush=True)
+        say(f"step {step}: chi2 = {residuals @ residuals:.6g}")
         converged = remaining < _CONVERGED * max(1.0, np.linalg.norm(residuals) / 10)
         if converged or step == max_steps:
             break

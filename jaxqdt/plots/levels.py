@@ -30,7 +30,7 @@ def plot_resonances(curve: Columns, found: Columns, *, title: str, l: int, path:
         zeros = zeros[(abs(zeros - fields) > 0.005 * (right - left)) & (zeros > left) & (zeros < right)]
         if zeros.size:
             panel.plot(zeros, 0 * zeros, "o", color=GUIDE, markerfacecolor="white", label="zero crossing")
-            panel.legend(loc="upper right")
+            panel.legend(loc="best")
     panel.set_xlabel(LABELS["field_G"])
     save(figure, path)
     return figure

@@ -16,7 +16,7 @@ from jaxqdt.sweeps.stored_kernels import compiled
 _ACCELERATOR_WIDENING = 64  # an accelerator pays per step, not per point
 _FEW = 8  # a derivative takes seconds to compile, so it comes in two widths only
 _STORED_CHUNKS = 8  # past this many, reverse mode recomputes each chunk instead of storing it
-_dispatching = threading.Lock()  # or two threads would each compile the same derivative
+_turns: dict[tuple, threading.Lock] = {}
 
 
 @cache
@@ -57,16 +57,20 @@ def map_points(kernel: Callable[..., Any], shared: tuple, points: tuple, width: 
     if staging:
         stacked = jax.lax.map(partial(run, shared), jax.tree.map(lambda leaf: leaf[rows], points))
         return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], stacked)
-    if traced and rows.shape == (1, count):  # every operation saved here is one that JAX need not compile
-        with _dispatching:
-            return settle(run(shared, points))
-    chunks = [jax.tree.map(lambda leaf, row=row: leaf[row], points) for row in rows]
+    is_whole = traced and rows.shape == (1, count)  # every operation saved here is one that JAX need not compile
+    chunks = [points] if is_whole else [jax.tree.map(lambda leaf, row=row: leaf[row], points) for row in rows]
     if traced:
-        with _dispatching:
-            parts = [run(shared, chunk) for chunk in chunks]
+        parts = _in_turn(static, shared, chunks)
     else:
         parts = _on_devices(run, shared, chunks, devices) if len(devices) > 1 else _on_cores(static, shared, chunks)
-    return jax.tree.map(lambda leaf: leaf[:count], concatenate(settle(parts)))
+    joined = concatenate(settle(parts))
+    return joined if rows.size == count else jax.tree.map(lambda leaf: leaf[:count], joined)
+
+
+def _in_turn(static: tuple, shared: tuple, chunks: list) -> list:
+    """The lock keeps two threads from each compiling the same derivative."""
+    with _turns.setdefault((static, *map(np.shape, jax.tree.leaves(shared))), threading.Lock()):
+        return [_chunk(*static, shared, chunk) for chunk in chunks]
 
 
 def _on_cores(static: tuple, shared: tuple, chunks: list) -> list:

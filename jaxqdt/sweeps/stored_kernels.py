@@ -75,9 +75,8 @@ def _read(path: Path, arguments: tuple) -> Any:
         content = path.read_bytes()
         if hashlib.sha256(content[32:]).digest() != content[:32]:
             return None
-        kernel = serialize_executable.deserialize_and_load(
-            *pickle.loads(content[32:]), execution_devices=jax.local_devices()
-        )
+        code, inputs, outputs = pickle.loads(content[32:])
+        kernel = serialize_executable.deserialize_and_load(code, inputs, outputs, execution_devices=jax.local_devices())
         jax.block_until_ready(kernel(*arguments))
     except (OSError, jax.errors.JaxRuntimeError):
         return None
