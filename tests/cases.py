@@ -34,13 +34,13 @@ def reference_rows(name):
 
 
 def reference_cases(name):
-    """One test parameter for each collision. Those with spin-spin coupling are slow."""
+    """One test parameter for each collision."""
     cases = []
     for key, rows in groupby(reference_rows(name), lambda row: tuple(row.values())[:6]):
         a, b, potential, l, ml, lmax = key
         options = {"potential": potential, "l": int(l), "ml": int(ml), "lmax": int(lmax) if lmax else None}
         rows = list(rows)
-        marks = [pytest.mark.slow] if lmax or not (a.startswith("Rb85:2") and l == "0") else []
+        marks = [pytest.mark.core] if a == b == "Rb85:2,-2" and not lmax else []
         cases.append(pytest.param((a, b, options), rows, id=f"{a}+{b} l={l} ml={ml} lmax={lmax}", marks=marks))
     return cases
 

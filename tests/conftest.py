@@ -10,6 +10,9 @@ from jaxqdt.support.compiler import apply_to_whole_process
 
 def pytest_configure(config):
     """Workers and subprocesses share one compilation cache, since compiling is most of the suite's time."""
+    # Without optimisation LLVM uses its fast instruction selector, which miscompiles the derivative of hypot.
+    if "fast-isel" not in (flags := os.environ.get("XLA_FLAGS", "")):
+        os.environ["XLA_FLAGS"] = f"--xla_backend_extra_options=-fast-isel=false {flags}"
     apply_to_whole_process()
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="jaxqdt-tests-")

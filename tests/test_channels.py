@@ -11,6 +11,8 @@ from jaxqdt.atoms.states import breit_rabi, parse_state, states_of
 from jaxqdt.channels import spin_operators
 from jaxqdt.support.units import BOHR_MAGNETON
 
+pytestmark = pytest.mark.core
+
 
 @pytest.mark.parametrize("name", atomic_data()["atom"])
 @pytest.mark.parametrize("field", [0.0, 37.0, -600.0, 1e5])

@@ -53,6 +53,7 @@ def test_scan_has_the_promised_columns_order_and_values(run, tmp_path):
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.core
 def test_resonances_bound_and_channels(run):
     (pole,) = rows(run(f"resonances {RB85} --field 100:200 --format csv --plot r.png").out)
     assert list(pole)[:5] == ["field_G", "width_G", "a_bg_bohr", "strength_bohr_G", "zero_G"]
@@ -75,7 +76,6 @@ def test_check_reports_the_error_of_a_poor_choice(run):
     assert estimate("--r-match 22 --green off") > 1e-3
 
 
-@pytest.mark.slow
 def test_fit_writes_a_potential_that_other_commands_read(run, tmp_path):
     text = "My lab\nState_A;State_B;Field (mT);source\nK39:1,1;K39:1,1;40,274(1);=cmd()\nK39:1,-1;K39:1,-1;3,3582(1);\n"
     (tmp_path / "data.csv").write_text(text, encoding="utf-16")
@@ -114,6 +114,7 @@ def test_fit_writes_a_potential_that_other_commands_read(run, tmp_path):
         ("fit a.csv --vary C6 -o a.csv", "also an input"),
     ],
 )
+@pytest.mark.core
 def test_bad_input_gets_one_line_and_status_two(run, command, message):
     output = run(command, 2)
     assert message in output.err and output.err.count("\n") == 1 and not output.out
@@ -142,7 +143,7 @@ def test_help_and_usage_errors_do_not_load_jax(arguments):
     assert "jaxqdt.cli.parser" in modules and "jax" not in modules
 
 
-@pytest.mark.slow
+@pytest.mark.core
 def test_stored_kernels_are_reused_and_damaged_ones_replaced(tmp_path):
     def scan():
         environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path), "JAX_LOG_COMPILES": "1"}
@@ -174,6 +175,7 @@ def interrupted(run, monkeypatch):
     return calls
 
 
+@pytest.mark.core
 def test_an_interrupted_sweep_resumes_and_leaves_the_old_output_alone(run, interrupted, tmp_path):
     output = tmp_path / "out.csv"
     output.write_text("earlier results")
@@ -197,6 +199,7 @@ def test_checkpoints_of_format_version_one_still_resume(run, tmp_path):
     assert [row["field_G"] for row in rows((tmp_path / "out.csv").read_text())] == ["150.0", "160.0"]
 
 
+@pytest.mark.core
 def test_netcdf_opens_in_xarray_with_units_and_settings(run):
     run(f"{SWEEP} --sweep C6=4710,4711 -o out.nc")
     with xarray.open_dataset("out.nc") as stored:
@@ -218,7 +221,6 @@ def test_a_closed_pipe_and_ctrl_c_end_quietly(stop):
         assert (process.wait(120), process.stderr.read()) == ({"pipe": 141, "interrupt": 130}[stop], b"")
 
 
-@pytest.mark.slow
 def test_two_processes_share_a_sweep_and_resume_after_one_is_killed(run, tmp_path):
     sweep = f"scan {RB85} --field 150:170:1200 --direct --chunk 20"
 

@@ -38,6 +38,7 @@ def test_scattering_lengths(settings):
     assert length(sech_well(), settings=settings) == pytest.approx(sech_length(2.5), rel=1e-6)
 
 
+@pytest.mark.core
 def test_a_step_between_nodes():
     square = qdt.Model(
         lambda r, p: jnp.where(r < 10, -((p["q"] / 10) ** 2) / 1e3, 0.0),
@@ -192,6 +193,7 @@ def two_by_two(matrix):
         (lambda: qdt.effective_range(qdt.ion_atom_model()), "no effective range"),
     ],
 )
+@pytest.mark.core
 def test_a_faulty_model_is_refused(make, message):
     with pytest.raises(qdt.InputError, match=message):
         make()

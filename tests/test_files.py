@@ -18,6 +18,8 @@ from jaxqdt.files.measurements import Measurement, read_measurements
 from jaxqdt.files.text import read_text, read_toml
 from jaxqdt.support.units import ANGSTROM, INVERSE_CM
 
+pytestmark = pytest.mark.core
+
 SAMPLES = sorted((Path(__file__).parents[1] / "fits" / "data").glob("*.csv"))
 HEADER = "state_a,state_b,field_G,sigma_G\n"
 PAIR = '"Rb85:2,-2","Rb85:2,-2"'

@@ -41,7 +41,6 @@ def test_a_models_parameters_are_recovered_from_every_kind_of_row(exact_rows):
         assert result.values[name] == pytest.approx(MODEL.params[name], abs=0.01 * result.sigmas[name])
 
 
-@pytest.mark.slow
 def test_error_bars_cover_the_truth_as_often_as_they_claim(exact_rows):
     rng, repeats, pulls = np.random.default_rng(5), 100, []
     for _ in range(repeats):
@@ -61,7 +60,6 @@ def test_error_bars_cover_the_truth_as_often_as_they_claim(exact_rows):
         np.testing.assert_allclose(covered, claimed, atol=3 * np.sqrt(claimed * (1 - claimed) / repeats))
 
 
-@pytest.mark.slow
 def test_c6_of_rubidium_is_recovered_from_the_reference_poles():
     rows = [
         qdt.Measurement(row["state_a"], row["state_b"], float(row["field_G"]), 1e-3)
@@ -81,7 +79,6 @@ def test_potassium_agrees_with_the_laboratory_fit(potassium):
     assert (potassium.chi2, potassium.dof) == (pytest.approx(7.52, abs=0.01), 13)
 
 
-@pytest.mark.slow
 def test_a_saved_fit_keeps_its_origin_and_gives_predictions_their_error_bars(potassium, tmp_path):
     potassium.save(tmp_path / "fitted.toml")
     record = tomllib.loads((tmp_path / "fitted.toml").read_text())

@@ -91,7 +91,6 @@ def test_levels_and_the_inverse_question():
     assert_differentiable(outputs, [*START, 162.0], np.array([*STEPS, 0.01]))
 
 
-@pytest.mark.slow
 def test_matrices_wavefunctions_effective_range_and_thermal_rates():
     def excited(r):
         return 1e-4 * (1 - jnp.exp(-(r - 30) / 5)) ** 2 - 1e-4
@@ -139,6 +138,7 @@ def lowered_for_cuda(function, *arguments):
     return text
 
 
+@pytest.mark.core
 def test_the_sweep_lowers_for_cuda_with_no_call_to_the_host():
     pair = qdt.Pair("Rb87:2,2", "Rb87:2,2", lmax=2)
     text = lowered_for_cuda(lambda pair, field: qdt.scatter(pair, field, 1.0), pair, np.ones(64))

@@ -82,6 +82,7 @@ def test_the_greens_function_repairs_a_short_matching_radius():
     assert without.green_shift == 0
 
 
+@pytest.mark.core
 def test_batched_equals_looped_and_compiled():
     pair, field, energy = rb85(), np.array([150.0, 170.0, 160.0]), np.array([0.1, 1.0])
     batched = qdt.scatter(pair, field, energy).tan_delta
@@ -106,6 +107,17 @@ def test_batched_equals_looped_and_compiled():
     assert np.isnan(outside.tan_delta[1:]).all()
     np.testing.assert_allclose(outside.tan_delta[0], batched[0], rtol=1e-6)
     assert not compiled(pair.replace(C6=47000.0), field).ok.any()
+
+
+def test_no_function_answers_outside_the_range_that_a_compiled_grid_serves():
+    model = qdt.two_channel_rb85()
+
+    @jax.jit
+    def outputs(field):
+        full, wave = qdt.matrices(model, field, 1.0), qdt.wavefunction(model, field, 1.0)
+        return full.K[:, 0, 0], wave.closed_fraction, qdt.effective_range(model, field)
+
+    assert np.isnan(outputs(np.array([160.0, -5000.0]))).tolist() == [[False, True]] * 3
 
 
 def test_a_negative_field_is_the_reversed_field():
@@ -181,7 +193,6 @@ PAIRS = [
 ]
 
 
-@pytest.mark.slow
 @settings(max_examples=12, derandomize=True, deadline=None, database=None)
 @given(
     states=st.sampled_from(PAIRS),

@@ -13,6 +13,8 @@ from jaxqdt.plots.lengths import broken_at_poles
 from jaxqdt.plots.levels import plot_levels, plot_resonances
 from jaxqdt.plots.sweeps import plot_scan, plot_thermal
 
+pytestmark = pytest.mark.core
+
 POLE, NONE = 155.0123, np.zeros(0)
 FIELDS = np.linspace(140, 180, 401)
 

@@ -24,7 +24,7 @@ ANY_ISOTOPE = {"Rb": "Rb87", "K": "K39", "Na": "Na23", "Cs": "Cs133"}
 
 def checks(kind):
     return [
-        pytest.param(name, entry, id=f"{name}-{number}", marks=[pytest.mark.slow] * (kind == "resonance"))
+        pytest.param(name, entry, id=f"{name}-{number}")
         for name, document in DOCUMENTS.items()
         for number, entry in enumerate(document["check"].get(kind, []))
     ]

@@ -56,7 +56,6 @@ def test_poles(case, rows):
     np.testing.assert_allclose(found.width_G * found.a_bg_bohr, found.strength_bohr_G)
 
 
-@pytest.mark.slow
 def test_nineteen_poles_at_threshold_are_counted_exactly():
     (case, rows), *_ = (case.values for case in reference_cases("poles") if len(case.values[1]) == 19)
     found = qdt.resonances(build(case), (300, 1100))

@@ -38,6 +38,7 @@ def assert_fast_equals_direct(pair, field, energy, propagations, extra=(), draws
     np.testing.assert_allclose(fast.loss_probability[np.ix_(rows, columns)], loss, rtol=1e-3, atol=1e-9 * loss.max())
 
 
+@pytest.mark.core
 def test_from_zero_field_across_broad_and_narrow_poles(propagations):
     field = np.linspace(0, 1000, 100_001)
     assert_fast_equals_direct(rb85(), field, np.array([1e-3]), propagations, extra=[0, 1, 15472, 21933, 21934])
@@ -54,7 +55,6 @@ def test_across_thresholds(propagations):
     assert_fast_equals_direct(pair, field, energy, propagations, extra=range(100, 400, 10))
 
 
-@pytest.mark.slow
 def test_across_a_microgauss_resonance(propagations):
     pair = qdt.Pair("Rb85:2,2", "Rb85:2,2", potential="Rb2-unretarded", lmax=2)
     pole = qdt.resonances(pair, (160, 170), energy_uK=1e-3)
@@ -112,13 +112,13 @@ def test_partial_waves_add_with_their_multiplicity():
     assert qdt.thermal_rates(rb87(), 10.0, 100.0, sum_to_l=3).k_el_cm3_s == pytest.approx(s + 5 * d, rel=1e-9, abs=0)
 
 
-@pytest.mark.slow
 def test_the_d_wave_triplet_comes_in_the_order_0_1_2():
     peaks = [qdt.resonances(mixture(l=2, ml=ml, lmax=2), (421, 423), energy_uK=25.0) for ml in (0, -1, -2)]
     fields = [peak.field_G[np.abs(peak.strength_bohr_G).argmax()] for peak in peaks]
     assert 421.5 < fields[0] < fields[1] < fields[2] < 422.5
 
 
+@pytest.mark.core
 def test_several_devices_share_the_points():
     script = (
         "import jaxqdt as qdt, jax, numpy as np\n"

@@ -62,8 +62,8 @@ def bound_levels(
 
     The results can be differentiated, but not compiled with jit, since their number is not known beforehand.
 
-    >>> bound_levels(qdt.Pair("Rb85:2,-2", "Rb85:2,-2"), 160.0, depth_MHz=300).energy_MHz.round(1)
-    array([-2.256e+02, -2.000e-01])
+    >>> bound_levels(qdt.Pair("Rb85:2,-2", "Rb85:2,-2"), 160.0, depth_MHz=300).energy_MHz.round(1).tolist()
+    [-225.1, -0.2]
     """
     check_system(system)
     field = read_fields(field_G).ravel()

@@ -8,7 +8,16 @@ import numpy as np
 
 from jaxqdt.channels.system import System
 from jaxqdt.matching.elimination import Matched
-from jaxqdt.observables.requests import describe, grid_points, read_energies, read_fields, solver_for
+from jaxqdt.observables.requests import (
+    blanked,
+    describe,
+    grid_points,
+    is_served,
+    read_energies,
+    read_fields,
+    solver_for,
+    warn_of_failures,
+)
 from jaxqdt.observables.result import Result, static
 from jaxqdt.observables.scattering import cross_section, speed, squared_modulus
 from jaxqdt.propagation.settings import Settings
@@ -89,10 +98,12 @@ def matrices(
     fields, energies = grid_points(field, energy)
     matched, is_open = solver.match(fields, energies), solver.points(fields, energies).kappa2 <= 0
     r, k, t = map_points(_eliminate, (), (matched, is_open), 8)
+    ok = matched.response.resolved & is_served(solver, fields, energies) & namespace(t).isfinite(t).all(axis=(1, 2))
+    r, k, t = (blanked(matrix, ok) for matrix in (r, k, t))
+    warn_of_failures(ok)
 
     wavenumber = solver.wavenumber(energies)[:, None]
     sigma = cross_section(squared_modulus(t[:, :, system.entrance]), wavenumber, solver.structure.identical)
-    ok = matched.response.resolved & solver.grid_fits & namespace(t).isfinite(t).all(axis=(1, 2))
     s = is_open[:, None] * np.eye(solver.size) - t
     arrays = (
         r,

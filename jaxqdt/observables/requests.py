@@ -1,14 +1,15 @@
 """From a user's arguments in laboratory units to a solver."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 
 from jaxqdt.channels.system import System
-from jaxqdt.errors import InputError
+from jaxqdt.errors import AccuracyWarning, InputError
 from jaxqdt.propagation.layout import Range
 from jaxqdt.propagation.settings import Settings
-from jaxqdt.support.arrays import Array, known_value
+from jaxqdt.support.arrays import Array, known_value, namespace
 from jaxqdt.support.inputs import as_known, as_real
 from jaxqdt.support.limits import MAX_ENERGY_UK, MAX_FIELD_G
 from jaxqdt.support.units import MICROKELVIN
@@ -77,6 +78,24 @@ def describe(solver: Solver) -> tuple[tuple[str, Any], ...]:
 
 def grid_points(field: Array, energy: Array) -> tuple[Array, Array]:
     """Every pair of field and energy, with energy varying fastest."""
-    return field.ravel()[np.arange(field.size).repeat(energy.size)], energy.ravel()[
-        np.tile(np.arange(energy.size), field.size)
-    ]
+    rows, columns = np.divmod(np.arange(field.size * energy.size), energy.size)
+    return field.ravel()[rows], energy.ravel()[columns]
+
+
+def is_served(solver: Solver, field: Array, energy: Array) -> Array:
+    """Whether the grid was laid out for these points. Under jit and vmap it was laid out without seeing them."""
+    in_fields = (field >= solver.fields[0]) & (field <= solver.fields[1])
+    return in_fields & (energy >= 0) & (energy <= solver.energies[1]) & solver.grid_fits
+
+
+def blanked(array: Array, ok: Array) -> Array:
+    """NaN for the points, along the first axis, that are not ok."""
+    if known_value(ok) is not None and ok.all():
+        return array
+    return array * namespace(ok).where(ok, 1.0, np.nan).reshape(ok.shape + (1,) * (array.ndim - ok.ndim))
+
+
+def warn_of_failures(ok: Array) -> None:
+    if (known := known_value(ok)) is not None and not known.all():
+        message = f"{np.count_nonzero(~known)} of {known.size} points failed. They are NaN, with ok = False."
+        warnings.warn(message, AccuracyWarning, stacklevel=3)

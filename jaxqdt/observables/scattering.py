@@ -1,6 +1,5 @@
 """Scattering out of the entrance channel, on a grid of fields and energies."""
 
-import warnings
 from functools import partial
 from typing import Any
 
@@ -8,8 +7,16 @@ import jax
 import numpy as np
 
 from jaxqdt.channels.system import Structure, System
-from jaxqdt.errors import AccuracyWarning
-from jaxqdt.observables.requests import describe, grid_points, read_energies, read_fields, solver_for
+from jaxqdt.observables.requests import (
+    blanked,
+    describe,
+    grid_points,
+    is_served,
+    read_energies,
+    read_fields,
+    solver_for,
+    warn_of_failures,
+)
 from jaxqdt.observables.result import Result, static
 from jaxqdt.propagation.free_waves import SMALLEST_K
 from jaxqdt.propagation.settings import Settings
@@ -120,9 +127,7 @@ def summarise(structure: Structure, green: bool, parts: Parts) -> tuple[Array, .
     is_elastic = structure.internal_state[parts.channels] == structure.internal_state[structure.entrance]
     *results, shift, ok = _probabilities(parts, is_elastic, green)
     results.append(untraced(shift))
-    if known_value(ok) is None or not ok.all():
-        results = [result * namespace(ok).where(ok, 1.0, np.nan) for result in results]
-    return *results, ok
+    return *(blanked(result, ok) for result in results), ok
 
 
 @compiled_if_traced(2)
@@ -165,9 +170,7 @@ def scatter(
     swept = {name: value for name, value in system.params.items() if np.ndim(value)}
     arrays, about = (_over_parameters if batch else _one_system)(system, field.ravel(), energy.ravel(), settings)
     *values, ok = (array.reshape(shape) for array in arrays)
-    if (known := known_value(ok)) is not None and not known.all():
-        message = f"{np.count_nonzero(~known)} of {known.size} points failed. They are NaN, with ok = False."
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
+    warn_of_failures(ok)
     structure = system._structure
     energy_uK = namespace(energy_uK).asarray(energy_uK, float)
     return Scattering(field, energy_uK, swept, *values, ok, about, structure.mass, structure.identical)  # type: ignore
@@ -185,8 +188,7 @@ def _one_system(system: System, field: Array, energy: Array, settings: Settings 
             return sweep(solver, field, energy, channels, reduce), describe(solver)
     fields, energies = grid_points(field, energy)
     parts = evaluate(solver, fields, energies, channels)
-    in_range = (fields >= solver.fields[0]) & (fields <= solver.fields[1]) & (energies >= 0)
-    return list(reduce(parts._replace(resolved=parts.resolved & in_range))), describe(solver)
+    return list(reduce(parts._replace(resolved=parts.resolved & is_served(solver, fields, energies)))), describe(solver)
 
 
 def _over_parameters(

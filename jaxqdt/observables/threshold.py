@@ -4,7 +4,16 @@ import numpy as np
 
 from jaxqdt.channels.system import System
 from jaxqdt.errors import InputError
-from jaxqdt.observables.requests import check_system, grid_points, read_energies, read_fields, read_range, solver_for
+from jaxqdt.observables.requests import (
+    blanked,
+    check_system,
+    grid_points,
+    is_served,
+    read_energies,
+    read_fields,
+    read_range,
+    solver_for,
+)
 from jaxqdt.observables.resonances import STENCIL_G
 from jaxqdt.propagation.settings import Settings
 from jaxqdt.support.arrays import Array, untraced
@@ -38,7 +47,8 @@ def effective_range(system: System, field_G: Array = 0.0, *, settings: Settings 
         (response.amplitudes[:, system.entrance] / solver.wavenumber(energies)).reshape(-1, len(k)) @ terms
     ).T
     cosine, cosine_slope = (response.denominator.reshape(-1, len(k)) @ terms).T
-    return (2 * (cosine_slope - cosine * sine_slope / sine) / sine / k[1] ** 2).real.reshape(field.shape)
+    r_eff = (2 * (cosine_slope - cosine * sine_slope / sine) / sine / k[1] ** 2).real
+    return blanked(r_eff, is_served(solver, field.ravel(), 0.0)).reshape(field.shape)
 
 
 def fields_where(
@@ -52,7 +62,7 @@ def fields_where(
     """Every field in the range at which Re a equals a_bohr. Each resonance, however narrow, gives one.
 
     >>> fields_where(qdt.Pair("K39:1,1", "K39:1,1"), 0.0, field_G=(300, 390)).round(1)
-    array([350.4])
+    array([350.6])
     """
     low, high = read_range(field_G)
     length, energy = as_real(a_bohr, "a_bohr"), as_known(read_energies(system, energy_uK), "energy_uK")

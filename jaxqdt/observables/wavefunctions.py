@@ -5,7 +5,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxqdt.channels.system import System
-from jaxqdt.observables.requests import describe, grid_points, read_energies, read_fields, solver_for
+from jaxqdt.observables.requests import (
+    blanked,
+    describe,
+    grid_points,
+    is_served,
+    read_energies,
+    read_fields,
+    solver_for,
+    warn_of_failures,
+)
 from jaxqdt.observables.result import Result, static
 from jaxqdt.observables.scattering import squared_modulus
 from jaxqdt.propagation.settings import Settings
@@ -36,6 +45,7 @@ class Wavefunction(Result):
     components: Array
     closed_per_MHz: Array
     closed_fraction: Array
+    ok: Array
     channels: tuple[str, ...] = static()
     about: tuple[tuple[str, Any], ...] = static()
 
@@ -43,7 +53,7 @@ class Wavefunction(Result):
         return {"field_G": np.ravel(self.field_G), "energy_uK": np.ravel(self.energy_uK)}
 
     def _values(self) -> dict[str, Array]:
-        return {"closed_per_MHz": self.closed_per_MHz, "closed_fraction": self.closed_fraction}
+        return {"closed_per_MHz": self.closed_per_MHz, "closed_fraction": self.closed_fraction, "ok": self.ok}
 
 
 class Composition(NamedTuple):
@@ -111,6 +121,9 @@ def wavefunction(
     check_points(field.size * energy.size, 2 * MAX_POINTS_IN_MEMORY // (len(r) * solver.size))
     fields, energies = grid_points(field, energy)
     values, beyond = (part * np.sqrt(2 * solver.structure.mass / np.pi) for part in solver.waves(fields, energies))
+    ok = is_served(solver, fields, energies) & namespace(values).isfinite(values).all(axis=(1, 2))
+    values = blanked(values, ok)
+    warn_of_failures(ok)
 
     is_closed, density = solver.points(fields, energies).kappa2 > 0, squared_modulus(values)
     norms = weights @ density + solver.layout.tail_weights[1:] @ squared_modulus(beyond)
@@ -124,6 +137,7 @@ def wavefunction(
         components=values.reshape(shape + values.shape[1:]),
         closed_per_MHz=((norms * is_closed).sum(axis=1) * MHZ).reshape(shape),
         closed_fraction=((inside * is_closed).sum(axis=1) / inside.sum(axis=1)).reshape(shape),
+        ok=ok.reshape(shape),
         channels=system.channels,
         about=describe(solver),
     )
