@@ -26,7 +26,9 @@ _COMMON: Keywords = {
     "TOLHIL": 0.0,
     "POWRL": 2.0,
 }
-S_WAVE: Keywords = {**_COMMON, "DRL": 0.03}
+# These two owe their speed to errors that partly cancel, so shorter steps do not always do better.
+S_WAVE: Keywords = {**_COMMON, "RMID": 18, "DRL": 0.046}
+ON_RESONANCE: Keywords = {**_COMMON, "RMID": 20, "DRL": 0.058}  # for fields that all lie beside the 155 G pole
 # The resonances of this case are less sensitive, and allow longer steps.
 DIPOLAR: Keywords = {**_COMMON, "DRS": 0.009, "DRL": 0.06}
 # ISCRU keeps the first energy's matrices for the others. The quasiadiabatic propagator gains most, since it then skips
@@ -53,7 +55,8 @@ _KELVIN = 2  # a code for EUNITS
 
 
 def scattering_deck(collision: Collision, fields_G: np.ndarray, energies_uK: np.ndarray) -> str:
-    steps = MANY_ENERGIES if len(energies_uK) > 1 else S_WAVE if collision.lmax is None else DIPOLAR
+    s_wave = ON_RESONANCE if np.abs(fields_G - 160).max() <= 10 else S_WAVE
+    steps = MANY_ENERGIES if len(energies_uK) > 1 else s_wave if collision.lmax is None else DIPOLAR
     points = {"NFIELD": len(fields_G), "FIELD": fields_G, "NNRG": len(energies_uK), "ENERGY": 1e-6 * energies_uK}
     if len(fields_G) == 1:  # a list of one field is ignored
         points = points | {"FLDMIN": fields_G[0], "FLDMAX": fields_G[0]}

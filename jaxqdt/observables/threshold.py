@@ -1,5 +1,6 @@
 """The effective range, and the fields that give a wanted scattering length."""
 
+import jax
 import numpy as np
 
 from jaxqdt.channels.system import System
@@ -33,7 +34,8 @@ def effective_range(system: System, field_G: Array = 0.0, *, settings: Settings 
     field = read_fields(field_G)
     solver = solver_for(system, field, np.zeros(1), settings)
     structure, scale = solver.structure, solver.survey.length_scale
-    far = np.abs(structure.radial(structure.defaults, solver.survey.r_max * np.array([1.0, 2.0]))).max(axis=1)
+    with jax.ensure_compile_time_eval():
+        far = np.abs(structure.radial(structure.defaults, solver.survey.r_max * np.array([1.0, 2.0]))).max(axis=1)
     if structure.l[system.entrance] > 0 or far[1] > far[0] / 2**5.5:
         raise InputError("there is no effective range for l > 0 or a tail as long as r^-5. Use l = 0 without lmax.")
 
