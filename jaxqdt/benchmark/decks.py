@@ -28,7 +28,7 @@ _COMMON: Keywords = {
 }
 # These two owe their speed to errors that partly cancel, so shorter steps do not always do better.
 S_WAVE: Keywords = {**_COMMON, "RMID": 18, "DRL": 0.046}
-ON_RESONANCE: Keywords = {**_COMMON, "RMID": 20, "DRL": 0.058}  # for fields that all lie beside the 155 G pole
+ON_RESONANCE: Keywords = {**_COMMON, "RMID": 22, "DRL": 0.075}  # for fields that all lie beside the 155 G pole
 # The resonances of this case are less sensitive, and allow longer steps.
 DIPOLAR: Keywords = {**_COMMON, "DRS": 0.009, "DRL": 0.06}
 # ISCRU keeps the first energy's matrices for the others. The quasiadiabatic propagator gains most, since it then skips
@@ -46,7 +46,7 @@ SEARCH: Keywords = {
 }
 # What a user would write: the usual log-derivative propagator at the step that gives 1 mG, and the whole tail.
 USUAL_SEARCH: Keywords = {
-    **{"RMIN": 3.0, "RMATCH": 25, "RMAX": 15000, "IPROPS": 6, "IPROPL": 9, "DR": 0.002, "TOLHIL": 1e-8},
+    **{"RMIN": 3.0, "RMATCH": 25, "RMAX": 15000, "IPROPS": 6, "IPROPL": 9, "DR": 0.0017, "TOLHIL": 1e-8},
     **{"DTOL": 1e-4, "MXCALC": 1000},
 }
 

@@ -49,4 +49,4 @@ def tabulate(
 
 def _first_guess(relative_span: float, tolerance: float) -> int:
     convergence = np.arcsinh(0.65 / max(relative_span, 1e-100))
-    return 2 + int(np.ceil(-np.log(tolerance) / convergence))
+    return 2 + int(np.ceil(-1.2 * np.log(tolerance) / convergence))  # a spare node costs less than a second try
