@@ -127,6 +127,11 @@ def test_a_negative_field_is_the_reversed_field():
     )
 
 
+def test_channels_that_nothing_couples():
+    both_triplet = qdt.Pair("Rb87:2,2", "Rb87:2,1", potential="Rb2-unretarded")
+    assert qdt.scatter(both_triplet, [1.0, 1000.0], 0.0).scattering_length_bohr == pytest.approx(98.8454, abs=1e-3)
+
+
 def test_a_subset_of_channels():
     stretched_only = qdt.Pair("Rb87:2,2", "Rb87:2,2", potential="Rb2-unretarded", keep=[])
     assert qdt.scatter(stretched_only, 5.0, 0.0).scattering_length_bohr == pytest.approx(98.8454, abs=1e-3)

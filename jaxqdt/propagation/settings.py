@@ -38,6 +38,8 @@ class Settings:
     def __post_init__(self) -> None:
         if self.method not in ("mqdt", "coupled"):
             raise unknown("method", str(self.method), ("mqdt", "coupled"))
+        if not (self.green is None or isinstance(self.green, bool)):
+            raise InputError(f"green is {self.green!r}. Give True, False or None.")
         limits = {"accuracy": (1e-10, 1e-3), "step": (0.01, LARGEST_STEP)}
         limits |= dict.fromkeys(("r_min_bohr", "r_match_bohr", "r_max_bohr"), (1e-8, 1e8))
         limits |= dict.fromkeys(("max_field_G", "max_energy_uK"), (0, 1e8))

@@ -100,7 +100,7 @@ def survey(
         r_match=r_match,
         r_max=r_max,
         length_scale=scale,
-        coupled_outside=len(structure.l) > 1 and (structure.spin_spin or r_free > r_match),
+        coupled_outside=len(structure.l) > 1 and bool(structure.spin_spin or r_free > r_match),
     )
 
 
