@@ -56,9 +56,12 @@ _DESCRIPTIONS = {float: "a finite number", int: "a whole number", str: "text in 
 def validate(document: dict[str, Any], name: str) -> None:
     try:
         version = document.get("format_version", FORMAT_VERSION)
+        _check(version, int, "format_version")
         if version != FORMAT_VERSION:
             raise InputError(f"format_version is {version!r}, and this jaxqdt reads {FORMAT_VERSION}. Upgrade jaxqdt.")
-        _check(document.get("form"), tuple(_FORMS), "form")
+        if "form" not in document:
+            raise InputError(f"form is missing, so this is no potential file. Give one of {', '.join(_FORMS)}.")
+        _check(document["form"], tuple(_FORMS), "form")
         _check(document, _COMMON | _FORMS[document["form"]], "")
         _check_consistency(document)
     except InputError as error:
