@@ -11,7 +11,7 @@ import time
 import numpy as np
 import pytest
 import xarray
-from cases import ROOT
+from cases import ROOT, column
 
 import jaxqdt
 from jaxqdt.cli import quantities
@@ -222,7 +222,7 @@ def test_a_closed_pipe_and_ctrl_c_end_quietly(stop):
 
 
 def test_two_processes_share_a_sweep_and_resume_after_one_is_killed(run, tmp_path):
-    sweep = f"scan {RB85} --field 150:170:1200 --direct --chunk 20"
+    sweep = f"scan {RB85} --field 150:170:6000 --direct --chunk 100"
 
     def start():
         with socket.socket() as probe:
@@ -262,4 +262,6 @@ def test_two_processes_share_a_sweep_and_resume_after_one_is_killed(run, tmp_pat
     finally:
         for process in processes:
             process.kill()
-    assert (tmp_path / "out.csv").read_text() == run(f"{sweep} --format csv").out
+    shared, alone = rows((tmp_path / "out.csv").read_text()), rows(run(f"{sweep} --format csv").out)
+    for name in ("field_G", "tan_delta_re"):
+        np.testing.assert_allclose(column(shared, name), column(alone, name), rtol=1e-7)

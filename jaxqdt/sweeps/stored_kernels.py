@@ -44,7 +44,8 @@ def _environment() -> bytes:
 def compiled(function: Any, static: tuple, arguments: tuple, name: str) -> Callable[..., Any]:
     """The jitted function(*static, *arguments), ready to call on such arguments. `name` stands for `static`."""
     leaves, tree = jax.tree.flatten(arguments)
-    key = (name, tree, tuple((leaf.shape, leaf.dtype.str) for leaf in leaves))
+    is_unoptimised = jax.config.read("jax_disable_most_optimizations")
+    key = (name, is_unoptimised, tree, tuple((leaf.shape, leaf.dtype.str) for leaf in leaves))
     with _locks.setdefault(key, threading.Lock()):
         if key not in _loaded:
             _loaded[key] = _load(function, static, arguments, key)
