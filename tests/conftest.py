@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import tempfile
@@ -14,6 +15,7 @@ def pytest_configure(config):
     if "fast-isel" not in (flags := os.environ.get("XLA_FLAGS", "")):
         os.environ["XLA_FLAGS"] = f"--xla_backend_extra_options=-fast-isel=false {flags}"
     apply_to_whole_process()
+    gc.set_threshold(200_000)  # tracing makes many objects, and few of them are garbage
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="jaxqdt-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))

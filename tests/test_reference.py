@@ -12,28 +12,31 @@ def build(case):
     return qdt.Pair(a, b, **options)
 
 
-@pytest.mark.parametrize("method", ["mqdt", "coupled"])
 @pytest.mark.parametrize(("case", "rows"), reference_cases("scattering"))
-def test_tan_delta(case, rows, method):
+def test_tan_delta_by_both_methods(case, rows):
     pair, l, lmax = build(case), case[2]["l"], case[2]["lmax"]
     field, energy = column(rows, "field_G"), column(rows, "energy_uK")
     expected = column(rows, "tan_delta_re") + 1j * column(rows, "tan_delta_im")
     floor = 1e-3 * column(rows, "k_per_bohr") if l == 0 else 2e-6 if lmax else 1e-8
 
-    def tan_delta(shift, method):
+    def tan_delta(method, fields, wanted):
         found = np.zeros(len(rows), complex)
-        for value in np.unique(energy):
-            here = energy == value
-            found[here] = qdt.scatter(pair, field[here] + shift, value, settings=qdt.Settings(method=method)).tan_delta
+        for value in np.unique(energy[wanted]):
+            here = wanted & (energy == value)
+            found[here] = qdt.scatter(pair, fields[here], value, settings=qdt.Settings(method=method)).tan_delta
         return found
 
-    def passes(change):
+    def passes(found, change):
         whole = np.abs(found - expected) <= 1e-4 * np.abs(expected) + np.abs(change) + floor
         loss = np.abs(found.imag - expected.imag) <= 0.01 * expected.imag + np.abs(change.imag)
-        return (whole & (loss | (expected.imag <= 1e-5 * np.abs(expected)))).all()
+        return whole & (loss | (expected.imag <= 1e-5 * np.abs(expected)))
 
-    found = tan_delta(0.0, method)
-    assert passes(0 * found) or passes(tan_delta(1e-3, "mqdt") - found)
+    mqdt, coupled = (tan_delta(method, field, np.full(len(rows), True)) for method in ("mqdt", "coupled"))
+    # The change over 1 mG is costly in a large basis, so it is found only for the rows that need it.
+    steep = ~(passes(mqdt, 0j) & passes(coupled, 0j))
+    change = steep * (tan_delta("mqdt", field + 1e-3, steep) - mqdt)
+    assert passes(mqdt, change).all()
+    assert passes(coupled, change).all()
 
 
 def search_range(rows):
