@@ -100,12 +100,12 @@ def survey(
         r_match=r_match,
         r_max=r_max,
         length_scale=scale,
-        coupled_outside=len(structure.l) > 1 and bool(structure.spin_spin or r_free > r_match),
+        coupled_outside=len(structure.l) > 1 and (structure.spin_spin or r_free > r_match),
     )
 
 
 def _last(r: np.ndarray, condition: np.ndarray, otherwise: float) -> float:
-    return float(r[condition][-1]) if condition.any() else otherwise
+    return float(r[condition][-1] if condition.any() else otherwise)
 
 
 def _inside_wall(r: np.ndarray, kappa2: np.ndarray, accuracy: float) -> float:
