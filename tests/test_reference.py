@@ -19,10 +19,10 @@ def test_tan_delta_by_both_methods(case, rows):
     expected = column(rows, "tan_delta_re") + 1j * column(rows, "tan_delta_im")
     floor = 1e-3 * column(rows, "k_per_bohr") if l == 0 else 2e-6 if lmax else 1e-8
 
-    def tan_delta(method, fields, wanted):
-        found = np.zeros(len(rows), complex)
-        for value in np.unique(energy[wanted]):
-            here = wanted & (energy == value)
+    def tan_delta(method, fields, energies):
+        found = np.zeros(len(fields), complex)
+        for value in np.unique(energies):
+            here = energies == value
             found[here] = qdt.scatter(pair, fields[here], value, settings=qdt.Settings(method=method)).tan_delta
         return found
 
@@ -31,10 +31,11 @@ def test_tan_delta_by_both_methods(case, rows):
         loss = np.abs(found.imag - expected.imag) <= 0.01 * expected.imag + np.abs(change.imag)
         return whole & (loss | (expected.imag <= 1e-5 * np.abs(expected)))
 
-    mqdt, coupled = (tan_delta(method, field, np.full(len(rows), True)) for method in ("mqdt", "coupled"))
+    mqdt, coupled = tan_delta("mqdt", field, energy), tan_delta("coupled", field, energy)
     # The change over 1 mG is costly in a large basis, so it is found only for the rows that need it.
     steep = ~(passes(mqdt, 0j) & passes(coupled, 0j))
-    change = steep * (tan_delta("mqdt", field + 1e-3, steep) - mqdt)
+    change = np.zeros(len(rows), complex)
+    change[steep] = tan_delta("mqdt", field[steep] + 1e-3, energy[steep]) - mqdt[steep]
     assert passes(mqdt, change).all()
     assert passes(coupled, change).all()
 
