@@ -11,7 +11,7 @@ import time
 import numpy as np
 import pytest
 import xarray
-from cases import ROOT, column
+from cases import ROOT
 
 import jaxqdt
 from jaxqdt.cli import quantities
@@ -262,6 +262,4 @@ def test_two_processes_share_a_sweep_and_resume_after_one_is_killed(run, tmp_pat
     finally:
         for process in processes:
             process.kill()
-    shared, alone = rows((tmp_path / "out.csv").read_text()), rows(run(f"{sweep} --format csv").out)
-    for name in ("field_G", "tan_delta_re"):
-        np.testing.assert_allclose(column(shared, name), column(alone, name), rtol=1e-7)
+    assert (tmp_path / "out.csv").read_text() == run(f"{sweep} --format csv").out
