@@ -6,8 +6,8 @@ import pytest
 from cases import COUPLED, rb85
 
 import jaxqdt as qdt
+from jaxqdt.planning.roots import Samples, find_roots
 from jaxqdt.support.units import MHZ
-from jaxqdt.sweeps.roots import Samples, find_roots
 
 POLE = 154.72494  # from the reference table
 

@@ -10,8 +10,8 @@ import pytest
 from cases import DIRECT, mixture, rb85, rb87
 
 import jaxqdt as qdt
+from jaxqdt.running.solver import Solver
 from jaxqdt.support.units import MHZ, MICROKELVIN
-from jaxqdt.sweeps.solver import Solver
 
 
 @pytest.fixture
@@ -122,7 +122,7 @@ def test_the_d_wave_triplet_comes_in_the_order_0_1_2():
 def test_several_devices_share_the_points():
     script = (
         "import jaxqdt as qdt, jax, numpy as np\n"
-        "from jaxqdt.sweeps import batching\n"
+        "from jaxqdt.running import batching\n"
         "seen, chunk = set(), batching._chunk\n"
         "batching._chunk = lambda *a: seen.add(len(jax.tree.leaves(a[-1])[0].sharding.device_set)) or chunk(*a)\n"
         "out = qdt.scatter(qdt.Pair('Rb87:2,2', 'Rb87:2,2', potential='Rb2-unretarded'), np.linspace(0, 9, 30), 0.0)\n"

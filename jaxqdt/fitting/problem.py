@@ -17,10 +17,10 @@ from jaxqdt.fitting.tracking import Tie, Tracker
 from jaxqdt.fitting.variables import Variables
 from jaxqdt.potentials.library import load_potential
 from jaxqdt.propagation.settings import Settings
+from jaxqdt.running.batching import side_by_side
 from jaxqdt.support.arrays import Array, namespace
 from jaxqdt.support.inputs import as_real
 from jaxqdt.support.units import MHZ
-from jaxqdt.sweeps.batching import side_by_side
 
 Data = Any  # a file, a Measurement, or several of either
 

@@ -12,12 +12,12 @@ import numpy as np
 from jaxqdt.channels.system import Structure, System
 from jaxqdt.errors import InputError
 from jaxqdt.files.measurements import Measurement
+from jaxqdt.planning.roots import Root, Stencil
+from jaxqdt.planning.searches import Target, roots_in_field, roots_in_kappa
 from jaxqdt.propagation.settings import Settings
+from jaxqdt.running.solver import Solver
 from jaxqdt.support.arrays import Array, iterate, namespace, untraced
 from jaxqdt.support.units import MHZ
-from jaxqdt.sweeps.roots import Root, Stencil
-from jaxqdt.sweeps.searches import Target, roots_in_field, roots_in_kappa
-from jaxqdt.sweeps.solver import Solver
 
 Companions = Mapping[Structure, Mapping[int, Measurement]]
 _HALF_STEP_G = 2e-4

@@ -17,9 +17,9 @@ from jaxqdt.errors import CalculationError
 from jaxqdt.observables.resonances import MEAN_LENGTH
 from jaxqdt.potentials.curves import Curves
 from jaxqdt.propagation.settings import Settings
+from jaxqdt.running.solver import Solver
 from jaxqdt.support.arrays import Array, is_traced, iterate, known_value, namespace, untraced
 from jaxqdt.support.inputs import as_real
-from jaxqdt.sweeps.solver import Solver
 
 _NUDGE = 1e-9  # hartree / bohr^2: some 1e-4 radians
 

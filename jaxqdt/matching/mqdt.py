@@ -13,10 +13,9 @@ from jaxqdt.matching.elimination import (
     match,
 )
 from jaxqdt.propagation.chain import chain, from_wall
-from jaxqdt.propagation.equations import Channels, Point, Zone
+from jaxqdt.propagation.equations import BLOCK, Channels, Point, Zone
 from jaxqdt.propagation.free_waves import Boundary
 from jaxqdt.propagation.green import green_transfer
-from jaxqdt.propagation.grid import BLOCK
 from jaxqdt.propagation.numerov import inner_transfer, to_channels
 from jaxqdt.propagation.reference import Edge, diagonal_q, propagate_reference, starting_pair
 from jaxqdt.support.arrays import Array

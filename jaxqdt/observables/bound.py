@@ -9,14 +9,14 @@ from jaxqdt.errors import InputError
 from jaxqdt.observables.requests import check_system, describe, extent, read_fields
 from jaxqdt.observables.result import Result, static
 from jaxqdt.observables.wavefunctions import composition, level_labels, quadrature
+from jaxqdt.planning.roots import Root, stencil_around
+from jaxqdt.planning.searches import roots_in_kappa, search_solver, with_derivatives
 from jaxqdt.propagation.settings import Settings
+from jaxqdt.running.solver import Solver
 from jaxqdt.support.arrays import Array, namespace, untraced
 from jaxqdt.support.inputs import as_known, as_real
 from jaxqdt.support.limits import MAX_DEPTH_MHZ, check_points
 from jaxqdt.support.units import MHZ
-from jaxqdt.sweeps.roots import Root, stencil_around
-from jaxqdt.sweeps.searches import roots_in_kappa, search_solver, with_derivatives
-from jaxqdt.sweeps.solver import Solver
 
 _MOST_FIELDS = 20_000
 

@@ -21,10 +21,10 @@ from jaxqdt.observables.requests import (
 from jaxqdt.observables.result import Result, static
 from jaxqdt.observables.scattering import cross_section, speed, squared_modulus
 from jaxqdt.propagation.settings import Settings
+from jaxqdt.running.batching import map_points
+from jaxqdt.running.solver import Solver
 from jaxqdt.support.arrays import Array, namespace
 from jaxqdt.support.limits import MAX_POINTS_IN_MEMORY, check_points
-from jaxqdt.sweeps.batching import map_points
-from jaxqdt.sweeps.solver import Solver
 
 
 class Matrices(Result):

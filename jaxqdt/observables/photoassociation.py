@@ -16,13 +16,13 @@ from jaxqdt.observables.requests import describe, grid_points, read_energies, re
 from jaxqdt.observables.result import Result, static
 from jaxqdt.observables.scattering import squared_modulus
 from jaxqdt.observables.wavefunctions import quadrature
+from jaxqdt.planning.roots import Root
 from jaxqdt.propagation.settings import Settings
+from jaxqdt.running.solver import Solver
 from jaxqdt.support.arrays import Array, namespace
 from jaxqdt.support.inputs import as_real, as_whole
 from jaxqdt.support.interpolation import cardinal_polynomials
 from jaxqdt.support.units import DALTON, MHZ
-from jaxqdt.sweeps.roots import Root
-from jaxqdt.sweeps.solver import Solver
 
 _STENCIL = np.arange(-3, 5)
 _SLAB = 32

@@ -7,13 +7,13 @@ import numpy as np
 
 from jaxqdt.channels.system import System
 from jaxqdt.errors import AccuracyWarning, InputError
-from jaxqdt.propagation.layout import Range
+from jaxqdt.planning.layout import Range
 from jaxqdt.propagation.settings import Settings
+from jaxqdt.running.solver import Solver
 from jaxqdt.support.arrays import Array, known_value, namespace
 from jaxqdt.support.inputs import as_known, as_real
 from jaxqdt.support.limits import MAX_ENERGY_UK, MAX_FIELD_G
 from jaxqdt.support.units import MICROKELVIN
-from jaxqdt.sweeps.solver import Solver
 
 _LEAST_ENERGY_UK = 1e-7  # for l > 0; below this the waves reach past the end of the tail's quadrature
 

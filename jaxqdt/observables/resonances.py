@@ -10,14 +10,14 @@ from jaxqdt.errors import InputError
 from jaxqdt.observables.requests import check_system, describe, read_energies, read_range
 from jaxqdt.observables.result import Result, static
 from jaxqdt.observables.wavefunctions import composition, level_labels
+from jaxqdt.planning.roots import Root, Stencil, stencil_around
+from jaxqdt.planning.searches import Target, roots_in_field, search_solver, with_derivatives
 from jaxqdt.propagation.settings import Settings
+from jaxqdt.running.solver import Solver
 from jaxqdt.support.arrays import Array, assign, compiled_if_traced, is_traced, known_value, namespace, untraced
 from jaxqdt.support.inputs import as_known
 from jaxqdt.support.limits import MAX_FIELD_G
 from jaxqdt.support.units import MHZ
-from jaxqdt.sweeps.roots import Root, Stencil, stencil_around
-from jaxqdt.sweeps.searches import Target, roots_in_field, search_solver, with_derivatives
-from jaxqdt.sweeps.solver import Solver
 
 MEAN_LENGTH = 0.4779888  # over (2 mu C6)^(1/4)
 STENCIL_G = 0.05

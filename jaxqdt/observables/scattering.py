@@ -18,12 +18,12 @@ from jaxqdt.observables.requests import (
     warn_of_failures,
 )
 from jaxqdt.observables.result import Result, static
+from jaxqdt.planning.patches import Parts, evaluate, exit_channels, sweep
 from jaxqdt.propagation.free_waves import SMALLEST_K
 from jaxqdt.propagation.settings import Settings
 from jaxqdt.support.arrays import Array, compiled_if_traced, is_staging, known_value, namespace, settle, untraced
 from jaxqdt.support.limits import MAX_POINTS_IN_MEMORY, check_points
 from jaxqdt.support.units import BOHR_IN_CM, MICROKELVIN, VELOCITY_IN_CM_S
-from jaxqdt.sweeps.patches import Parts, evaluate, exit_channels, sweep
 
 _FEW_POINTS = 32  # up to this many for each set of parameters, the sets are batched instead of swept in turn
 

@@ -16,14 +16,14 @@ from jaxqdt.errors import AccuracyWarning, InputError
 from jaxqdt.observables.requests import check_system, describe, extent, read_fields
 from jaxqdt.observables.result import Result, static
 from jaxqdt.observables.scattering import cross_section, speed, summarise, transition_probability
+from jaxqdt.planning.patches import Parts, exit_channels, sweep, threshold_law
 from jaxqdt.propagation.settings import Settings
+from jaxqdt.running.solver import Solver
 from jaxqdt.support.arrays import Array, is_traced, namespace, untraced
 from jaxqdt.support.inputs import as_known, as_real, as_whole
 from jaxqdt.support.interpolation import Axis
 from jaxqdt.support.limits import MAX_ENERGY_UK, check_points, check_size
 from jaxqdt.support.units import MICROKELVIN
-from jaxqdt.sweeps.patches import Parts, exit_channels, sweep, threshold_law
-from jaxqdt.sweeps.solver import Solver
 
 _HIGHEST, _LOWEST = 40.0, 1e-7  # of E / kT
 _NODES = 12

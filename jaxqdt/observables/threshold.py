@@ -16,11 +16,11 @@ from jaxqdt.observables.requests import (
     solver_for,
 )
 from jaxqdt.observables.resonances import STENCIL_G
+from jaxqdt.planning.roots import stencil_around
+from jaxqdt.planning.searches import Target, roots_in_field, search_solver, with_derivatives
 from jaxqdt.propagation.settings import Settings
 from jaxqdt.support.arrays import Array, untraced
 from jaxqdt.support.inputs import as_known, as_real
-from jaxqdt.sweeps.roots import stencil_around
-from jaxqdt.sweeps.searches import Target, roots_in_field, search_solver, with_derivatives
 
 _WAVENUMBERS = 0.01 * np.arange(5)  # times the range of the potential
 

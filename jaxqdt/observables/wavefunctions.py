@@ -18,10 +18,10 @@ from jaxqdt.observables.requests import (
 from jaxqdt.observables.result import Result, static
 from jaxqdt.observables.scattering import squared_modulus
 from jaxqdt.propagation.settings import Settings
+from jaxqdt.running.solver import Solver
 from jaxqdt.support.arrays import Array, namespace, untraced
 from jaxqdt.support.limits import MAX_POINTS_IN_MEMORY, check_points
 from jaxqdt.support.units import MHZ
-from jaxqdt.sweeps.solver import Solver
 
 _FIELD_STEP = 1e-3
 _SLAB = 16  # wavefunctions held at once when only their integrals are wanted

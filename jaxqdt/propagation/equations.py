@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 from jaxqdt.support.arrays import Array
 
+BLOCK = 12  # Numerov steps between restabilisations
+
 
 class Point(NamedTuple):
     """The channels at one field and energy."""

@@ -9,8 +9,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from jaxqdt.propagation.equations import Channels, Point, Zone
-from jaxqdt.propagation.grid import BLOCK
+from jaxqdt.propagation.equations import BLOCK, Channels, Point, Zone
 from jaxqdt.support.arrays import Array
 from jaxqdt.support.linalg import Stack
 

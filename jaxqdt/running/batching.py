@@ -10,8 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxqdt.running.stored_kernels import compiled
 from jaxqdt.support.arrays import concatenate, is_staging, is_traced, known_value, settle
-from jaxqdt.sweeps.stored_kernels import compiled
 
 _ACCELERATOR_WIDENING = 64  # an accelerator pays per step, not per point
 _FEW = 8  # a derivative takes seconds to compile, so it comes in two widths only

@@ -5,8 +5,8 @@ import numpy as np
 
 from jaxqdt.propagation.equations import Channels, Point
 from jaxqdt.propagation.free_waves import Boundary, Lane, Tail, boundary
+from jaxqdt.running.batching import map_points
 from jaxqdt.support.arrays import Array, assign, compiled_if_traced, is_traced, namespace
-from jaxqdt.sweeps.batching import map_points
 
 EMPTY = 40.0  # kappa r_max past which a closed channel has nothing left at r_max
 

@@ -8,11 +8,11 @@ import numpy as np
 
 from jaxqdt.channels.system import Structure
 from jaxqdt.errors import AccuracyWarning
+from jaxqdt.planning.grid import Grid, make_grid
+from jaxqdt.planning.sectors import SectorGrid, make_sectors
+from jaxqdt.planning.survey import Envelope, Survey, survey
 from jaxqdt.propagation.free_waves import tail_quadrature
-from jaxqdt.propagation.grid import Grid, make_grid
-from jaxqdt.propagation.sectors import SectorGrid, make_sectors
 from jaxqdt.propagation.settings import Settings
-from jaxqdt.propagation.survey import Envelope, Survey, survey
 from jaxqdt.support.arrays import Array, compiled_if_traced
 
 Range = tuple[float, float]

@@ -12,18 +12,17 @@ from jaxqdt.matching.coupled import coupled_channels
 from jaxqdt.matching.elimination import Matched, Response
 from jaxqdt.matching.mqdt import Outside, ShortRange, long_range, short_range
 from jaxqdt.matching.waves import Wave, numerov_wave, sector_wave
-from jaxqdt.propagation.equations import Channels, Point, Zone
+from jaxqdt.planning.layout import Range, envelope_of, highest_order, lay_out, sample
+from jaxqdt.planning.short_range_table import ShortRangeTable, tabulate
+from jaxqdt.propagation.equations import BLOCK, Channels, Point, Zone
 from jaxqdt.propagation.free_waves import SMALLEST_K, Tail
-from jaxqdt.propagation.grid import BLOCK
-from jaxqdt.propagation.layout import Range, envelope_of, highest_order, lay_out, sample
 from jaxqdt.propagation.reference import Edge
 from jaxqdt.propagation.sectors import Sectors
 from jaxqdt.propagation.settings import Settings
+from jaxqdt.running.batching import map_points
+from jaxqdt.running.far_zone import EMPTY, boundaries
 from jaxqdt.support.arrays import Array, concatenate, known_value, namespace, settle
 from jaxqdt.support.units import MHZ
-from jaxqdt.sweeps.batching import map_points
-from jaxqdt.sweeps.far_zone import EMPTY, boundaries
-from jaxqdt.sweeps.short_range_table import ShortRangeTable, tabulate
 
 _POINTS_AT_ONCE = 4_000_000  # matrix elements of the points held in memory together
 # By the number of channels: the points in a chunk inside and outside r_m, few enough to stay in a core's cache.

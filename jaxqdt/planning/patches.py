@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxqdt.running.solver import Solver
 from jaxqdt.support.arrays import Array, assign, is_traced, namespace, untraced
 from jaxqdt.support.interpolation import Axis
-from jaxqdt.sweeps.solver import Solver
 
 _NODES = (24, 16)  # along field, and along the logarithm of energy
 _FEW_NODES, _NARROW_G = 10, 5.0  # a first try for a short range of fields

@@ -47,9 +47,9 @@ def _extremes(structure: Structure, values: tuple[tuple[str, float], ...], r_sta
         if last + 1 == len(r) or r[last + 1] ** 2 * np.abs(radial[last + 1]).max() < 1e12:
             raise InputError(f"W is not finite at r = {r[last]:.4g} bohr. It must be finite from the wall outwards.")
         r, radial = r[last + 1 :], radial[last + 1 :]
-    if structure.spin_spin:  # singlet and triplet are diagonal, and the rest is a small addition
-        spread = np.abs(radial[:, -1]) * np.linalg.norm(structure.couplings[-1], 2)
-        return r, radial, radial[:, :-1].min(axis=1) - spread, radial[:, :-1].max(axis=1) + spread
+    if structure.spin_spin:  # the first two terms, singlet and triplet, are diagonal, and the rest are small additions
+        spread = np.abs(radial[:, 2:]) @ np.linalg.norm(structure.couplings[2:], 2, axis=(1, 2))
+        return r, radial, radial[:, :2].min(axis=1) - spread, radial[:, :2].max(axis=1) + spread
     eigenvalues = np.linalg.eigvalsh(np.tensordot(radial, structure.couplings, 1))
     return r, radial, eigenvalues[:, 0], eigenvalues[:, -1]
 

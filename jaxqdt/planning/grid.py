@@ -9,11 +9,11 @@ import numpy as np
 from numpy.polynomial.legendre import leggauss
 
 from jaxqdt.errors import InputError
-from jaxqdt.propagation.survey import Survey
+from jaxqdt.planning.survey import Survey
+from jaxqdt.propagation.equations import BLOCK
 from jaxqdt.support.arrays import Array, namespace
 from jaxqdt.support.interpolation import cardinal_polynomials
 
-BLOCK = 12  # steps between restabilisations
 MAX_STEPS = 400_000
 _WIDTH = 0.1  # of the bumps in ln r that make up the density of nodes
 _STENCIL = 8  # nodes of the polynomial with which a kink is integrated

@@ -7,12 +7,12 @@ import numpy as np
 from jaxqdt.channels.system import System
 from jaxqdt.errors import CalculationError
 from jaxqdt.matching.elimination import Response
-from jaxqdt.propagation.layout import Range
+from jaxqdt.planning.layout import Range
+from jaxqdt.planning.roots import Root, Samples, find_roots
 from jaxqdt.propagation.settings import Settings
+from jaxqdt.running.solver import Solver
 from jaxqdt.support.arrays import Array, namespace, untraced
 from jaxqdt.support.inputs import as_known
-from jaxqdt.sweeps.roots import Root, Samples, find_roots
-from jaxqdt.sweeps.solver import Solver
 
 FIELD_TOLERANCE = 1e-6  # gauss, before polishing
 WIDEST_LOSS_G = 20.0  # a resonance that decays more broadly than this is not listed

@@ -1,0 +1,20 @@
+"""The arguments of jaxqdt resonances."""
+
+from argparse import ArgumentParser
+
+from jaxqdt.cli.arguments.shared import add_collision, add_numerics, add_output, add_potential
+
+SUMMARY = "every resonance in a range of fields"
+EXAMPLES = ("Rb87:1,1 Rb87:1,1 --field 300:1100 --lmax 2", "K39:a K39:a --field 300:500 --where-a 100")
+
+
+def add_arguments(command: ArgumentParser) -> None:
+    command.add_argument("--field", required=True, metavar="LOW:HIGH", help="the range to search")
+    command.add_argument(
+        "--energy", default="0", metavar="E", help="find peaks at this energy, not threshold crossings"
+    )
+    command.add_argument("--where-a", metavar="BOHR", help="list the fields that give this scattering length instead")
+    add_collision(command, all_ml=True)
+    add_potential(command)
+    add_numerics(command)
+    add_output(command)

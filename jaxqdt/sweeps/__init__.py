@@ -1,1 +1,0 @@
-"""Many points at once: batching, interpolation and root finding."""
