@@ -1,0 +1,154 @@
+"""How far a fitted potential's predictions can be trusted.
+
+A potential's [fit] table holds two independent errors: the covariance of its parameters, and a model
+error, which is the distance in field by which it misses a feature even with the best parameters.
+"""
+
+from functools import cache
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from jaxqdt.channels.system import System
+from jaxqdt.errors import InputError, unknown
+from jaxqdt.propagation.settings import Settings
+from jaxqdt.support.arrays import Array
+
+# Differences take this fraction of a standard deviation. A whole one would leave the curved valley in
+# which C6 and the walls make up for each other.
+_FRACTION = 0.01
+_ROUNDING = 1e-14  # an eigenvalue of the correlation matrix below this is noise
+_ONE_SIGMA = 0.6827  # the probability that an error bar claims
+_MEAN_LENGTH = 0.4779888  # over (2 mu C6)^(1/4)
+_SEARCH_MARGIN_G = 0.5  # a root moves far less than this in a difference
+
+
+def _record(system: System) -> dict[str, Any]:
+    potential = getattr(system._structure, "potential", None)
+    return potential.document.get("fit", {}) if potential else {}
+
+
+def _isotopes(system: System) -> list[str]:
+    return sorted(state.atom.name for state in system._structure.channels[0][:2])
+
+
+def _is_own_pair(system: System, pair: str) -> bool:
+    return sorted(pair.split("+")) == _isotopes(system)
+
+
+def has_uncertainty(system: System) -> bool:
+    """Whether the potential says how well its parameters are known."""
+    return "covariance" in _record(system)
+
+
+def model_error_G(system: System) -> float:
+    """The error in field that no choice of the parameters removes, for this pair of isotopes."""
+    record = _record(system)
+    for pair, error in record.get("model_error_of", {}).items():
+        if _is_own_pair(system, pair):
+            return float(error)
+    return float(record.get("model_error_G", 0.0))
+
+
+def principal_shifts(system: System) -> list[dict[str, float]]:
+    """Independent steps of one standard deviation in `system.params`. Empty without a covariance.
+
+    The variance of a prediction is the sum of the squares of its first-order responses to them.
+    """
+    if not has_uncertainty(system):
+        return []
+    record = _record(system)
+    # An entry such as wall_triplet@K39+K39 adds to that parameter, for those isotopes only.
+    entries = [entry.partition("@") for entry in record["covariance_of"]]
+    moved = [name if not pair or _is_own_pair(system, pair) else None for name, _, pair in entries]
+    names = list(dict.fromkeys(name for name in moved if name))
+    for name in names:
+        if name not in system.params:
+            raise unknown("parameter in fit.covariance_of", name, system.params)
+    adds_to = np.array([[name == own for own in moved] for name in names], float).reshape(-1, len(moved))
+    covariance = adds_to @ np.array(record["covariance"]) @ adds_to.T
+
+    # The parameters differ by twenty orders of magnitude, so it is their correlation that is diagonalised.
+    sigmas = np.sqrt(np.abs(np.diag(covariance)))
+    units = np.where(sigmas > 0, sigmas, 1.0)
+    variances, directions = np.linalg.eigh(covariance / np.outer(units, units))
+    return [
+        dict(zip(names, (np.sqrt(variance) * sigmas * direction).tolist(), strict=True))
+        for variance, direction in zip(variances[::-1], directions.T[::-1], strict=True)
+        if variance > _ROUNDING
+    ]
+
+
+def _nudged(system: System) -> list[System]:
+    """The system a small way along each principal shift."""
+    return [
+        system.replace(**{name: system.params[name] + _FRACTION * step for name, step in shift.items()})
+        for shift in principal_shifts(system)
+    ]
+
+
+def a_sigma_bohr(
+    system: System, field_G: Array, energy_uK: Array = 1e-3, settings: Settings | None = None
+) -> np.ndarray:
+    """The uncertainty of the scattering length, shaped as `scatter` shapes that.
+
+    It is the distance from the computed value within which the true one lies with a chance of 68 %.
+    Where a pole is closer than its own uncertainty, that is about as large as the length itself.
+    """
+    from jaxqdt.observables.scattering import scatter
+
+    if not has_uncertainty(system):
+        raise InputError("this potential has no covariance, so a(B) has no error bar. Use a default or a fitted one.")
+
+    def length(system: System, shift_G: float = 0.0) -> np.ndarray:
+        fields = np.asarray(field_G) + shift_G
+        return np.asarray(scatter(system, fields, energy_uK, settings=settings).scattering_length_bohr)
+
+    central, others = length(system), [length(nudged) for nudged in _nudged(system)]
+    if model_error := model_error_G(system):
+        others.append(length(system, _FRACTION * model_error))
+
+    # Differences are taken of 1 / (a - i abar), which stays finite through a pole.
+    structure = system._structure
+    mean_length = _MEAN_LENGTH * (2 * structure.mass * structure.defaults["C6"]) ** 0.25
+    offset = 1j * mean_length ** (2 * structure.l[structure.entrance] + 1)
+    size = np.abs(central - offset)
+    variance = sum(np.abs(1 / (other - offset) - 1 / (central - offset)) ** 2 for other in others)
+    relative = size * np.sqrt(variance) / _FRACTION  # to first order
+    return size * relative * np.interp(relative, *_beyond_first_order())
+
+
+@cache
+def _beyond_first_order() -> tuple[np.ndarray, np.ndarray]:
+    """First-order relative errors q of a = 1 / x, and the factors that make them hold 68 %.
+
+    If x is off by a fraction q z, with z normal, then a is off by q z / (1 + q z).
+    """
+    z = np.array([NormalDist().inv_cdf(p) for p in (np.arange(2000) + 0.5) / 2000])
+    q = np.geomspace(1e-3, 1e6, 400)
+    factors = np.quantile(np.abs(z / (1 + q[:, None] * z)), _ONE_SIGMA, axis=1)
+    return q, factors / factors[0]
+
+
+def fields_where_sigma_G(
+    system: System, a_bohr: float, fields: Array, energy_uK: float = 0.0, settings: Settings | None = None
+) -> np.ndarray:
+    """The uncertainty of each of the fields that `fields_where` found. NaN without a covariance."""
+    from jaxqdt.observables.threshold import fields_where
+
+    fields = np.asarray(fields, float)
+    if not (fields.size and has_uncertainty(system)):
+        return np.full(fields.shape, np.nan)
+    searched = (fields.min() - _SEARCH_MARGIN_G, fields.max() + _SEARCH_MARGIN_G)
+
+    def nearest(system: System) -> np.ndarray:
+        found = np.asarray(fields_where(system, a_bohr, searched, energy_uK, settings=settings))
+        if not found.size:
+            return np.full(fields.shape, np.nan)
+        closest = found[np.abs(found - fields[:, None]).argmin(axis=1)]
+        return np.where(np.abs(closest - fields) < _SEARCH_MARGIN_G, closest, np.nan)
+
+    central = nearest(system)  # again, since another range may have another grid
+    variance = sum(((nearest(nudged) - central) / _FRACTION) ** 2 for nudged in _nudged(system))
+    return np.sqrt(variance + np.full(fields.shape, model_error_G(system) ** 2))

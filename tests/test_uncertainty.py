@@ -1,0 +1,57 @@
+"""Error bars of predictions, against the spread of potentials drawn from the covariance."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+
+import jaxqdt as qdt
+from jaxqdt.observables import uncertainty
+from jaxqdt.potentials.library import built_in
+
+pytestmark = pytest.mark.usefixtures("quick_compiler")
+
+
+def potassium(state="K39:1,1", **record):
+    published = built_in("K2")
+    fitted = dataclasses.replace(published, document=published.document | {"fit": record})
+    return qdt.Pair(state, state, potential=fitted)
+
+
+def test_principal_shifts_rebuild_the_covariance_that_belongs_to_the_isotopes():
+    sigmas = np.array([2.0, 3e-7, 4e-7])
+    covariance = np.outer(sigmas, sigmas) * [[1, 0.999, 0], [0.999, 1, 0], [0, 0, 1]]
+    record = {
+        "covariance_of": ["C6", "wall_triplet", "wall_triplet@K39+K39"],
+        "covariance": covariance.tolist(),
+        "model_error_G": 0.1,
+        "model_error_of": {"K41+K41": 0.4},
+    }
+    for state, wall_sigma, model_error in (("K39:1,1", 5e-7, 0.1), ("K41:1,1", 3e-7, 0.4)):
+        pair = potassium(state, **record)
+        steps = np.array([[shift["C6"], shift["wall_triplet"]] for shift in uncertainty.principal_shifts(pair)])
+        np.testing.assert_allclose(steps.T @ steps, [[4, covariance[0, 1]], [covariance[0, 1], wall_sigma**2]])
+        assert uncertainty.model_error_G(pair) == model_error
+    assert uncertainty.principal_shifts(qdt.two_channel_rb85()) == []
+    with pytest.raises(qdt.InputError, match="no covariance"):
+        uncertainty.a_sigma_bohr(potassium(), 400.0)
+
+
+def test_the_error_of_a_holds_68_percent_even_beside_a_pole():
+    pair = potassium(covariance_of=["C6"], covariance=[[0.0]], model_error_G=0.05)
+    (pole,) = qdt.resonances(pair, (400, 405)).field_G
+    fields = pole + np.array([-30, -1, -0.1, -0.03, 0.005, 0.05, 3])
+    drawn = fields[:, None] + 0.05 * np.random.default_rng(1).normal(size=3000)
+    misses = qdt.scatter(pair, drawn).scattering_length_bohr - qdt.scatter(pair, fields[:, None]).scattering_length_bohr
+    covered = (np.abs(misses) < uncertainty.a_sigma_bohr(pair, fields)[:, None]).mean(axis=1)
+    np.testing.assert_allclose(covered, 0.683, atol=0.03)
+
+
+def test_the_covariance_reaches_a_and_the_field_of_a_wanted_length():
+    pair = potassium(covariance_of=["C6"], covariance=[[0.01**2]])
+    ends = [pair.replace(C6=pair.params["C6"] + step) for step in (-0.01, 0.01)]
+    low, high = (qdt.scatter(end, [300.0, 390.0]).scattering_length_bohr.real for end in ends)
+    assert uncertainty.a_sigma_bohr(pair, [300.0, 390.0]) == pytest.approx(abs(high - low) / 2, rel=0.02)
+
+    low, fields, high = (qdt.fields_where(system, 50.0, (380, 400)) for system in (ends[0], pair, ends[1]))
+    assert uncertainty.fields_where_sigma_G(pair, 50.0, fields) == pytest.approx(abs(high - low) / 2, rel=0.02)
