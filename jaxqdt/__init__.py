@@ -4,16 +4,39 @@ Importing jaxqdt switches JAX to float64. The names below load on first use, so 
 """
 
 import importlib
-import os
-import sys
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+from jaxqdt.support import process as _process
 
 __version__ = "0.1.0"
 
-if "jax" in sys.modules:
-    sys.modules["jax"].config.update("jax_enable_x64", True)
-else:
-    os.environ["JAX_ENABLE_X64"] = "1"
+_process.use_float64()
+_process.watch_forks()
+
+# A new export goes in both lists. The first is for editors and type checkers, and a test keeps the two equal.
+if TYPE_CHECKING:
+    from jaxqdt.channels.examples import ion_atom_model as ion_atom_model
+    from jaxqdt.channels.examples import two_channel_rb85 as two_channel_rb85
+    from jaxqdt.channels.model import Model as Model
+    from jaxqdt.channels.pair import Pair as Pair
+    from jaxqdt.errors import AccuracyWarning as AccuracyWarning
+    from jaxqdt.errors import CalculationError as CalculationError
+    from jaxqdt.errors import InputError as InputError
+    from jaxqdt.files.measurements import Measurement as Measurement
+    from jaxqdt.files.measurements import read_measurements as read_measurements
+    from jaxqdt.fitting.loss import make_loss as make_loss
+    from jaxqdt.fitting.optimise import fit as fit
+    from jaxqdt.observables.bound import bound_levels as bound_levels
+    from jaxqdt.observables.matrices import matrices as matrices
+    from jaxqdt.observables.photoassociation import franck_condon as franck_condon
+    from jaxqdt.observables.resonances import resonances as resonances
+    from jaxqdt.observables.scattering import scatter as scatter
+    from jaxqdt.observables.thermal import thermal_rates as thermal_rates
+    from jaxqdt.observables.threshold import effective_range as effective_range
+    from jaxqdt.observables.threshold import fields_where as fields_where
+    from jaxqdt.observables.wavefunctions import wavefunction as wavefunction
+    from jaxqdt.potentials.tabulated import tabulated_curve as tabulated_curve
+    from jaxqdt.propagation.settings import Settings as Settings
 
 _EXPORTS = {
     "AccuracyWarning": "errors",
@@ -39,14 +62,15 @@ _EXPORTS = {
     "fit": "fitting.optimise",
     "make_loss": "fitting.loss",
 }
-__all__ = list(_EXPORTS)
 
+if not TYPE_CHECKING:  # hidden, so that a checker reports a misspelt name
+    __all__ = list(_EXPORTS)
 
-def __getattr__(name: str) -> Any:
-    if name not in _EXPORTS:
-        raise AttributeError(f"module 'jaxqdt' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"jaxqdt.{_EXPORTS[name]}"), name)
+    def __getattr__(name: str) -> Any:
+        if name not in _EXPORTS:
+            raise AttributeError(f"module 'jaxqdt' has no attribute {name!r}")
+        return getattr(importlib.import_module(f"jaxqdt.{_EXPORTS[name]}"), name)
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return list(_EXPORTS)

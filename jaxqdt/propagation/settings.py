@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from numbers import Real
 
 from jaxqdt.errors import InputError, unknown
+from jaxqdt.support.quantities import plain_number
 
 LARGEST_STEP = 0.23  # radians; a block of steps must stay under half a wavelength for nodes to be counted
 
@@ -44,7 +45,8 @@ class Settings:
         limits |= dict.fromkeys(("r_min_bohr", "r_match_bohr", "r_max_bohr"), (1e-8, 1e8))
         limits |= dict.fromkeys(("max_field_G", "max_energy_uK"), (0, 1e8))
         for name, (low, high) in limits.items():
-            value = getattr(self, name)
+            value = plain_number(getattr(self, name), name)
+            object.__setattr__(self, name, value)
             if value is None or (name, value) == ("r_match_bohr", "antinode"):
                 continue
             if not (isinstance(value, Real) and low <= float(value) <= high):

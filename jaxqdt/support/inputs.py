@@ -7,13 +7,23 @@ import numpy as np
 
 from jaxqdt.errors import AccuracyWarning, InputError
 from jaxqdt.support.arrays import Array, is_traced, known_value
+from jaxqdt.support.process import check_process
+from jaxqdt.support.quantities import in_unit
 
 
-def as_real(value: Array, name: str, *, least: float = -np.inf, most: float = np.inf) -> Array:
-    """A float64 array, checked wherever its numbers are known."""
+def as_real(value: Array, name: str, *, least: float = -np.inf, most: float = np.inf, unit: str | None = None) -> Array:
+    """A float64 array, checked wherever its numbers are known.
+
+    A quantity is converted to the unit that ends `name`, as in field_G, or to `unit` if the name has none.
+    """
+    check_process()
     if not jax.config.read("jax_enable_x64"):
         raise InputError("JAX is set to float32, which is too coarse. Call jax.config.update('jax_enable_x64', True).")
-    array = jax.numpy.asarray(value) if is_traced(value) else np.asarray(value)
+    value = in_unit(value, name, unit)
+    try:
+        array = jax.numpy.asarray(value) if is_traced(value) else np.asarray(value)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} is no regular array. Give real numbers, in rows of equal length.") from None
     if array.dtype.kind not in "iuf":
         raise InputError(f"{name} is {value!r}. Give a real number or an array of them.")
     if array.dtype.kind == "f" and array.dtype.itemsize < 8:

@@ -78,7 +78,7 @@ class Scan:
             warnings.simplefilter("ignore", AccuracyWarning)  # failed points are counted once, at the end
             if self.is_thermal:
                 sums = {"sum_ml": self.options.sum_ml, "sum_to_l": self.options.sum_to_l}
-                result = jaxqdt.thermal_rates(pair, field, last, **sums, settings=settings)
+                result: Any = jaxqdt.thermal_rates(pair, field, last, **sums, settings=settings)
             else:
                 result = jaxqdt.scatter(pair, field, last, settings=settings)
         columns = result.columns()

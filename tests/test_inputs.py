@@ -1,0 +1,139 @@
+"""Values as scientific Python users pass them, and what importing jaxqdt does to a process."""
+
+import ast
+import os
+import subprocess
+import sys
+
+import astropy.constants as constants
+import astropy.units as u
+import numpy as np
+import pandas as pd
+import pint
+import pytest
+import xarray
+from astropy.table import Column, MaskedColumn
+from astropy.utils.masked import Masked
+from cases import ROOT
+
+import jaxqdt as qdt
+from jaxqdt.support.inputs import as_real
+
+ureg = pint.UnitRegistry()
+MHZ_IN_UK = 6.62607015e-34 / 1.380649e-23 * 1e12
+BOHR_IN_NM = 0.0529177211
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("quantity", [u.Quantity, ureg.Quantity], ids=["astropy", "pint"])
+def test_a_quantity_is_converted_to_the_unit_in_the_name(quantity):
+    for name, number, unit, expected in [
+        ("field_G", [10, 20], "mT", [100, 200]),
+        ("field_G", 5, "mG", 5e-3),
+        ("energy_uK", 500, "nK", 0.5),
+        ("energy_uK", 1, "MHz", MHZ_IN_UK),
+        ("energy_uK", 1.380649e-29, "J", 1),
+        ("depth_MHz", MHZ_IN_UK, "uK", 1),
+        ("depth_MHz", 1, "1/cm", 29979.2458),
+        ("trap_kHz", 100, "Hz", 0.1),
+        ("V_hartree", 27.211386246, "eV", 1),
+        ("a_bohr", BOHR_IN_NM, "nm", 1),
+        ("reduced_mass_u", 1.660539067e-27, "kg", 1),
+        ("slope_MHz_per_G", 28, "GHz/T", 2.8),
+        ("strength_bohr_G", BOHR_IN_NM, "nm*mT", 10),
+        ("C6", 50, "percent", 0.5),
+    ]:
+        assert as_real(quantity(number, unit), name) == pytest.approx(expected, rel=1e-8), (name, unit)
+    nested = [(0, quantity(2, "mT")), (quantity(3, "G"), 0)]
+    assert as_real(nested, "field_G") == pytest.approx(np.array([[0, 20], [3, 0]]))
+    assert as_real(quantity(BOHR_IN_NM, "nm"), "a_triplet", unit="bohr") == pytest.approx(1)
+
+    for name, value, message in [
+        ("field_G", quantity(1, "K"), "cannot be converted to G"),
+        ("field_G", quantity(1, ""), "cannot be converted to G"),
+        ("energy_uK", quantity(780, "nm"), "cannot be converted to uK"),
+        ("trap_kHz", quantity(1, "rad/s"), "cannot be converted to kHz"),
+        ("C6", quantity(1, "eV"), "plain number"),
+        ("r_m", quantity(1, "nm"), "plain number"),
+        ("field_G", [10, quantity(20, "mT")], "mixes"),
+    ]:
+        with pytest.raises(qdt.InputError, match=message):
+            as_real(value, name)
+
+
+@pytest.mark.core
+def test_containers_keep_their_units_and_masks():
+    for field in [
+        Column([16.0], unit="mT"),
+        MaskedColumn([16.0], unit="mT"),
+        xarray.DataArray([16.0], attrs={"units": "mT"}),
+        xarray.DataArray([16.0] * ureg.mT),
+        pd.Series([16.0 * u.mT], dtype=object),
+        pd.Series([160.0]),
+        np.ma.array([160.0]),
+    ]:
+        array = as_real(field, "field_G")
+        assert type(array) is np.ndarray and array == pytest.approx([160])
+    hidden = np.ma.array([1.0, 2.0], mask=[False, True])
+    for field in [hidden, list(hidden), ureg.Quantity(hidden, "G"), Masked([1, 2] * u.G, hidden.mask)]:
+        with pytest.raises(qdt.InputError, match="masked"):
+            as_real(field, "field_G")
+    with pytest.raises(qdt.InputError, match="furlong"):
+        as_real(xarray.DataArray([1.0], attrs={"units": "furlong"}), "field_G")
+    with pytest.raises(qdt.InputError, match="equal length"):
+        as_real([1, [2, 3]], "field_G")
+
+
+def test_settings_take_quantities():
+    settings = qdt.Settings(r_max_bohr=500 * constants.a0, max_field_G=0.1 * u.T, max_energy_uK=1 * ureg.mK)
+    assert (settings.r_max_bohr, settings.max_field_G, settings.max_energy_uK) == pytest.approx((500, 1000, 1000))
+    assert settings in {settings}
+
+
+@pytest.mark.xfail(reason="scatter keeps the energy as it was given")
+def test_observables_take_quantities():
+    pair = qdt.Pair("Rb85:2,-2", "Rb85:2,-2", potential="Rb2")
+    assert qdt.scatter(pair, 16 * u.mT).scattering_length_bohr.real == pytest.approx(563.80, abs=0.01)
+    assert qdt.scatter(pair, 160.0, 500 * u.nK).scattering_length_bohr.real == pytest.approx(570.00, abs=0.01)
+    assert qdt.resonances(pair, [10, 20] * u.mT).field_G == pytest.approx([155.21], abs=0.01)
+
+
+def test_an_editor_sees_every_export():
+    tree = ast.parse((ROOT / "jaxqdt/__init__.py").read_text())
+    block = next(node for node in tree.body if isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING")
+    seen = {alias.asname: line.module for line in block.body for alias in line.names}
+    assert seen == {name: f"jaxqdt.{module}" for name, module in qdt._EXPORTS.items()}
+    assert all(hasattr(qdt, name) for name in qdt.__all__)
+
+
+FORKS = """
+import multiprocessing, os
+before = dict(os.environ)
+import jaxqdt as qdt
+assert dict(os.environ) == before
+import jax.numpy as jnp
+
+def work(field):
+    pair = qdt.Pair("Rb85:2,-2", "Rb85:2,-2", potential="Rb2")
+    return float(qdt.scatter(pair, field).scattering_length_bohr.real)
+
+def in_worker():
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        return pool.apply_async(work, [160.0]).get(timeout=200)
+
+qdt.Pair("Rb85:2,-2", "Rb85:2,-2", potential="Rb2")
+print(round(in_worker(), 1))
+print(jnp.ones(1).dtype)
+try:
+    in_worker()
+except qdt.InputError as error:
+    print(error)
+"""
+
+
+@pytest.mark.core
+def test_import_leaves_the_environment_alone_and_a_late_fork_is_refused():
+    environment = {name: value for name, value in os.environ.items() if name != "JAX_ENABLE_X64"}
+    done = subprocess.run([sys.executable, "-c", FORKS], env=environment, capture_output=True, text=True, check=True)
+    length, dtype, error = done.stdout.splitlines()
+    assert (length, dtype) == ("563.8", "float64") and '"spawn"' in error
