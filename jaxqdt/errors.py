@@ -1,7 +1,8 @@
 """The two ways in which a request can fail, and the warning for a doubtful result."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 
 class InputError(ValueError):
@@ -22,3 +23,12 @@ def unknown(kind: str, name: str, choices: Iterable[str]) -> InputError:
     close = difflib.get_close_matches(name.lower(), by_lower_case, n=1)
     hint = f" Did you mean {by_lower_case[close[0]]}?" if close else ""
     return InputError(f"unknown {kind} {name!r}.{hint} Choose from {', '.join(by_lower_case.values())}.")
+
+
+@contextmanager
+def prefixed(place: str) -> Iterator[None]:
+    """Say where in a file the errors of a block arose."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None

@@ -5,21 +5,26 @@ import os
 import stat
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
+import astropy.table
+import astropy.units as u
 import numpy as np
 import openpyxl
+import pandas as pd
 import pytest
 
 from jaxqdt.errors import InputError
 from jaxqdt.files.atomic import check_writable, replacing
 from jaxqdt.files.curves import check_curve, read_curve
-from jaxqdt.files.measurements import Measurement, read_measurements
+from jaxqdt.files.measurements import Measurement, as_measurements, read_measurements
 from jaxqdt.files.text import read_text, read_toml
 from jaxqdt.support.units import ANGSTROM, INVERSE_CM
 
 pytestmark = pytest.mark.core
 
+DATA = Path(__file__).parent / "data"
 SAMPLES = sorted((Path(__file__).parents[1] / "fits" / "data").glob("*.csv"))
 HEADER = "state_a,state_b,field_G,sigma_G\n"
 PAIR = '"Rb85:2,-2","Rb85:2,-2"'
@@ -99,7 +104,7 @@ def test_samples_agree_with_the_csv_module(path):
         f"{HEADER}{PAIR},15.5041mT,±18 mG",
         "state_a;state_b;field_G;sigma_G\nRb85:2,-2;Rb85:2,-2;155,041;0,018",
         "sep=;\nstate_a;state_b;field_G\nRb85:2,-2;Rb85:2,-2;155,041(18)",
-        "SIGMA_MG\tField (mT)\twidth_G\tState B\tState A\n18\t15.5041\t10.7\tRb85:2,-2\trb85:2,-2",
+        "SIGMA_MG\tField (mT)\tnote on width\tState B\tState A\n18\t15.5041\t10.7\tRb85:2,-2\trb85:2,-2",
         f"state_a,state_b,field,sigma\n,,[mT],[mG]\n{PAIR},15.5041,18",
         f"{HEADER}-,-,G,G\n{PAIR},155.041,0.018",
         f'#,{HEADER.strip()},notes\n1,{PAIR},155.041,0.018,"two\nlines"',
@@ -142,8 +147,11 @@ def test_ditto_marks_swallow_no_row(saved):
         ("field_G;sigma_G\n1.007;0,5", 2, "thousands"),
         ("field_mT,sigma\n15.5,0.1", 2, "no unit"),
         ("field_G,kind\n1,poel", 2, "Did you mean pole"),
-        ("field_G,kind\n1,binding", 2, "negative energy_MHz"),
-        ("field_G,kind,energy_MHz\n1,binding,2.5", 2, "Write -2.5"),
+        ("field_G,kind\n1,binding", 2, "needs its energy_MHz"),
+        ("field_G,kind,energy_kHz\n1,binding,", 2, "needs its energy_kHz"),
+        ("B (mT),sigma_mG\n1,-18", 2, "sigma_mG is -18"),
+        ("B (mT)\n-15.5", 2, "B (mT) is -15.5"),
+        ("field_G,T (nK)\n1,-50", 2, "T (nK) is -50"),
         ("field_G,energy_MHz\n1,-2", 2, "Set kind to binding"),
         ("field_G,l\n1,0.5", 2, "whole number"),
         ("field_G,l,ml\n1,1,2", 2, "ml = 2"),
@@ -172,6 +180,72 @@ def test_workbook(tmp_path):
     book.copy_worksheet(sheet)
     book.save(path)
     assert "each hold a table" in refusal(read_measurements, path)
+
+
+def test_hidden_rows_are_refused_and_a_far_empty_cell_is_not_walked_to(tmp_path):
+    book, path = openpyxl.Workbook(), tmp_path / "data.xlsx"
+    sheet = book.active
+    sheet.append(HEADER.strip().split(","))
+    for _ in range(2):
+        sheet.append([POLE.state_a, POLE.state_b, 155.041, 0.018])
+    sheet["XFD1048576"].number_format = "0.00"  # walking to this cell would take days
+    book.save(path)
+    assert read_measurements(path) == [POLE, POLE]
+    sheet.row_dimensions[3].hidden = True
+    book.save(path)
+    assert "row 3: this row is hidden" in refusal(read_measurements, path)
+    sheet["C2"].font = openpyxl.styles.Font(strike=True)
+    book.save(path)
+    assert "row 2: this row is hidden or struck out, like 1 more" in refusal(read_measurements, path)
+
+
+def test_other_kinds_of_workbook():
+    assert read_measurements(DATA / "workbooks/poles.ods") == [POLE, POLE]
+    assert "row 3: this row is hidden" in refusal(read_measurements, DATA / "workbooks/hidden-row.ods")
+    with pytest.warns(UserWarning, match="hidden rows"):
+        assert read_measurements(DATA / "workbooks/poles.xls") == [POLE, POLE]
+
+
+def test_a_positive_binding_energy_lies_below_threshold():
+    with pytest.warns(UserWarning, match="row 2: .* 193.62 kHz .* lies at -193.62 kHz"):
+        (row,) = read_measurements(DATA / "K40_positive_binding.csv")
+    assert (row.energy_MHz, row.sigma_MHz) == (-0.19362, 0.001)
+    with pytest.warns(UserWarning, match="check the signs"):
+        rows = as_measurements([Measurement("", "", 200, kind="binding", energy_MHz=e) for e in (2, -3)])
+    assert [row.energy_MHz for row in rows] == [-2, -3]
+
+
+def test_no_column_is_ignored_silently(saved):
+    with pytest.warns(UserWarning, match="nothing is read from the columns 'exclude', 'trap_kHz'\\."):
+        read_measurements(saved("field_G,exclude,trap_kHz,notes,spare\n1,yes,30,x,"), states=False)
+    assert "Head it kind" in refusal(read_measurements, saved("field_G,feature\n1,pole\n2,zero"), states=False)
+
+
+def test_tables_in_memory(saved):
+    states = {"state_a": POLE.state_a, "state_b": POLE.state_b}
+    record = states | {"field_G": 155.041, "sigma_G": 0.018}
+    frame = pd.DataFrame([record | {"l": np.nan, "kind": None, "lmax": pd.NA}])
+    for data in [
+        frame,
+        frame.to_dict("records"),
+        frame.to_dict("list"),
+        frame.convert_dtypes(),
+        frame.set_index(["state_a", "state_b"]),
+        frame.to_records(index=False),
+        record,
+        POLE,
+        iter([record]),
+        states | {"B (mT)": "15.5041(18)"},
+        states | {"field": 15.5041 * u.mT, "sigma_G": 18 * u.mG},
+        astropy.table.Table([record | {"sigma_G": 18}], units={"sigma_G": "mG"}),
+        Measurement(POLE.state_a, POLE.state_b, 155.041 * u.G, 18 * u.mG),
+    ]:
+        (row,) = as_measurements(data)
+        assert replace(row, field_G=round(row.field_G, 10), sigma_G=round(row.sigma_G, 10)) == POLE, data
+    assert as_measurements([saved(f"{HEADER}{PAIR},155.041,0.018"), frame, record, POLE]) == [POLE] * 4
+    assert "table row 1: sigma_G is -1" in refusal(as_measurements, [record, record | {"sigma_G": -1}])
+    assert "list of dicts" in refusal(as_measurements, [155.041])
+    assert "no measurements" in refusal(as_measurements, frame[:0])
 
 
 @pytest.mark.parametrize(

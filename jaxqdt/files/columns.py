@@ -42,11 +42,16 @@ _STEMS = {
     "provenance": ["provenance"],
 }
 
+_REMARK = re.compile(
+    r"(note|comment|remark|reference|citation|author).*|refs?|doi|url|year|date|run|id|no|index|label|origin|unnamed0"
+)
+
 
 @dataclass(frozen=True)
 class Column:
     name: str  # a field of Measurement
     unit: str = ""
+    heading: str = ""  # as the user wrote it
 
 
 def squash(text: str) -> str:
@@ -71,7 +76,14 @@ def recognise(heading: str) -> Column | None:
     column = _spellings().get(squash(heading))
     if column and column.unit and heading.isalpha() and len(heading) <= 3:  # bg is not B in gauss
         return None
-    return Column(column.name, "mHz") if column and "mHz" in heading else column
+    if column is None:
+        return None
+    return Column(column.name, "mHz" if "mHz" in heading else column.unit, " ".join(heading.split()))
+
+
+def is_remark(heading: str) -> bool:
+    """Whether a heading says that its column is only for people to read."""
+    return heading == "#" or bool(_REMARK.fullmatch(squash(heading)))
 
 
 def unit_size(column: str, unit: str) -> Decimal:
@@ -83,7 +95,7 @@ def unit_size(column: str, unit: str) -> Decimal:
 
 
 def find_columns(headings: list[str]) -> dict[int, Column]:
-    """The known columns by position. Others are ignored, unless they look like a known one gone wrong."""
+    """The known columns by position. One that looks like a known one gone wrong is refused."""
     columns = {index: column for index, heading in enumerate(headings) if (column := recognise(heading))}
     seen: dict[str, str] = {}
     for index, column in columns.items():

@@ -94,3 +94,9 @@ def parse_quantity(cell: str, marks: set[str]) -> Quantity:
 
 def _is_doubtful(digits: str, found: re.Match[str]) -> bool:
     return bool(_MAYBE_THOUSANDS.fullmatch(digits)) and not found["power"]
+
+
+def stored_text(value: object) -> str:
+    """A stored value as a cell. A stored number has no thousands mark, and a fourth decimal says so."""
+    text = str(value)
+    return text + "0" if not isinstance(value, str) and re.fullmatch(r"-?\d+\.\d{3}", text) else text

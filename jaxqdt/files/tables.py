@@ -1,14 +1,13 @@
-"""Splitting a text file or an Excel workbook into numbered rows of cells."""
+"""Splitting a text file or a workbook into numbered rows of cells."""
 
-import io
 import re
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 from jaxqdt.errors import InputError
 from jaxqdt.files.text import FilePath, decode, plain, read_bytes
+from jaxqdt.files.workbooks import is_workbook, read_workbook
 
 # A spreadsheet's own error values begin with # too, and their rows are data.
 _COMMENT = re.compile(r"\s*(#(?!N/A|REF!|VALUE!|DIV/0!|NUM!|NAME\?|NULL!|###+$)#*|%+|!+|//|```) ?")
@@ -16,7 +15,7 @@ _COMMENT = re.compile(r"\s*(#(?!N/A|REF!|VALUE!|DIV/0!|NUM!|NAME\?|NULL!|###+$)#
 
 @dataclass(frozen=True)
 class Row:
-    number: int  # as an editor or a spreadsheet shows it
+    number: int  # as an editor or a spreadsheet shows it; -1 for the headings of a DataFrame
     cells: list[str]
     comment_mark: str = ""  # taken off the first cell, since a header may stand in a comment
 
@@ -28,22 +27,21 @@ class Table:
     name: str
     rows: list[Row]
     separator: str = ""  # empty for a sheet, " " for any whitespace
+    hidden_rows: tuple[int, ...] = ()
 
     @property
     def usual_decimal_mark(self) -> str:
         return "," if self.separator == ";" else "."
 
     def place(self, row: Row) -> str:
-        return f"{self.name} row {row.number}"
+        return f"{self.name} row {row.number}" if row.number >= 0 else self.name
 
 
 def read_tables(path: FilePath, separators: str) -> list[Table]:
     """Every sheet of a workbook, or a text file split at each separator. The caller knows which one makes sense."""
     data = read_bytes(path)
-    if data.startswith(b"PK\x03\x04"):
+    if is_workbook(data):
         tables = _sheets(data, str(path))
-    elif data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{path} is an old or password-protected Office file. Save it as plain .xlsx or as CSV.")
     else:
         text = decode(data, str(path))
         if declared := re.match(r'"?sep=(.)"?[,;\t ]*\n', text, re.IGNORECASE):
@@ -55,13 +53,21 @@ def read_tables(path: FilePath, separators: str) -> list[Table]:
 
 
 def only_sheet(candidates: list[Table], path: FilePath) -> None:
-    """Refuse a workbook in which several sheets could be the one that was meant."""
+    """Refuse a workbook in which several sheets could be the one that was meant, or whose table has hidden rows."""
     sheets = [table.name.removeprefix(f"{path} ") for table in candidates if not table.separator]
     if len(sheets) > 1:
         raise InputError(f"{path}: {' and '.join(sheets)} each hold a table. Save each as a file of its own.")
+    for table in candidates:
+        if table.hidden_rows:
+            first, *others = table.hidden_rows
+            likewise = f", like {len(others)} more" if others else ""
+            raise InputError(
+                f"{table.name} row {first}: this row is hidden or struck out{likewise}. "
+                "Show it plainly to use it. To leave it out, delete it or begin it with # and a space."
+            )
 
 
-def _row(number: int, cells: list[str]) -> Iterator[Row]:
+def make_row(number: int, cells: list[str]) -> Iterator[Row]:
     cells = [cell.strip() if plain(cell).strip() else "" for cell in cells]
     if any(cells):
         mark = _COMMENT.match(cells[0])
@@ -89,35 +95,20 @@ def _split(text: str, separator: str) -> Iterator[Row]:
             cells.append(found["bare"] or inside.replace('""', '"'))
             if found["end"]:
                 break
-        yield from _row(number, [cell for cell in cells if cell] if separator == " " else cells)
+        yield from make_row(number, [cell for cell in cells if cell] if separator == " " else cells)
         number += text.count("\n", start, position)
 
 
 def _sheets(data: bytes, name: str) -> list[Table]:
-    import openpyxl  # slow to import, and seldom needed
-
-    try:
-        with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which hold no data
-            values, formulas = (openpyxl.load_workbook(io.BytesIO(data), data_only=only) for only in (True, False))
-    except Exception:  # a damaged archive fails in the zip, XML or workbook layer, each with its own errors
-        raise InputError(f"{name} is not a readable Excel workbook. Save it as .xlsx or as CSV.") from None
+    sheets = read_workbook(data, name)
     tables = []
-    for sheet in values.worksheets:
-        grid = [[_cell_text(cell, formulas[sheet.title]) for cell in cells] for cells in sheet.iter_rows()]
-        for merged in sheet.merged_cells.ranges:  # a cell that spans several rows belongs to each
-            for cells in grid[merged.min_row : merged.max_row]:
-                cells[merged.min_col - 1] = grid[merged.min_row - 1][merged.min_col - 1]
-        rows = [row for number, cells in enumerate(grid, 1) for row in _row(number, cells)]
-        tables.append(Table(f"{name} sheet {sheet.title!r}" if len(values.worksheets) > 1 else name, rows))
+    for sheet in sheets:
+        rows = [row for number, cells in sheet.rows() for row in make_row(number, cells)]
+        if rows and sheet.is_hidden:
+            warnings.warn(f"{name}: the hidden sheet {sheet.title!r} is left out. Unhide it to use it.", stacklevel=2)
+        elif not sheet.is_hidden:
+            # A hidden title or comment changes nothing.
+            data_rows = (row for row in rows if not row.comment_mark and re.search(r"\d", "".join(row.cells)))
+            hidden = tuple(row.number for row in data_rows if row.number in sheet.hidden_rows)
+            tables.append(Table(f"{name} sheet {sheet.title!r}" if len(sheets) > 1 else name, rows, "", hidden))
     return tables
-
-
-def _cell_text(cell: Any, formulas: Any) -> str:
-    if cell.value is None:
-        # A formula that was never calculated must not pass for an empty cell.
-        return str(formulas[cell.coordinate].value or "") if cell.data_type == "n" else ""
-    if cell.data_type == "n" and "%" in cell.number_format:
-        return f"{cell.value:%}"
-    text = str(cell.value)
-    # A stored number has no thousands mark; a fourth decimal says so.
-    return text + "0" if isinstance(cell.value, float) and re.search(r"\.\d{3}$", text) else text
