@@ -1,4 +1,4 @@
-"""The two ways in which a request can fail, and the warning for a doubtful result."""
+"""The two ways in which a request can fail, and the warnings for a doubtful result."""
 
 import difflib
 from collections.abc import Iterable, Iterator
@@ -15,6 +15,10 @@ class CalculationError(RuntimeError):
 
 class AccuracyWarning(UserWarning):
     """A result that may be less accurate than was asked for."""
+
+
+class PotentialWarning(UserWarning):
+    """What limits trust in a potential, such as being a model. Each is given once in a process."""
 
 
 def unknown(kind: str, name: str, choices: Iterable[str]) -> InputError:

@@ -9,6 +9,7 @@ import jaxqdt as qdt
 from jaxqdt.atoms.isotopes import atomic_data, isotope
 from jaxqdt.atoms.states import breit_rabi, parse_state, states_of
 from jaxqdt.channels import spin_operators
+from jaxqdt.potentials.library import Potential, built_in
 from jaxqdt.support.units import BOHR_MAGNETON
 
 pytestmark = pytest.mark.core
@@ -63,6 +64,21 @@ def test_spin_spin_element_of_aligned_spins():
     )
 
 
+@pytest.mark.parametrize("states", [("Rb87:1,0", "Rb87:1,0"), ("Rb85:2,-2", "Rb87:1,1")])
+def test_the_hyperfine_term_scales_the_atomic_splittings_inside_and_vanishes_outside(states):
+    change = {"c": -0.08, "r0_bohr": 11.0, "width_bohr": 0.2}
+    pair = qdt.Pair(*states, lmax=2, potential=Potential("mine", built_in("Rb2").document | {"hyperfine": change}))
+    structure = pair._structure
+    rotation = structure.frame(pair.params, np.array(0.0)).rotation
+    inside, halfway, outside = structure.radial(pair.params, np.array([4.0, 11.0, 1e6]))[:, 2]
+    energies = [
+        breit_rabi([a], np.array(0.0))[0] + breit_rabi([b], np.array(0.0))[0] for a, b, *_ in structure.channels
+    ]
+    term = inside * rotation.T @ structure.couplings[2] @ rotation
+    np.testing.assert_allclose(term, -0.08 * np.diag(np.ravel(energies)), atol=1e-19)
+    assert (halfway / inside, outside) == pytest.approx((0.5, 0.0))
+
+
 def test_fermions_in_one_state_default_to_the_p_wave():
     assert "l=1" in repr(qdt.Pair("Li6:a", "Li6:a"))
 
@@ -85,9 +101,7 @@ def test_parameters_are_the_leaves_and_do_not_change_the_tree():
         (lambda: rb87(l=2, lmax=0), "lmax >= 2"),
         (lambda: rb87(lmax=40), "limit of 20"),
         (lambda: mixture(lmax=8), "limit of 200"),
-        (lambda: qdt.Pair("K39:a", "K39:a", potential="Rb2"), "Choose from K2, K2-adiabatic"),
-        (lambda: qdt.Pair("Li6:a", "Cs133:a"), "no potential for Li6 \\+ Cs133"),
-        (lambda: qdt.Pair("Li6:a", "Li7:a"), "Li2-unshifted"),
+        (lambda: qdt.Pair("K39:a", "K39:a", potential="Rb2"), "Choose from .*K2, K2-adiabatic"),
         (lambda: rb87(keep=[("Rb87:2,-2", "Rb87:2,-2")]), "is not coupled"),
         (lambda: rb87().replace(c6=1), "Did you mean C6"),
         (lambda: qdt.scatter(rb87(), 10, -1), "below threshold"),

@@ -82,7 +82,7 @@ def test_potassium_agrees_with_the_laboratory_fit(potassium):
 def test_a_saved_fit_keeps_its_origin_and_gives_predictions_their_error_bars(potassium, tmp_path):
     potassium.save(tmp_path / "fitted.toml")
     record = tomllib.loads((tmp_path / "fitted.toml").read_text())
-    assert (record["format_version"], record["fit"]["started_from"], len(record["fit"]["data"])) == (1, "K2", 15)
+    assert (record["format_version"], record["fit"]["started_from"], len(record["fit"]["data"])) == (2, "K2", 15)
 
     pair = qdt.Pair("K39:1,1", "K39:1,1", potential=tmp_path / "fitted.toml")
     found = qdt.resonances(pair, (400, 405))

@@ -12,21 +12,24 @@ import jaxqdt as qdt
 from jaxqdt.atoms.isotopes import isotope
 from jaxqdt.atoms.states import State, states_of
 from jaxqdt.fitting.walls import phase_of
-from jaxqdt.potentials.library import Potential
+from jaxqdt.potentials.library import BUILT_IN, Potential
 from jaxqdt.potentials.schema import validate
 from jaxqdt.support.interpolation import monotone_cubic
 from jaxqdt.support.units import ANGSTROM, INVERSE_CM
 
 FOLDER = ROOT / "jaxqdt/potentials/data"
-DOCUMENTS = {path.stem: tomllib.loads(path.read_text()) for path in sorted(FOLDER.glob("*.toml"))}
-ANY_ISOTOPE = {"Rb": "Rb87", "K": "K39", "Na": "Na23", "Cs": "Cs133"}
+FILES = {file.removeprefix("model/"): file for file, _ in BUILT_IN.values()}
+DOCUMENTS = {name: tomllib.loads((FOLDER / f"{file}.toml").read_text()) for name, file in FILES.items()}
+ANY_ISOTOPE = {"Rb": "Rb87", "K": "K39", "Na": "Na23", "Cs": "Cs133", "Li": "Li6"}
+pytestmark = pytest.mark.filterwarnings("ignore::jaxqdt.errors.PotentialWarning")
 
 
 def checks(kind):
     return [
         pytest.param(name, entry, id=f"{name}-{number}")
         for name, document in DOCUMENTS.items()
-        for number, entry in enumerate(document["check"].get(kind, []))
+        for number, entry in enumerate(document.get("check", {}).get(kind, []))
+        if "lmax" not in entry  # each such basis would take seconds to compile
     ]
 
 
@@ -116,7 +119,7 @@ def test_a_file_of_format_version_one_still_opens():
         ("C8 = 0.1686430e9\n", "", "long_range.C8 is missing"),
         ("C8 = 0.1686430e9", 'C8 = "0.1686430e9"', "Give a finite number"),
         ("C8 = 0.1686430e9", "C8 = nan", "Give a finite number"),
-        ("format_version = 1", "format_version = 2", "Upgrade jaxqdt"),
+        ("format_version = 1", "format_version = 3", "Upgrade jaxqdt"),
         ('length = "angstrom"', 'length = "bohr"', "Choose from angstrom"),
         ("R_SR = 2.181", "R_SR = 21.81", "R_SR < R_m"),
         ("[check]", '[adjusted]\natoms = ["Na23", "Na23"]\nc6 = 1.0\n[check]', "Did you mean C6"),
@@ -132,11 +135,11 @@ def test_a_faulty_file_is_refused(tmp_path, old, new, message):
 def test_a_file_saved_by_windows_gives_the_same_parameters(tmp_path):
     path = tmp_path / "mine.toml"
     path.write_bytes((FOLDER / "Na2.toml").read_text().replace("\n", "\r\n").encode("utf-16"))
-    assert qdt.Pair("Na23:a", "Na23:a", potential=path).params == qdt.Pair("Na23:a", "Na23:a").params
+    assert qdt.Pair("Na23:a", "Na23:a", potential=path).params == qdt.Pair("Na23:a", "Na23:a", potential="Na2").params
 
 
 def test_tabulated_singlet_and_triplet_give_the_lengths_of_the_curves_they_sample(tmp_path):
-    lithium = qdt.Pair("Li6:a", "Li6:b")
+    lithium = qdt.Pair("Li6:a", "Li6:b", potential="Li2")
     r = np.geomspace(2.4, 150, 900)
     for spin in ("singlet", "triplet"):
         table = np.column_stack([r, lithium._structure.curves.curve(spin, lithium.params, r)])

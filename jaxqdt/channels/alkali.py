@@ -8,12 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxqdt.atoms.isotopes import reduced_mass
+from jaxqdt.atoms.isotopes import Isotope, reduced_mass
 from jaxqdt.atoms.states import State, breit_rabi, states_of
 from jaxqdt.channels import spin_operators
 from jaxqdt.channels.system import Frame, Structure
 from jaxqdt.errors import InputError
 from jaxqdt.potentials.curves import SPINS, Curves
+from jaxqdt.potentials.error_budget import ErrorBudget, error_budget
 from jaxqdt.potentials.library import Potential
 from jaxqdt.support.arrays import Array, compiled_if_traced, namespace
 from jaxqdt.support.limits import check_size
@@ -38,8 +39,22 @@ class AlkaliStructure(Structure):
     lmax: int | None
     kept: frozenset[frozenset[State]] | None
 
+    @property
+    def atoms(self) -> tuple[Isotope, Isotope]:
+        return self.channels[0].a.atom, self.channels[0].b.atom
+
+    @property
+    def about(self) -> dict[str, str]:
+        return {"potential": self.potential.name, "standing": self.potential.standing}
+
+    @property
+    def error_budget(self) -> ErrorBudget | None:
+        return error_budget(self.potential, *self.atoms)
+
     def radial(self, params: Mapping[str, Array], r: np.ndarray) -> Array:
         terms = [self.curves.curve(spin, params, r) for spin in SPINS]
+        if self.curves.has_hyperfine:
+            terms.append(_hyperfine_unit(*self.atoms) * self.curves.hyperfine_change(params, r))
         if self.spin_spin:
             terms.append(self.curves.spin_spin(params, r))
         return namespace(params).stack(terms, axis=-1)
@@ -59,6 +74,11 @@ class AlkaliStructure(Structure):
         )
         energy = energy_a + energy_b
         return Frame(rotation, energy - energy[..., self.entrance, None])
+
+
+def _hyperfine_unit(a: Isotope, b: Isotope) -> float:
+    """The energy that leaves the hyperfine matrix of order one, as the other couplings are."""
+    return abs(a.hyperfine) + abs(b.hyperfine)
 
 
 def is_allowed(a: State, b: State, l: int) -> bool:
@@ -86,10 +106,13 @@ def alkali_structure(
     singlet = spin_operators.singlet_projector(states)
     basis, is_singlet = _spin_basis(states, singlet, entrance)
     couplings = [np.diag(is_singlet), np.diag(1 - is_singlet)]
+    curves = potential.curves(a.atom, b.atom)
+    if curves.has_hyperfine:
+        hyperfine = spin_operators.hyperfine(states, a.atom, b.atom) / _hyperfine_unit(a.atom, b.atom)
+        couplings.append(basis.T @ hyperfine @ basis)
     if lmax is not None:
         couplings.append(basis.T @ spin_operators.spin_spin(states) @ basis)
 
-    curves = potential.curves(a.atom, b.atom)
     pairs = [frozenset(channel[:2]) for channel in channels]
     return AlkaliStructure(
         mass=reduced_mass(a.atom, b.atom),

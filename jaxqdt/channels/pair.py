@@ -11,6 +11,7 @@ from jaxqdt.atoms.states import parse_state
 from jaxqdt.channels.alkali import AlkaliStructure, Channel, alkali_structure, is_allowed
 from jaxqdt.channels.system import System
 from jaxqdt.errors import InputError
+from jaxqdt.potentials import notices
 from jaxqdt.potentials.curves import SPINS
 from jaxqdt.potentials.library import Potential, load_potential
 from jaxqdt.support.arrays import Array
@@ -31,13 +32,13 @@ class Pair(System):
         state_a, state_b: As "Rb85:2,-2" (isotope, f, m_f) or "Li6:a".
         l, ml: The entrance partial wave. l defaults to 0, or to 1 for fermions in one state.
         lmax: Adds the spin-spin interaction and every wave of the parity of l up to lmax.
-        potential: A built-in name or a potential file. The default follows from the elements.
+        potential: A built-in name or a potential file. The default is the best one for these elements.
         keep: The pairs of states to keep besides the entrance. All by default.
 
     `params` holds the potential's parameters in atomic units, and `replace` changes them.
 
-    >>> Pair("Rb85:2,-2", "Rb85:2,-2")
-    Pair(Rb85:2,-2 Rb85:2,-2 l=0 ml=0, 5 channels, potential Rb2)
+    >>> Pair("Rb85:2,-2", "Rb85:2,-2", potential="Rb2")
+    Pair(Rb85:2,-2 Rb85:2,-2 l=0 ml=0, 5 channels, potential Rb2, published)
     """
 
     _structure: AlkaliStructure
@@ -66,6 +67,7 @@ class Pair(System):
         loaded = load_potential(potential, a.atom, b.atom)
         self.params = {name: np.float64(value) for name, value in loaded.parameters(a.atom, b.atom).items()}
         self._structure = alkali_structure(Channel(a, b, l, int(ml)), lmax, loaded, kept)
+        notices.announce(loaded, lmax)
 
     def replace(self, **values: Array) -> Self:
         """A copy with other parameter values, in atomic units.
@@ -101,5 +103,6 @@ class Pair(System):
         return self._unflatten(alkali_structure(entrance, lmax, structure.potential, structure.kept), (self.params,))
 
     def __repr__(self) -> str:
-        size, potential = len(self.channels), self._structure.potential.name
-        return f"Pair({self.channels[self.entrance]}, {size} channel{'s' * (size > 1)}, potential {potential})"
+        size, potential = len(self.channels), self._structure.potential
+        basis = f"{self.channels[self.entrance]}, {size} channel{'s' * (size > 1)}"
+        return f"Pair({basis}, potential {potential.name}, {potential.standing})"

@@ -61,6 +61,22 @@ def singlet_projector(states: list[Product]) -> np.ndarray:
     return _combine(states, np.outer(singlet, singlet), (waves[:, None] == waves).all(axis=-1))
 
 
+def hyperfine(states: list[Product], a: Isotope, b: Isotope) -> np.ndarray:
+    """A_a i_a.s_a + A_b i_b.s_b in hartree."""
+    index = {state: position for position, state in enumerate(states)}
+    total = np.zeros((len(states), len(states)))
+    for atom, electron, nucleus in ((a, "ms_a", "mi_a"), (b, "ms_b", "mi_b")):
+        for state, column in index.items():
+            ms, mi = getattr(state, electron), getattr(state, nucleus)
+            total[column, column] += atom.hyperfine * ms * mi
+            # The electron flips, and the nucleus takes up the change if it can.
+            row = index.get(state._replace(**{electron: -ms, nucleus: mi + 2 * ms}))
+            if row is not None:
+                ladder = sqrt(atom.nuclear_spin * (atom.nuclear_spin + 1) - mi * (mi + 2 * ms))
+                total[row, column] += atom.hyperfine * ladder / 2
+    return total
+
+
 def spin_spin(states: list[Product]) -> np.ndarray:
     """s1.s2 - 3 (s1.n)(s2.n), which is -sqrt(6) times the scalar product of two tensors of rank 2."""
     waves = sorted({(state.l, state.ml) for state in states})

@@ -16,7 +16,7 @@ _ADIABATIC_FROM = 1.8 * ANGSTROM  # the series has a pole just inside
 
 class Hannover(Curves):
     def __init__(self, document: dict[str, Any], a: Isotope, b: Isotope) -> None:
-        super().__init__(document)
+        super().__init__(document, a, b)
         self.tables = {spin: document[spin] for spin in SPINS}
         self.smooth = document["convention"] == "smooth"
         self.retardation = document.get("retardation")

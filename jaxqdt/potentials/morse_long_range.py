@@ -17,21 +17,28 @@ def _reduced_distance(r: Array, power: int, origin: float) -> Array:
     return (r**power - origin**power) / (r**power + origin**power)
 
 
+def _mean(one: dict[str, float], other: dict[str, float]) -> dict[str, float]:
+    return {key: (one[key] + other[key]) / 2 for key in one}
+
+
 class MorseLongRange(Curves):
     def __init__(self, document: dict[str, Any], a: Isotope, b: Isotope) -> None:
-        super().__init__(document)
+        super().__init__(document, a, b)
         self.tables = {spin: document[spin] for spin in SPINS}
         name = document["default_model"]
         model = document["model"][name]
         shifts = [model.get(atom.name, {}) for atom in (a, b)]
         common = model["tail"] == "common"
-        if not all(shifts) or (a != b and (common or shifts[0] != shifts[1])):
+        if not all(shifts):
             raise InputError(
-                f"model {name} of {document['pair']} has no inner walls for {a.name} + {b.name}. For a mixture choose "
-                f"the potential {document['pair']}-unshifted, which is not accurate at threshold, and set a_singlet "
-                "and a_triplet."
+                f"model {name} of {document['pair']} has no inner walls for {a.name} + {b.name}. "
+                f"Give S_singlet and S_triplet for each isotope under [model.{name}]."
             )
-        tails = {spin: document["common_tail"][a.name] if common else self.tables[spin] for spin in SPINS}
+        # Corrections to mass scaling are linear in 1 / mass, so a mixture lies halfway between its two isotopes.
+        walls = _mean(*shifts)
+        tails = self.tables
+        if common:
+            tails = dict.fromkeys(SPINS, _mean(document["common_tail"][a.name], document["common_tail"][b.name]))
         reference = isotope(document["reference_isotope"]).mass
         self.adiabatic_weight = 0.0 if common else 2 - reference / a.mass - reference / b.mass
 
@@ -39,7 +46,7 @@ class MorseLongRange(Curves):
         self.ratios = {spin: {n: tails[spin][f"C{n}"] / tails["singlet"][f"C{n}"] for n in _POWERS} for spin in SPINS}
         self.defaults |= {f"C{n}": tails["singlet"][f"C{n}"] * INVERSE_CM * ANGSTROM**n for n in _POWERS}
         for spin, table in self.tables.items():
-            self.defaults[f"wall_{spin}"] = shifts[0][f"S_{spin}"]
+            self.defaults[f"wall_{spin}"] = walls[f"S_{spin}"]
             self.defaults[f"{spin}_depth"] = table["D_e"] * INVERSE_CM
             self.defaults |= {f"{spin}_beta{i}": value for i, value in enumerate(table["beta"])}
 

@@ -20,7 +20,7 @@ class Points(Curves):
     def __init__(self, document: dict[str, Any], a: Isotope, b: Isotope) -> None:
         from scipy.interpolate import make_interp_spline  # slow to import
 
-        super().__init__(document)
+        super().__init__(document, a, b)
         self.defaults |= {f"C{n}": document["long_range"][f"C{n}"] * INVERSE_CM * ANGSTROM**n for n in _POWERS}
         self.tables, self.splines, self.r_well = {}, {}, {}
         for spin in SPINS:

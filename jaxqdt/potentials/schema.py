@@ -3,11 +3,15 @@
 import math
 from typing import Any
 
+from jaxqdt.atoms.isotopes import isotope
 from jaxqdt.errors import InputError, unknown
+from jaxqdt.potentials.isotope_walls import elements_of, pairs_of_elements
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # version 2 only adds keys, so a file of version 1 is read as it stands
+STANDINGS = ("published", "calibrated", "model", "calibrated model", "own", "calibrated own")
 
-# A rule is a type, a tuple of allowed values or a table of rules. "?" marks an optional key and "*" stands for any key.
+# A rule is a type, a list of one rule, a tuple of allowed values or a table of rules.
+# "?" marks an optional key and "*" stands for any key.
 _NOTES = {"source?": str, "digits_from?": str, "note?": str}
 _DISPERSION = {"C6": float, "C8": float, "C10": float}
 _COMMON = _NOTES | {
@@ -15,9 +19,22 @@ _COMMON = _NOTES | {
     "pair": str,
     "form": str,
     "units": {"energy": ("cm^-1",), "length": ("angstrom",), "S?": ("hartree / bohr^2",), "note?": str},
-    "spin_orbit?": _NOTES | {"A_so_atomic_units": float, "beta_so_per_bohr": float},
+    "spin_orbit?": _NOTES | {"A_so_atomic_units": object, "beta_so_per_bohr": object},  # see _check_spin_orbit
+    "hyperfine?": _NOTES | {"c": float, "r0_bohr": float, "width_bohr": float},
+    "isotope_walls?": {"*": {"singlet?": float, "triplet?": float}},
+    "standing?": STANDINGS,
+    "uncertainty?": _NOTES
+    | {
+        "atoms?": [str],
+        "a_singlet_bohr?": [float],
+        "a_triplet_bohr?": [float],
+        "mass_scaling_rad?": float,
+        "model_error_G?": float,
+        "typical_miss_G?": float,
+    },
+    "least_lmax?": int,
     "adjusted?": {"atoms": [str], "*": float},
-    "fit?": {"covariance_of?": [str], "covariance?": [[float]], "*": object},
+    "fit?": {"covariance_of?": [str], "covariance?": [[float]], "model_error_G?": float, "*": object},
     "check?": dict,
 }
 _HANNOVER_CURVE = dict.fromkeys(("R_SR", "R_LR", "N_SR", "A_SR", "B_SR", "R_m", "b"), float) | {
@@ -57,13 +74,17 @@ def validate(document: dict[str, Any], name: str) -> None:
     try:
         version = document.get("format_version", FORMAT_VERSION)
         _check(version, int, "format_version")
-        if version != FORMAT_VERSION:
-            raise InputError(f"format_version is {version!r}, and this jaxqdt reads {FORMAT_VERSION}. Upgrade jaxqdt.")
+        if not 1 <= version <= FORMAT_VERSION:
+            raise InputError(
+                f"format_version is {version!r}, and this jaxqdt reads 1 to {FORMAT_VERSION}. Upgrade jaxqdt."
+            )
         if "form" not in document:
             raise InputError(f"form is missing, so this is no potential file. Give one of {', '.join(_FORMS)}.")
         _check(document["form"], tuple(_FORMS), "form")
         _check(document, _COMMON | _FORMS[document["form"]], "")
         _check_consistency(document)
+        _check_spin_orbit(document)
+        _check_isotopes(document)
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
 
@@ -109,8 +130,12 @@ def _check_consistency(document: dict[str, Any]) -> None:
         r = retardation["r_bohr"]
         if len(r) < 3 or r != sorted(set(r)) or any(len(retardation[f"f{n}"]) != len(r) for n in (6, 8, 10)):
             raise InputError("[retardation] needs a rising r_bohr and one f6, f8 and f10 for each. Correct the lists.")
-    if len(document.get("adjusted", {}).get("atoms", "ab")) != 2:
-        raise InputError("adjusted.atoms must name two isotopes.")
+    if document.get("hyperfine", {}).get("width_bohr", 1) <= 0:
+        raise InputError("hyperfine.width_bohr is not positive. Give the distance over which A(r) changes.")
+    for spin in ("singlet", "triplet"):
+        length = document.get("uncertainty", {}).get(f"a_{spin}_bohr")
+        if length and (len(length) != 2 or "atoms" not in document["uncertainty"]):
+            raise InputError(f"uncertainty.a_{spin}_bohr is incomplete. Give [value, sigma], and uncertainty.atoms.")
     record = document.get("fit", {})
     size = len(record.get("covariance_of", []))
     if [len(row) for row in record.get("covariance", [])] != [size] * size:
@@ -123,3 +148,28 @@ def _check_consistency(document: dict[str, Any]) -> None:
             missing = model.keys() - {"tail", "origin"} - document.get("common_tail", {}).keys()
             if model["tail"] == "common" and missing:
                 raise InputError(f"[common_tail.{min(missing)}] is missing. Add it.")
+
+
+def _check_spin_orbit(document: dict[str, Any]) -> None:
+    """One exponential is two numbers, and several are two lists."""
+    if "spin_orbit" not in document:
+        return
+    table = document["spin_orbit"]
+    is_several = isinstance(table["A_so_atomic_units"], list)
+    for key in ("A_so_atomic_units", "beta_so_per_bohr"):
+        _check(table[key], [float] if is_several else float, f"spin_orbit.{key}")
+    if is_several and len(table["A_so_atomic_units"]) != len(table["beta_so_per_bohr"]):
+        raise InputError("the lists of [spin_orbit] differ in length. Give one beta for each A.")
+
+
+def _check_isotopes(document: dict[str, Any]) -> None:
+    for key in ("adjusted", "uncertainty"):
+        atoms = [isotope(name) for name in document.get(key, {}).get("atoms", [])]
+        if atoms and (len(atoms) != 2 or {atom.element for atom in atoms} != elements_of(document["pair"])):
+            raise InputError(f"{key}.atoms must name two isotopes of {document['pair']}.")
+    pairs = pairs_of_elements(elements_of(document["pair"]))
+    for name in document.get("isotope_walls", {}):
+        if len(pairs) < 2:
+            raise InputError(f"{document['pair']} has no other isotopes. Move [isotope_walls] into [adjusted].")
+        if name not in pairs:
+            raise unknown("pair in [isotope_walls]", name, pairs)
