@@ -108,10 +108,12 @@ class Potential:
             "format_version": FORMAT_VERSION,
             "standing": _after_fit(self.standing),
             "adjusted": {"atoms": [a.name, b.name], **changed},
-            **({"isotope_walls": walls} if walls else {}),
+            "isotope_walls": walls,
             **{key: self.document[key] for key in ("uncertainty", "least_lmax") if key in self.document},
             "fit": origin,
         }
+        if not walls:
+            del head["isotope_walls"]
         curves = {key: value for key, value in self.published().items() if key not in head}
         return Potential(f"{self.name} (fitted)", head | curves)
 
