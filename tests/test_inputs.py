@@ -1,12 +1,16 @@
 """Values as scientific Python users pass them, and what importing jaxqdt does to a process."""
 
 import ast
+import dataclasses
+import functools
 import os
+import pickle
 import subprocess
 import sys
 
 import astropy.constants as constants
 import astropy.units as u
+import jax
 import numpy as np
 import pandas as pd
 import pint
@@ -96,6 +100,65 @@ def test_observables_take_quantities():
     assert qdt.scatter(pair, 16 * u.mT).scattering_length_bohr.real == pytest.approx(563.80, abs=0.01)
     assert qdt.scatter(pair, 160.0, 500 * u.nK).scattering_length_bohr.real == pytest.approx(570.00, abs=0.01)
     assert qdt.resonances(pair, [10, 20] * u.mT).field_G == pytest.approx([155.21], abs=0.01)
+
+
+@dataclasses.dataclass
+class Well:
+    """Not hashable, like every dataclass that can change."""
+
+    sigma: float
+
+    def __call__(self, r, params, scale=1.0):
+        return scale * params["C6"] / r**6 * ((self.sigma / r) ** 6 - 1)
+
+
+def well_model(function):
+    return qdt.Model(function, reduced_mass_u=42.0, params={"C6": 4700.0})
+
+
+def depth(model, points=1):
+    """Of a 12-6 well with sigma = 10, for which it is C6 / (4 sigma^6)."""
+    return -model._structure.matrix(model.params, np.full(points, 10 * 2 ** (1 / 6)))[0, 0, 0]
+
+
+@pytest.mark.core
+def test_any_callable_is_a_potential_and_pickles():
+    well = Well(10.0)
+    for function in (well, well.__call__, functools.partial(well, scale=1), lambda r, p: well(r, p)):
+        copy = pickle.loads(pickle.dumps(well_model(function).replace(C6=4000.0)))
+        assert jax.jit(depth)(copy) == pytest.approx(1e-3)
+    assert jax.grad(depth)(copy).params["C6"] == pytest.approx(1 / 4e6)
+    for model in (qdt.two_channel_rb85(), qdt.ion_atom_model()):
+        copy = pickle.loads(pickle.dumps(model))
+        assert repr(copy) == repr(model) and np.array_equal(copy.thresholds_MHz(150.0), model.thresholds_MHz(150.0))
+
+
+def test_a_model_keeps_the_values_that_it_first_saw():
+    well = Well(10.0)
+    model = well_model(well)
+    well.sigma = 11.0
+    assert depth(model, points=5000) == pytest.approx(4700 / 4e6)  # another length compiles anew
+    assert depth(well_model(well)) < 0.9 * 4700 / 4e6
+    with pytest.raises(qdt.InputError, match="global that it reads has changed"):
+        depth(pickle.loads(pickle.dumps(model)))
+
+
+@pytest.mark.parametrize(
+    ("function", "message"),
+    [
+        (lambda r: -1 / r**6, r"takes \(r\). It is called as f\(r, params\)"),
+        (lambda r, C6, sigma: -C6 / r**6, r"takes \(r, C6, sigma\)"),
+        (lambda r, C6: -C6 / r**6, "dict of parameters"),
+        (lambda p, r: -p["C6"] / r**6, "dict of parameters"),
+        (lambda r, p: -p.C6 / r**6, "dict of parameters"),
+        (lambda r, p: -np.exp(-r), "jax.numpy"),
+        (lambda r, p: None, "returns a NoneType"),
+        ("Rb2", "Give a function"),
+    ],
+)
+def test_a_wrong_function_is_explained(function, message):
+    with pytest.raises(qdt.InputError, match=message):
+        well_model(function)
 
 
 def test_an_editor_sees_every_export():

@@ -1,51 +1,42 @@
 """A collision on the user's own potential."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property, lru_cache
-from typing import Any, Self
+import math
+from collections.abc import Mapping, Sequence
+from functools import lru_cache, partial
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxqdt.channels.system import Frame, Structure, System
+from jaxqdt.channels.user_function import Function, UserFunction
 from jaxqdt.errors import InputError
-from jaxqdt.support.arrays import Array, namespace, settle
+from jaxqdt.support.arrays import Array, namespace
 from jaxqdt.support.inputs import as_known, as_real, as_whole
 from jaxqdt.support.limits import check_size
 from jaxqdt.support.units import DALTON, MHZ
 
-Function = Callable[[Array, Mapping[str, Array]], Array]
 _MOST_CHANNELS = 40  # every element of W is carried as a term of its own
 _NEAR_ORIGIN = 1e-8
-_BATCH = 4096
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class ModelStructure(Structure):
     name: str
-    potential_function: Function
-    threshold_function: Function
-
-    @cached_property
-    def _compiled(self) -> dict[Function, Any]:
-        return {f: jax.jit(jax.vmap(f, (0, None))) for f in (self.potential_function, self.threshold_function)}
-
-    def _evaluate(self, function: Function, x: Array, params: Mapping[str, Array]) -> Array:
-        """function(x[i], params) for a 1-D x, padded so that its length does not cause a compilation."""
-        padded = x[np.minimum(np.arange(-(-len(x) // _BATCH) * _BATCH), len(x) - 1)]
-        return settle(self._compiled[function](padded, dict(params)))[: len(x)]
+    potential_function: UserFunction
+    threshold_function: UserFunction
 
     def matrix(self, params: Mapping[str, Array], r: np.ndarray) -> Array:
-        return self._evaluate(self.potential_function, r, params).reshape(len(r), len(self.l), len(self.l))
+        return self.potential_function.sample(r, params).reshape(len(r), len(self.l), len(self.l))
 
     def radial(self, params: Mapping[str, Array], r: np.ndarray) -> Array:
         return self.matrix(params, r)[:, *np.triu_indices(len(self.l))]
 
     def frame(self, params: Mapping[str, Array], field: Array) -> Frame:
         size = len(self.l)
-        thresholds = MHZ * self._evaluate(self.threshold_function, field.ravel(), params).reshape(*field.shape, size)
+        thresholds = MHZ * self.threshold_function.sample(field.ravel(), params).reshape(*field.shape, size)
         rotation = namespace(thresholds).broadcast_to(np.eye(size), (*field.shape, size, size))
         return Frame(rotation, thresholds - thresholds[..., self.entrance, None])
 
@@ -65,6 +56,9 @@ class Model(System):
         joins_bohr: Radii at which W has a step or a kink.
         hard_wall_bohr: A radius at which the wavefunction vanishes. Without it, W supplies the wall.
         labels, name: For printing.
+
+    The two functions may be any callables. They are read once, when the Model is built, so it keeps the values that
+    their globals had then. Put a number that is to change in `params`.
 
     >>> well = Model(lambda r, p: -p["depth"] / jnp.cosh(r) ** 2, reduced_mass_u=1.0, params={"depth": 1e-4})
     >>> well
@@ -89,12 +83,11 @@ class Model(System):
         name: str = "",
     ) -> None:
         self.params = {key: _number(value, key) for key, value in (params or {}).items()}
-        if not callable(potential):
-            raise InputError(f"the potential is {potential!r}. Give a function W(r, params).")
-        thresholds = (
-            thresholds_MHz if callable(thresholds_MHz) else _constant(as_real(thresholds_MHz, "thresholds_MHz"))
-        )
-        size = _channel_count(potential, thresholds, self.params)
+        if not callable(thresholds_MHz):
+            thresholds_MHz = partial(_constant, as_real(thresholds_MHz, "thresholds_MHz"))
+        matrix = UserFunction(potential, self.params, "potential", "r")
+        thresholds = UserFunction(thresholds_MHz, self.params, "thresholds_MHz", "field_G")
+        size = _channel_count(matrix, thresholds)
         waves = np.array([as_whole(wave, "l") for wave in np.ravel(l)])
         if len(waves) not in (1, size) or waves.min() < 0:
             raise InputError(f"l is {l!r}. Give one partial wave of 0 or more, or one for each of the {size} channels.")
@@ -124,7 +117,7 @@ class Model(System):
             hard_wall=hard_wall_bohr is not None,
             is_trusted=False,
             name=name,
-            potential_function=potential,
+            potential_function=matrix,
             threshold_function=thresholds,
         )
         with jax.ensure_compile_time_eval():
@@ -157,23 +150,15 @@ def _number(value: Array, name: str, least: float = -np.inf) -> float:
     return np.float64(number)
 
 
-def _constant(values: Array) -> Function:
-    return lambda field, params: jnp.asarray(values)
+def _constant(values: Array, field: Array, params: Mapping[str, Array]) -> Array:
+    return jnp.asarray(values)
 
 
-def _channel_count(potential: Function, thresholds: Function, params: dict[str, float]) -> int:
-    try:
-        matrix, energies = (jax.eval_shape(function, 1.0, params) for function in (potential, thresholds))
-    except KeyError as error:
-        raise InputError(f"the model uses the parameter {error}, which is not in params. Add it.") from error
-    except jax.errors.JAXTypeError as error:
-        raise InputError(
-            "JAX cannot trace the model. Use jax.numpy in place of numpy, and jnp.where for if."
-        ) from error
-    if not (hasattr(matrix, "shape") and hasattr(energies, "shape")) or len(energies.shape) > 1:
-        raise InputError("W and the thresholds must each return one array, the thresholds a flat one. Use jnp.array.")
-    size = energies.size
-    if matrix.shape != (size, size) and not (size == 1 and matrix.size == 1):
+def _channel_count(matrix: UserFunction, thresholds: UserFunction) -> int:
+    if len(thresholds.shape) > 1:
+        raise InputError(f"the thresholds have shape {thresholds.shape}. Give one flat array.")
+    size = math.prod(thresholds.shape)
+    if matrix.shape != (size, size) and not size == math.prod(matrix.shape) == 1:
         raise InputError(
             f"W has shape {matrix.shape} but there are {size} thresholds. Return a {size} x {size} matrix."
         )

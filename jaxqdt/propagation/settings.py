@@ -43,7 +43,7 @@ class Settings:
             raise InputError(f"green is {self.green!r}. Give True, False or None.")
         limits = {"accuracy": (1e-10, 1e-3), "step": (0.01, LARGEST_STEP)}
         limits |= dict.fromkeys(("r_min_bohr", "r_match_bohr", "r_max_bohr"), (1e-8, 1e8))
-        limits |= dict.fromkeys(("max_field_G", "max_energy_uK"), (0, 1e8))
+        limits |= dict.fromkeys(("max_field_G", "max_energy_uK"), (0, 1e9))
         for name, (low, high) in limits.items():
             value = plain_number(getattr(self, name), name)
             object.__setattr__(self, name, value)
