@@ -8,10 +8,11 @@ import numpy as np
 
 from jaxqdt.errors import InputError
 from jaxqdt.support.limits import MAX_POINTS_PER_AXIS, check_points
-from jaxqdt.support.units import MHZ, MICROKELVIN
+from jaxqdt.support.units import INVERSE_CM, MHZ, MICROKELVIN
 
 MHZ_IN_UK = MHZ / MICROKELVIN
-_NUMBER = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([^\d\s.]*)")
+_NUMBER = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(cm\^?-1|[^\d\s.]*)")
+_WAVENUMBER_SPELLINGS = ("cm^-1", "cm\N{SUPERSCRIPT MINUS}\N{SUPERSCRIPT ONE}", "/cm")
 
 
 class Quantity(NamedTuple):
@@ -25,6 +26,7 @@ class Quantity(NamedTuple):
         if not found or not np.isfinite(float(found[1])):
             raise InputError(f"{self.option}: {text!r} is not a finite number. Write one like 155, 1e-3 or 0.5.")
         unit = found[2].replace("\N{MICRO SIGN}", "u").replace("\N{GREEK SMALL LETTER MU}", "u")
+        unit = "cm-1" if unit in _WAVENUMBER_SPELLINGS else unit
         if unit and unit not in self.units:
             choices = f"Choose from {', '.join(self.units)}." if self.units else "Give a plain number in atomic units."
             raise InputError(f"{self.option}: unknown unit {found[2]!r}. {choices}")
@@ -58,7 +60,7 @@ class Quantity(NamedTuple):
 
     def _numbers(self, parts: list[str]) -> np.ndarray:
         values = np.array([self.number(part) for part in parts])
-        is_plain = np.array([part.strip()[-1] in "0123456789." for part in parts])
+        is_plain = np.array([not re.search(r"([^\d.]|cm\^?[-\N{MINUS SIGN}]1)$", part.strip()) for part in parts])
         if not is_plain[-1] and is_plain[:-1].all() and values[:-1].any():
             plain = next(unit for unit, size in self.units.items() if size == 1)
             warnings.warn(
@@ -67,8 +69,9 @@ class Quantity(NamedTuple):
         return values
 
 
+_FREQUENCY_UNITS = {"Hz": 1e-6, "kHz": 1e-3, "MHz": 1.0, "GHz": 1e3, "THz": 1e6, "cm-1": INVERSE_CM / MHZ}
 _ENERGY_UNITS = {"pK": 1e-6, "nK": 1e-3, "uK": 1.0, "mK": 1e3, "K": 1e6} | {
-    unit: size * MHZ_IN_UK for unit, size in {"Hz": 1e-6, "kHz": 1e-3, "MHz": 1.0, "GHz": 1e3}.items()
+    unit: size * MHZ_IN_UK for unit, size in _FREQUENCY_UNITS.items()
 }
 _FIELD_UNITS = {"uG": 1e-6, "mG": 1e-3, "G": 1.0, "kG": 1e3, "uT": 1e-2, "mT": 10.0, "T": 1e4}
 

@@ -19,12 +19,12 @@ def resolving_step(
 
     The grid follows the wavelength, so it would otherwise step over a narrow feature of a user's potential.
     """
+    centres = np.arange(np.log(found.r_min) + 0.6, np.log(found.r_max) - 0.6, 0.15)
 
     def phases(step: float) -> np.ndarray:
         """The phase that each term adds to a wave, under smooth overlapping windows."""
         grid = make_grid(found, structure.joins, int(structure.l.max()), step)
         s, k = np.log(grid.r), np.sqrt(found.wavenumber**2 + found.decay_rate**2 + 1 / found.r**2)
-        centres = np.arange(s[0] + 0.6, np.log(found.r_max) - 0.6, 0.15)
         windows = np.exp(-(((s - centres[:, None]) / 0.12) ** 2)) / grid.spacing
         on_grid = grid.weigh(2 * structure.mass * np.asarray(structure.radial(params, grid.samples)))
         return windows @ on_grid / (2 * np.interp(centres, np.log(found.r), k))[:, None]

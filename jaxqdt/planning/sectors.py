@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxqdt.errors import InputError
-from jaxqdt.planning.grid import MAX_STEPS, node_density, padded
+from jaxqdt.planning.grid import node_density, padded
 from jaxqdt.planning.survey import Survey
 from jaxqdt.propagation.sectors import VISITS
+from jaxqdt.support.limits import MAX_STEPS
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +20,7 @@ class SectorGrid:
 
 def make_sectors(survey: Survey, joins: tuple[float, ...], highest_wave: int, step: float) -> SectorGrid:
     s, density = np.log(survey.r), node_density(survey, highest_wave, 5 * step)
+    # The count starts at r_min. Deeper inside a wall it would grow so large as to swallow every later sector.
     position = np.append(0, np.cumsum(np.diff(s) * np.maximum(density[1:], density[:-1])))
 
     def edges(start: float, end: float) -> np.ndarray:

@@ -8,10 +8,14 @@ import numpy as np
 
 from jaxqdt.channels.system import Structure
 from jaxqdt.errors import InputError
+from jaxqdt.planning.wall import LOG_STEP, inside_wall
 from jaxqdt.propagation.settings import Settings
+from jaxqdt.support.limits import MAX_STEPS
 
-LOG_STEP = 0.02
 _FAR = 1e9
+_NUDGE = 1e-9  # a relative change of r that a smooth W hardly feels, but that redraws its rounding errors
+_NOISE = 1e-4  # the relative change of W under that nudge beyond which it is noise
+_USABLE_SHARE = 0.8  # of a grid's steps; smoothing and padding take the rest
 
 
 class Envelope(NamedTuple):
@@ -24,7 +28,7 @@ class Envelope(NamedTuple):
 
 @dataclass(frozen=True)
 class Survey:
-    r: np.ndarray
+    r: np.ndarray  # from r_min outwards, in steps of LOG_STEP in ln r
     wavenumber: np.ndarray  # of the fastest oscillation at r
     decay_rate: np.ndarray  # of the fastest decay that must be followed at r
     r_min: float
@@ -34,41 +38,68 @@ class Survey:
     coupled_outside: bool
 
 
+class _Scan(NamedTuple):
+    """The potential from the innermost radius at which it can be evaluated."""
+
+    r: np.ndarray
+    radial: np.ndarray  # (r, t), times 2 mu
+    lowest: np.ndarray  # eigenvalue of 2 mu W
+    highest: np.ndarray
+    fault: str  # what is wrong with W just inside r[0], if anything
+
+
 @lru_cache(maxsize=64)
-def _extremes(structure: Structure, values: tuple[tuple[str, float], ...], r_start: float) -> tuple[np.ndarray, ...]:
-    """Radii, the radial factors times 2 mu, and the lowest and highest eigenvalue of 2 mu W."""
+def _scan(structure: Structure, values: tuple[tuple[str, float], ...], r_start: float) -> _Scan:
     r = r_start * np.exp(np.arange(0, np.log(_FAR / r_start), LOG_STEP))
+
+    def sampled(r: np.ndarray) -> np.ndarray:
+        return 2 * structure.mass * np.asarray(structure.radial(dict(values), r))
+
     with np.errstate(over="ignore", invalid="ignore"):
-        radial = 2 * structure.mass * np.asarray(structure.radial(dict(values), r))
-    finite = np.isfinite(radial).all(axis=1)
-    if not finite.all():
-        last = np.flatnonzero(~finite)[-1]
-        # An overflow deep inside the wall is harmless, and is told from a fault by the wall that follows it.
-        if last + 1 == len(r) or r[last + 1] ** 2 * np.abs(radial[last + 1]).max() < 1e12:
-            raise InputError(f"W is not finite at r = {r[last]:.4g} bohr. It must be finite from the wall outwards.")
+        radial = sampled(r)
+        is_finite = np.isfinite(radial).all(axis=1)
+        is_faulty = ~is_finite
+        if not structure.is_trusted:
+            is_faulty |= _is_noise(r, radial, sampled(r * (1 + _NUDGE)))
+    fault = ""
+    if is_faulty.any():
+        last = np.flatnonzero(is_faulty)[-1]
+        fault = f"W is {'rounding noise' if is_finite[last] else 'not finite'} at r = {r[last]:.4g} bohr"
+        if r[last] > _FAR / 2:
+            raise InputError(f"{fault}. Write it in a form that stays finite at long range.")
         r, radial = r[last + 1 :], radial[last + 1 :]
     if structure.spin_spin:  # the first two terms, singlet and triplet, are diagonal, and the rest are small additions
         spread = np.abs(radial[:, 2:]) @ np.linalg.norm(structure.couplings[2:], 2, axis=(1, 2))
-        return r, radial, radial[:, :2].min(axis=1) - spread, radial[:, :2].max(axis=1) + spread
+        return _Scan(r, radial, radial[:, :2].min(axis=1) - spread, radial[:, :2].max(axis=1) + spread, fault)
     eigenvalues = np.linalg.eigvalsh(np.tensordot(radial, structure.couplings, 1))
-    return r, radial, eigenvalues[:, 0], eigenvalues[:, -1]
+    return _Scan(r, radial, eigenvalues[:, 0], eigenvalues[:, -1], fault)
+
+
+def _is_noise(r: np.ndarray, radial: np.ndarray, nudged: np.ndarray) -> np.ndarray:
+    """Where W has lost its digits by cancellation, as damped dispersion does near the origin."""
+    jitter, size = np.abs(nudged - radial).max(axis=1), np.abs(radial).max(axis=1)
+    size = np.maximum(size, np.append(size[1:], 0))  # so that a zero of W is not taken for noise
+    is_first = r == r[0]  # a hard wall may sit exactly on a step
+    return (jitter > _NOISE * size) & (jitter * r**2 > _NOISE) & ~is_first
 
 
 def survey(
     structure: Structure, values: tuple[tuple[str, float], ...], envelope: Envelope, settings: Settings
 ) -> Survey:
     r_start = structure.r_start if structure.hard_wall else settings.r_min_bohr or structure.r_start
-    r, radial, lowest, highest = _extremes(structure, values, r_start)
-    if structure.hard_wall or settings.r_min_bohr:
-        r_min = r[0]
-    else:
-        r_min = _inside_wall(r, lowest - envelope.open_k2, settings.accuracy)
-
-    strength = r**2 * np.maximum(np.abs(lowest), np.abs(highest))
-    if strength[-1] > 1e-3:
+    scan = _scan(structure, values, r_start)
+    if scan.r[-1] ** 2 * max(abs(scan.lowest[-1]), abs(scan.highest[-1])) > 1e-3:
         raise InputError(
             "W falls off more slowly than r^-3. Move constants into the thresholds; Coulomb tails are out."
         )
+    if (structure.hard_wall or settings.r_min_bohr) and not scan.fault:
+        first = 0
+    else:
+        first = inside_wall(scan.r, scan.lowest - envelope.open_k2, settings.accuracy, scan.fault)
+    r, radial, lowest, highest = (part[first:] for part in scan[:4])
+    r_min = float(r[0])
+
+    strength = r**2 * np.maximum(np.abs(lowest), np.abs(highest))
     scale = max(_last(r, strength >= min(1.0, strength.max() / 2), r_min), 2 * r_min)
     tolerance = (settings.accuracy / 1e-6) ** 0.5
     # A tail slower than r^-6 is slow to reach the strict bound, and first order handles it well before then.
@@ -92,7 +123,7 @@ def survey(
 
     # Far out, a deeply closed channel is empty and its decay need not be followed.
     followed = r < 1.3 * max(r_match, min(r_free, 2 * scale))
-    return Survey(
+    found = Survey(
         r=r,
         wavenumber=np.sqrt(np.maximum(-lowest, 0) + envelope.open_k2),
         decay_rate=np.sqrt(np.maximum(highest, 0) + followed * envelope.closed_k2),
@@ -102,23 +133,36 @@ def survey(
         length_scale=scale,
         coupled_outside=len(structure.l) > 1 and (structure.spin_spin or r_free > r_match),
     )
+    _check_affordable(found, envelope, settings.phase_step)
+    return found
 
 
 def _last(r: np.ndarray, condition: np.ndarray, otherwise: float) -> float:
     return float(r[condition][-1] if condition.any() else otherwise)
 
 
-def _inside_wall(r: np.ndarray, kappa2: np.ndarray, accuracy: float) -> float:
-    """Where the wavefunction has died away under the wall."""
-    allowed = np.flatnonzero(kappa2 <= 0)
-    turning = allowed[0] if allowed.size else len(r) - 1
-    depth = np.cumsum((np.sqrt(kappa2[:turning]) * r[:turning] * LOG_STEP)[::-1])[::-1]
-    deep_enough = np.flatnonzero(depth > 8 - np.log(accuracy) / 2)
-    if deep_enough.size:
-        return float(r[max(deep_enough[-1] - 1, 0)])
-    if r[0] ** 2 * abs(kappa2[0]) > 1e-4 and not (depth.size and depth[0] > 10):
-        raise InputError("the potential has no inner wall high enough at this energy. Add one, or give a hard wall.")
-    return float(r[0])
+def _check_affordable(found: Survey, envelope: Envelope, step: float) -> None:
+    """Refuse a grid of too many steps, and name what asks for most of them."""
+    lengths = np.where(found.r < found.r_max, found.r * LOG_STEP, 0)
+    # A decay is followed with steps 2.5 times as long as those of a wave.
+    steps = lengths @ np.hypot(found.wavenumber, found.decay_rate / 2.5) / step
+    if steps < _USABLE_SHARE * MAX_STEPS:
+        return
+    free, closed = np.sqrt(envelope.open_k2), np.minimum(found.decay_rate, np.sqrt(envelope.closed_k2))
+    causes = {
+        f"the kinetic energy in the open channels is too high to follow out to {found.r_max:.4g} bohr. Lower the "
+        "energy, or set a shorter r_max_bohr": lengths.sum() * free,
+        "the well holds too many levels. Check that W is in hartree and bohr, and the mass in daltons": (
+            lengths @ (found.wavenumber - free)
+        ),
+        "the depth, or the highest threshold, is too far from the well. Lower it": lengths @ closed / 2.5,
+        f"W rises too steeply towards r = {found.r_min:.4g} bohr, where the softest channel still has a wave. Give "
+        "every channel a wall, or give hard_wall_bohr": lengths @ (found.decay_rate - closed) / 2.5,
+    }
+    raise InputError(
+        f"this needs about {steps / _USABLE_SHARE:.2g} steps, past the limit of {MAX_STEPS}, because "
+        f"{max(causes, key=causes.__getitem__)}."
+    )
 
 
 def _asymptotic_couplings(structure: Structure, params: dict[str, float], field: float) -> np.ndarray:

@@ -5,8 +5,9 @@ from jaxqdt.errors import InputError
 MAX_CHANNELS = 200
 MAX_PARTIAL_WAVE = 20
 MAX_FIELD_G = 1e5
-MAX_ENERGY_UK = 1e7
-MAX_DEPTH_MHZ = 1e6
+MAX_ENERGY_UK = 1e9  # 1000 K
+MAX_DEPTH_MHZ = 1e10  # 41 eV, below the bottom of any chemical well
+MAX_STEPS = 400_000  # of a radial grid
 MAX_POINTS_IN_MEMORY = 20_000_000
 MAX_POINTS_STREAMED = 1_000_000_000
 MAX_POINTS_PER_AXIS = 20_000_000
