@@ -1,0 +1,74 @@
+"""Finding the tables inside a user's function, and how that function depends on them.
+
+A `Model` sees only W(r, params). While W is traced under a probe, each table that it calls signs in, and adds
+to its answer two terms with zero amplitudes. The derivatives by those amplitudes tell the rest.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import jaxpr_as_fun
+
+from jaxqdt.support.arrays import Array
+
+# Unlike a ContextVar, this is part of the key of JAX's caches, so that a probed trace is never used again.
+_probe = jax.make_user_context(default_value=None)
+
+
+@dataclass(eq=False)
+class _Probe:
+    chosen: Array  # the number of the table that answers differently
+    amplitudes: Array  # of a constant, and of the table's own radius
+    seen: list[Any] = field(default_factory=list)
+
+
+class TableUse(NamedTuple):
+    """How the curves of a potential depend on one table."""
+
+    radii: np.ndarray  # (r, curve) at which the table is read
+    gain: np.ndarray  # (r, curve): the change of each curve for a unit change of the table
+
+
+def probed(table: Any, r: Array, value: Array) -> Array:
+    """What a table answers: its value, unless it is being probed."""
+    probe = _probe.value
+    if probe is None:
+        return value
+    if table not in probe.seen:
+        probe.seen.append(table)
+    return value + (probe.chosen == probe.seen.index(table)) * (probe.amplitudes[0] + probe.amplitudes[1] * r)
+
+
+class TablesInside:
+    """The tables that function(r, params) calls. It may scale a table and its radius, or add to it."""
+
+    def __init__(self, function: Callable[[Array, Mapping[str, Array]], Array], params: Mapping[str, float]) -> None:
+        self.tables: list[Any] = []
+
+        def under_probe(r: Array, chosen: Array, amplitudes: Array, params: Mapping[str, Array]) -> Array:
+            with _probe(_Probe(chosen, amplitudes, self.tables)):
+                return function(r, params)
+
+        number = jax.ShapeDtypeStruct((), np.float64)
+        self._traced = jax.make_jaxpr(under_probe)(number, number, np.zeros(2), dict.fromkeys(params, number))
+
+    def use_of(self, index: int, r: np.ndarray, params: Mapping[str, float]) -> TableUse:
+        """For the diagonal elements of the function."""
+        values = [np.float64(params[name]) for name in sorted(params)]
+        with jax.ensure_compile_time_eval():
+            gain, moment = np.moveaxis(np.asarray(self._responses(r, np.float64(index), values)), -1, 0)
+        is_felt = np.isfinite(gain) & (gain != 0)
+        radii = np.divide(moment, gain, out=np.broadcast_to(r[:, None], gain.shape).copy(), where=is_felt)
+        return TableUse(radii, np.where(is_felt, gain, 0))
+
+    @cached_property
+    def _responses(self) -> Any:
+        def diagonal(amplitudes: Array, r: Array, chosen: Array, values: list[Array]) -> Array:
+            return jnp.diagonal(jnp.atleast_2d(jaxpr_as_fun(self._traced)(r, chosen, amplitudes, *values)[0]))
+
+        return jax.jit(jax.vmap(lambda *arguments: jax.jacfwd(diagonal)(np.zeros(2), *arguments), (0, None, None)))
