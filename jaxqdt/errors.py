@@ -1,6 +1,7 @@
 """The two ways in which a request can fail, and the warnings for a doubtful result."""
 
 import difflib
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
@@ -36,3 +37,22 @@ def prefixed(place: str) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{place}: {error}") from None
+
+
+@contextmanager
+def reporting_memory() -> Iterator[None]:
+    """Turn XLA's pages about a failed allocation into one line. It has no exception of its own for that."""
+    remedy = "Ask for fewer points at once (--chunk) or fewer channels (--lmax)"
+    try:
+        yield
+    except MemoryError:
+        raise CalculationError(f"the computer ran out of memory. {remedy}.") from None
+    except (RuntimeError, ValueError) as error:
+        is_ours = isinstance(error, InputError | CalculationError)
+        if is_ours or not re.search("RESOURCE_EXHAUSTED|out.of.memory", str(error), re.IGNORECASE):
+            raise
+        size = re.search(r"allocat\w+ (\d[\d.]* ?(?:bytes|[KMGT]?i?B))", str(error))
+        wanted = f" when asked for {size[1]}" if size else ""
+        raise CalculationError(
+            f"the device ran out of memory{wanted}. {remedy}, or stop other programs that use it."
+        ) from None

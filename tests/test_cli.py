@@ -2,6 +2,7 @@ import csv
 import io
 import json
 import os
+import shutil
 import signal
 import socket
 import subprocess
@@ -14,10 +15,11 @@ import xarray
 from cases import ROOT
 
 import jaxqdt
-from jaxqdt.cli import quantities
+from jaxqdt.cli import quantities, stored_scan
 from jaxqdt.cli.commands.scan import Scan
 from jaxqdt.cli.main import main
 from jaxqdt.files.formats import csv_text, json_text
+from jaxqdt.potentials import library
 
 RB85 = "Rb85:2,-2 Rb85:2,-2 --potential Rb2-unretarded"
 PROGRAM = [sys.executable, "-m", "jaxqdt"]
@@ -105,6 +107,9 @@ def test_fit_writes_a_potential_that_other_commands_read(run, tmp_path):
         (f"scan {RB85} --field 1 --set C6", "NAME=VALUE"),
         (f"scan {RB85} --field 1 --set C7=1", "unknown parameter"),
         (f"scan {RB85} --field 1 --sum-ml", "--temperature"),
+        (f"scan {RB85} --field 1 --temperature 1 --uncertainty", "--energy"),
+        (f"scan {RB85} --field 1 --sweep C7=1,2", "unknown parameter"),
+        (f"scan {RB85} --field 1 --sweep field_G=1,2", "its own option"),
         (f"scan {RB85} --field 1 -o missing/out.csv", "missing"),
         (f"scan {RB85} --field 1 --plot a.doc", "picture"),
         (f"scan {RB85} --field 1 --distributed", "-o FILE"),
@@ -131,6 +136,10 @@ def test_written_text_stays_text_and_json_stays_valid():
         csv_text({"note": np.array(["=1+1", 'a,"b"']), "x": np.array([0.1, np.nan])})
         == 'note,x\n\'=1+1,0.1\n"a,""b""",\n'
     )
+    numbers = np.random.default_rng(0).integers(0, 2**63 - 2**52, 1000).view(float)  # of every size
+    columns = {"x": numbers, "empty": np.full(1000, np.nan), "ok": numbers > 1, "far": np.full(1000, -np.inf)}
+    found = [(float(row["x"]), row["empty"], row["ok"], row["far"]) for row in rows(csv_text(columns))]
+    assert found == [(x, "", str(x > 1), "-inf") for x in numbers.tolist()]
     assert json.loads(json_text({"sigma": np.inf, "rows": [np.nan]})) == {"sigma": None, "rows": [None]}
 
 
@@ -191,12 +200,80 @@ def test_an_interrupted_sweep_resumes_and_leaves_the_old_output_alone(run, inter
     assert output.read_text() == run(f"{SWEEP} --format csv").out
 
 
-def test_checkpoints_of_format_version_one_still_resume(run, tmp_path):
+def begun(sample, folder):
+    """Put a sample of checkpoints beside out.csv. Returns the lengths in its one chunk."""
+    shutil.copytree(ROOT / "tests/data" / sample, folder / "out.csv.parts")
+    with np.load(folder / "out.csv.parts/0000000.npz") as chunk:
+        return chunk["a_re_bohr"].tolist()
+
+
+@pytest.mark.parametrize(
+    ("sample", "options", "fields"),
+    [
+        ("checkpoints-version-1", "--potential Rb2-unretarded --field 150,160 --energy 1", [150, 160]),
+        ("checkpoints-version-1-default", "--field 150,155.21078,160 --sweep C6=4710,4711", [150, 155.21078, 160] * 2),
+        ("checkpoints-version-2", "--potential Rb2 --field 150,160 --sweep C6=4710:4713:4", [150, 160] * 4),
+    ],
+)
+def test_checkpoints_of_every_format_resume(run, tmp_path, monkeypatch, sample, options, fields):
+    monkeypatch.setattr(stored_scan, "__version__", "9.0")
+    stored, command = begun(sample, tmp_path), f"scan Rb85:2,-2 Rb85:2,-2 {options}"
+    another = command.replace("155.21078", "155.21079") if "155" in options else command.replace("160", "161")
+    assert "different axes" in run(f"{another} -o out.csv", 2).err
+    messages = run(f"{command} -o out.csv").err
+    assert "resuming: 1 of 2" in messages and "begun by jaxqdt 0.1.0, and this is 9.0" in messages
+    found = rows((tmp_path / "out.csv").read_text())
+    lengths = [float(row["a_re_bohr"]) for row in found]
+    assert [float(row["field_G"]) for row in found] == fields and lengths[: len(stored)] == stored
+    in_one_go = rows(run(f"{command} {'--potential Rb2' * ('--potential' not in options)} --format csv").out)
+    assert lengths[-1] == pytest.approx(float(in_one_go[-1]["a_re_bohr"]), rel=1e-4)
+
+
+def test_a_sweep_keeps_its_default_potential_and_every_digit_of_its_fields(run, interrupted, tmp_path, monkeypatch):
+    def default_is(name):
+        for module in (library, stored_scan):
+            monkeypatch.setattr(module, "default_potential", lambda a, b: library.built_in(name))
+
+    monkeypatch.setenv("HOME", str(tmp_path))
+    command = "scan Rb85:2,-2 Rb85:2,-2 --field 150,155.21078,160 --chunk 1 --output=~/out.csv"
+    default_is("Rb2")
+    run(command, 130)
+    assert "different axes" in run(command.replace("155.21078", "155.21079"), 2).err
+    assert "different potential" in run(f"{command} --potential Rb2-unretarded", 2).err
+    default_is("Rb2-unretarded")
+    assert "default potential was Rb2," in run(command).err
+    assert float(rows((tmp_path / "out.csv").read_text())[2]["a_re_bohr"]) == pytest.approx(563.80, abs=0.01)
+    assert [path.name for path in tmp_path.iterdir()] == ["out.csv"]
+
+
+@pytest.mark.parametrize(
+    ("manifest", "message"),
+    [
+        ("[]", "damaged"),
+        ('{"format_version": 2}', "damaged"),
+        ('{"format_version": 3}', "Upgrade"),
+        (None, "no sweep's"),
+    ],
+)
+def test_a_strange_folder_of_checkpoints_is_left_alone(run, tmp_path, manifest, message):
     (tmp_path / "out.csv.parts").mkdir()
-    for path in (ROOT / "tests/data/checkpoints-version-1").iterdir():
-        (tmp_path / "out.csv.parts" / path.name).write_bytes(path.read_bytes())
-    assert "resuming: 1 of 2" in run(f"scan {RB85} --field 150,160 --energy 1 -o out.csv").err
-    assert [row["field_G"] for row in rows((tmp_path / "out.csv").read_text())] == ["150.0", "160.0"]
+    (path := tmp_path / "out.csv.parts" / ("request.json" if manifest else "mine.txt")).write_text(manifest or "")
+    assert message in run(f"{SWEEP} -o out.csv", 2).err and path.exists()
+
+
+def test_a_swept_parameter_is_one_batch(run, monkeypatch):
+    shapes, scatter = [], jaxqdt.scatter
+
+    def counting(pair, *arguments, **options):
+        shapes.append(np.shape(pair.params["C6"]))
+        return scatter(pair, *arguments, **options)
+
+    monkeypatch.setattr(jaxqdt, "scatter", counting, raising=False)
+    command = f"scan {RB85} --field 150,160 --sweep C6=4710:4712:3 --format csv"
+    together, in_turn = rows(run(command).out), rows(run(f"{command} --chunk 2").out)
+    assert shapes == [(3,), (), (), ()] and list(together[0])[:3] == ["C6", "field_G", "energy_uK"]
+    for name in ("C6", "field_G", "a_re_bohr"):
+        assert [float(row[name]) for row in together] == pytest.approx([float(row[name]) for row in in_turn], rel=1e-5)
 
 
 @pytest.mark.core

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxqdt.errors import CalculationError
 from jaxqdt.propagation.settings import Settings
+from jaxqdt.support.progress import stage
 
 
 def check(
@@ -20,7 +21,8 @@ def check(
     other = Settings(method="coupled" if settings.method == "mqdt" else "mqdt", accuracy=min(settings.accuracy, 1e-6))
     errors = []
     for name, repeat in (("a finer grid", finer), (f"the {other.method} method", other)):
-        again = calculate(repeat)
+        with stage(f"checking with {name}"):
+            again = calculate(repeat)
         if again.shape != found.shape:
             raise CalculationError(
                 f"check failed: {name} gives {again.size} results, not {found.size}. Ask for a finer accuracy."

@@ -7,23 +7,32 @@ import os
 import signal
 import sys
 import warnings
-from pathlib import Path
+from argparse import Namespace
 from typing import Any, NoReturn
 
+from jaxqdt.cli.compilation_cache import keeping_compiled_code
 from jaxqdt.cli.parser import parse
-from jaxqdt.errors import CalculationError, InputError
+from jaxqdt.errors import CalculationError, InputError, reporting_memory
+from jaxqdt.potentials import notices
 from jaxqdt.support.compiler import apply_to_whole_process
+from jaxqdt.support.progress import shown, stage
+
+_DOING = {
+    "scan": "scanning",
+    "resonances": "finding resonances",
+    "bound": "finding levels",
+    "fit": "fitting",
+    "rf": "calculating the spectrum",
+    "reproduce": "reproducing the paper",
+    "benchmark": "timing",
+}
 
 
 def main(arguments: list[str]) -> int:
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), reporting_memory():
             warnings.showwarning = _show_warning
-            options = parse(arguments)
-            if "jax" not in sys.modules:
-                apply_to_whole_process()
-            importlib.import_module(f"jaxqdt.cli.commands.{options.command}").run(options)
-            sys.stdout.flush()
+            _run_command(parse(arguments))
     except (InputError, CalculationError) as error:
         print(f"jaxqdt: error: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
@@ -32,10 +41,19 @@ def main(arguments: list[str]) -> int:
         return 128 + 13
     except KeyboardInterrupt:
         return 128 + signal.SIGINT
-    except (OSError, MemoryError) as error:
-        print(f"jaxqdt: error: {error or 'out of memory'}. Free some space or ask for less.", file=sys.stderr)
+    except OSError as error:
+        print(f"jaxqdt: error: {error}. Free some space or ask for less.", file=sys.stderr)
         return 1
     return 0
+
+
+def _run_command(options: Namespace) -> None:
+    notices.forget()
+    if "jax" not in sys.modules:
+        apply_to_whole_process()
+    with shown(not getattr(options, "quiet", False)), stage(_DOING.get(options.command, "working")):
+        importlib.import_module(f"jaxqdt.cli.commands.{options.command}").run(options)
+    sys.stdout.flush()
 
 
 def run() -> NoReturn:
@@ -43,25 +61,12 @@ def run() -> NoReturn:
         sys.stdout.reconfigure(errors="backslashreplace")
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that a scheduler's stop removes temporary files
     gc.set_threshold(200_000)  # collecting among the objects that JAX makes on import takes a tenth of a short run
-    _keep_compiled_code()
-    status = main(sys.argv[1:])
-    if status == 128 + signal.SIGINT:
-        os._exit(status)  # worker threads may be deep in a compilation
+    with keeping_compiled_code():
+        status = main(sys.argv[1:])
+        if status == 128 + signal.SIGINT:
+            os._exit(status)  # worker threads may be deep in a compilation
     gc.freeze()
     sys.exit(status)
-
-
-def _keep_compiled_code() -> None:
-    """Switch on JAX's persistent cache, unless the user has made their own choice."""
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxqdt"
-        if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-            folder.mkdir(parents=True, exist_ok=True)
-            if os.access(folder, os.W_OK):
-                os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-    except (OSError, RuntimeError):
-        return  # without a home, every run compiles
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

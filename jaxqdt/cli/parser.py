@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import os
 import re
 from typing import NoReturn
 
@@ -13,6 +14,7 @@ A state is Rb85:2,-2 (isotope, f, m_f), 85Rb:2,-2 or a letter from the lowest up
 SPEC is 155, or 150,156,160, or 150:170:401 (ends included), or 1nK:1mK:61:log.
 Plain numbers are gauss and microkelvin. A unit may follow: 15.5mT, 1nK, 2MHz."""
 
+_PATHS = ("output", "plot", "potential", "data", "peer")
 _COMMANDS = ("scan", "resonances", "bound", "fit", "channels", "list", "reproduce", "benchmark")
 
 
@@ -50,7 +52,17 @@ def parse(arguments: list[str]) -> argparse.Namespace:
         for argument in arguments[1:]:
             if re.match(r"--\w", argument) and argument.partition("=")[0] not in known:
                 raise unknown("option", argument.partition("=")[0], known)
-    return parser.parse_args(_attach_negative_values(arguments))
+    options = parser.parse_args(_attach_negative_values(arguments))
+    _expand_home(options)
+    return options
+
+
+def _expand_home(options: argparse.Namespace) -> None:
+    """A shell leaves the ~ of --output=~/a.csv as it is."""
+    for name in _PATHS:
+        if value := getattr(options, name, None):
+            expanded = list(map(os.path.expanduser, value)) if isinstance(value, list) else os.path.expanduser(value)
+            setattr(options, name, expanded)
 
 
 def _attach_negative_values(arguments: list[str]) -> list[str]:

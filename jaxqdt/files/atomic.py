@@ -39,8 +39,11 @@ def check_writable(path: FilePath) -> None:
 
 
 @contextmanager
-def replacing(path: FilePath) -> Iterator[Path]:
-    """A temporary path to write to, which becomes `path` if the block ends normally and vanishes otherwise."""
+def replacing(path: FilePath, *, sync: bool = True) -> Iterator[Path]:
+    """A temporary path to write to, which becomes `path` if the block ends normally and vanishes otherwise.
+
+    With `sync`, the new contents are on the disk before they replace the old.
+    """
     check_writable(path)
     target, suffix, is_stream = _target(path), Path(path).suffix, _is_stream(path)
     with _reporting(path):
@@ -53,7 +56,7 @@ def replacing(path: FilePath) -> Iterator[Path]:
             if is_stream:
                 _pour(temporary, path)
             else:
-                _move(temporary, target)
+                _move(temporary, target, sync)
     finally:
         temporary.unlink(missing_ok=True)
 
@@ -85,9 +88,10 @@ def _create_private(suffix: str) -> Path:
         return Path(file.name)
 
 
-def _move(temporary: Path, target: Path) -> None:
-    with open(temporary, "rb+") as file:
-        os.fsync(file.fileno())
+def _move(temporary: Path, target: Path, sync: bool) -> None:
+    if sync:
+        with open(temporary, "rb+") as file:
+            os.fsync(file.fileno())
     if target.exists():
         shutil.copymode(target, temporary)
     os.replace(temporary, target)

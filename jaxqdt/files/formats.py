@@ -2,6 +2,7 @@
 
 import csv
 import io
+import itertools
 import json
 import math
 from collections.abc import Mapping
@@ -48,15 +49,30 @@ def table_text(columns: Columns, *, header: bool = True, least_width: int = 0) -
 
 def csv_text(columns: Columns, *, header: bool = True) -> str:
     """Full precision. A cell with no meaning is empty."""
-    cells = [_csv_cells(column) for column in columns.values()]
+    cells = []
+    for are_floats, group in itertools.groupby(columns.values(), _fits_json):
+        neighbours = list(group)
+        cells += [_float_cells(neighbours)] if are_floats else map(_csv_cells, neighbours)
     rows = [",".join(columns)] * header + list(map(",".join, zip(*cells, strict=True)))
     return "\n".join(rows) + "\n" * bool(rows)
+
+
+def _fits_json(column: np.ndarray) -> bool:
+    return column.dtype == np.float64 and len(column) > 0 and not np.isinf(column).any()
+
+
+def _float_cells(columns: list[np.ndarray]) -> list[str]:
+    """Neighbouring columns, joined row by row. Printing floats is the slow part, and a JSON array is nearly CSV."""
+    import orjson
+
+    text = orjson.dumps(np.column_stack(columns), option=orjson.OPT_SERIALIZE_NUMPY).decode()
+    return text[2:-2].replace("null", "").split("],[")
 
 
 def _csv_cells(column: np.ndarray) -> list[str]:
     if column.dtype.kind == "U":
         return [_quoted(text) for text in column.tolist()]
-    # Axes and empty columns repeat a few values many times, and printing a float is the slow part.
+    # Flags and counts repeat a few values many times.
     values, index = np.unique(column, return_inverse=True)
     cells = np.array(["" if value != value else repr(value) for value in values.tolist()], dtype=object)
     return cells[index].tolist()

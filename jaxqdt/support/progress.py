@@ -1,72 +1,176 @@
 """What a long calculation is doing. The library reports its stages here, and a command may choose to show them."""
 
+import os
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout, suppress
+from contextvars import ContextVar
 from dataclasses import dataclass, field
+from typing import Any, TextIO, TypeVar
 
 _QUIET_S = 1.5  # a run this short shows nothing
 _REFRESH_S = 0.25
+_LOG_EVERY_S = 30
+_COMPILATION = "/jax/core/compile/backend_compile_duration"
+_USUAL_WIDTH = 80
+
+Item = TypeVar("Item")
 
 
 @dataclass(eq=False)
 class _Stage:
     doing: str
     total: int | None
+    done_before: int = 0  # by an earlier run
+    is_logged: bool = False
     done: int = 0
     started: float = field(default_factory=time.monotonic)
+    advanced: float = 0.0
+    last_logged: float = float("-inf")
 
     def advance(self, count: int = 1) -> None:
+        self.advanced = now = time.monotonic()
         self.done += count
+        if self.is_logged and (now - self.last_logged > _LOG_EVERY_S or self.done_before + self.done == self.total):
+            self.last_logged = now
+            print(self, file=sys.stderr, flush=True)
 
     def __str__(self) -> str:
-        if not (self.total and self.total > 1 and self.done):
+        if not (self.total and self.total > 1):
             return self.doing
-        left = (time.monotonic() - self.started) * max(self.total / self.done - 1, 0)
-        return f"{self.doing} {self.done}/{self.total}, {left:.0f} s left"
+        finished = self.done_before + self.done
+        text = f"{self.doing} {finished}/{self.total}"
+        if not self.done or finished >= self.total:
+            return text
+        each = (self.advanced - self.started) / self.done
+        into_this_one = min(time.monotonic() - self.advanced, each)
+        return f"{text}, {_duration(each * (self.total - finished) - into_this_one)} left"
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
 
 
 _stages: list[_Stage] = []
+_is_logging = ContextVar("is_logging", default=False)
 
 
 @contextmanager
-def stage(doing: str, total: int | None = None) -> Iterator[Callable[..., None]]:
-    """Name the work of a block. With a total, call what this yields as each item is finished."""
-    _stages.append(current := _Stage(doing, total))
+def stage(
+    doing: str, total: int | None = None, *, done: int = 0, logged: bool = False
+) -> Iterator[Callable[..., None]]:
+    """Name the work of a block. With a total, call what this yields as each item is finished.
+
+    `done` items were finished by an earlier run. Without a terminal, a `logged` stage prints a line now and then.
+    """
+    _stages.append(current := _Stage(doing, total, done, logged and _is_logging.get() and (total or 0) > 1))
     try:
         yield current.advance
     finally:
         _stages.remove(current)
 
 
+def counted(items: Iterable[Item], doing: str, total: int, *, logged: bool = False) -> Iterator[Item]:
+    """The items, as a stage that advances when the next one is asked for."""
+    with stage(doing, total, logged=logged) as advance:
+        for item in items:
+            yield item
+            advance()
+
+
 @contextmanager
 def shown(wanted: bool = True) -> Iterator[None]:
     """Keep one line on a terminal up to date while a stage is open. A thread draws it, since compiling blocks."""
-    if not (wanted and sys.stderr.isatty()):
+    with ExitStack() as stack:
+        if wanted and not sys.stderr.isatty():
+            stack.callback(_is_logging.reset, _is_logging.set(True))
+        elif wanted and not isinstance(sys.stderr, _AroundLine):
+            line = _Line(sys.stderr)
+            stack.enter_context(redirect_stderr(_AroundLine(sys.stderr, line)))  # type: ignore[type-var]
+            if sys.stdout.isatty():
+                stack.enter_context(redirect_stdout(_AroundLine(sys.stdout, line)))  # type: ignore[type-var]
+            thread = threading.Thread(target=line.keep_drawn, daemon=True)
+            thread.start()
+            stack.callback(thread.join)
+            stack.callback(line.finished.set)
         yield
-        return
-    finished, started = threading.Event(), time.monotonic()
 
-    def draw() -> None:
-        from tqdm import tqdm
 
-        line = tqdm(bar_format="{desc}", leave=False, dynamic_ncols=True)
-        while not finished.wait(_REFRESH_S):
-            if stages := list(dict.fromkeys(map(str, list(_stages)))):
-                line.set_description_str(f"{time.monotonic() - started:.0f} s: {': '.join(stages)}")
-            elif line.desc:
-                line.clear()
-                line.desc = ""
-        line.close()
+class _Line:
+    """The last line of a terminal. The cursor rests at its start."""
 
-    thread = threading.Timer(_QUIET_S, draw)
-    thread.daemon = True
-    thread.start()
-    try:
-        yield
-    finally:
-        thread.cancel()
-        finished.set()
-        thread.join()
+    def __init__(self, terminal: TextIO) -> None:
+        self.finished, self.lock = threading.Event(), threading.RLock()
+        self.is_free = True  # False while other output has left a line unfinished
+        self._terminal, self._width, self._started = terminal, 0, time.monotonic()
+        self._compiling: set[int] = set()  # threads
+
+    def keep_drawn(self) -> None:
+        with ExitStack() as stack, suppress(OSError):  # the terminal may have been closed
+            is_listening = False
+            while not self.finished.wait(_REFRESH_S):
+                is_listening = is_listening or self._listen_to_compiler(stack)
+                if time.monotonic() - self._started >= _QUIET_S:
+                    self.draw(self._text())
+            self.draw("")
+
+    def _text(self) -> str:
+        parts = [*map(str, list(_stages)), *["compiling"] * bool(self._compiling)]
+        return f"{_duration(time.monotonic() - self._started)}: {': '.join(dict.fromkeys(parts))}" if parts else ""
+
+    def draw(self, text: str) -> None:
+        with self.lock:
+            if self.is_free and (text or self._width):
+                text = text[: self._columns() - 1]  # a line that wraps cannot be drawn over
+                self._terminal.write(f"\r{text.ljust(self._width)}\r")
+                self._terminal.flush()
+                self._width = len(text)
+
+    def _columns(self) -> int:
+        try:
+            return os.get_terminal_size(self._terminal.fileno()).columns or _USUAL_WIDTH
+        except OSError:
+            return _USUAL_WIDTH
+
+    def _listen_to_compiler(self, stack: ExitStack) -> bool:
+        """Possible only once the command has imported JAX, which announces the start and the end of a compilation."""
+        monitoring = getattr(sys.modules.get("jax"), "monitoring", None)
+        if monitoring is None:
+            return False
+
+        def begins(event: str, *_: Any, **__: Any) -> None:
+            if event == _COMPILATION:
+                self._compiling.add(threading.get_ident())
+
+        def ends(event: str, *_: Any, **__: Any) -> None:
+            if event == _COMPILATION:
+                self._compiling.discard(threading.get_ident())
+
+        monitoring.register_event_duration_secs_listener(ends)
+        stack.callback(monitoring.unregister_event_duration_listener, ends)
+        monitoring.register_scalar_listener(begins)
+        stack.callback(monitoring.unregister_scalar_listener, begins)
+        return True
+
+
+class _AroundLine:
+    """A stream that wipes the progress line before it writes, so that results and warnings stay whole."""
+
+    def __init__(self, stream: TextIO, line: _Line) -> None:
+        self._stream, self._line = stream, line
+
+    def write(self, text: str) -> int:
+        with self._line.lock:
+            if text:
+                self._line.draw("")
+                self._line.is_free = text.endswith("\n")
+            count = self._stream.write(text)
+            self._stream.flush()
+        return count
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)

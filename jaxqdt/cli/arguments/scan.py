@@ -20,6 +20,7 @@ def add_arguments(command: ArgumentParser) -> None:
     command.add_argument("--sum-ml", action="store_true", help="with --temperature: sum over m_l")
     command.add_argument("--sum-to-l", type=int, metavar="L", help="with --temperature: sum over all waves up to L")
     command.add_argument("--effective-range", action="store_true", help="add the column r_eff_bohr")
+    command.add_argument("--uncertainty", action="store_true", help="add a_sigma_bohr, the potential's error bar on a")
     command.add_argument("--sweep", metavar="NAME=SPEC", help="add an axis over one parameter of the potential")
     large = command.add_argument_group("large sweeps (with -o, the same command resumes after an interruption)")
     large.add_argument("--chunk", type=int, metavar="POINTS", help="points between checkpoints")
