@@ -14,6 +14,7 @@ pytestmark = pytest.mark.usefixtures("quick_compiler")
 
 def potassium(state="K39:1,1", **record):
     published = built_in("K2")
+    record |= {"data": [{"state_a": state, "state_b": state}]}
     fitted = dataclasses.replace(published, document=published.document | {"fit": record})
     return qdt.Pair(state, state, potential=fitted)
 
@@ -22,16 +23,15 @@ def test_principal_shifts_rebuild_the_covariance_that_belongs_to_the_isotopes():
     sigmas = np.array([2.0, 3e-7, 4e-7])
     covariance = np.outer(sigmas, sigmas) * [[1, 0.999, 0], [0.999, 1, 0], [0, 0, 1]]
     record = {
-        "covariance_of": ["C6", "wall_triplet", "wall_triplet@K39+K39"],
+        "covariance_of": ["C6", "wall_triplet", "wall_triplet_K39_K39"],
         "covariance": covariance.tolist(),
         "model_error_G": 0.1,
-        "model_error_of": {"K41+K41": 0.4},
     }
-    for state, wall_sigma, model_error in (("K39:1,1", 5e-7, 0.1), ("K41:1,1", 3e-7, 0.4)):
+    for state, wall_sigma in (("K39:1,1", 5e-7), ("K41:1,1", 3e-7)):
         pair = potassium(state, **record)
         steps = np.array([[shift["C6"], shift["wall_triplet"]] for shift in uncertainty.principal_shifts(pair)])
         np.testing.assert_allclose(steps.T @ steps, [[4, covariance[0, 1]], [covariance[0, 1], wall_sigma**2]])
-        assert uncertainty.model_error_G(pair) == model_error
+        assert uncertainty.model_error_G(pair) == 0.1
     assert uncertainty.principal_shifts(qdt.two_channel_rb85()) == []
     with pytest.raises(qdt.InputError, match="no covariance"):
         uncertainty.a_sigma_bohr(potassium(), 400.0)

@@ -1,23 +1,19 @@
-"""Least squares by optax, in coordinates whitened by the Jacobian."""
+"""Fitting a potential to measurements."""
 
 import sys
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import jax
-import numpy as np
-import optax
-
-from jaxqdt.errors import AccuracyWarning
-from jaxqdt.fitting.problem import Data, Problem, State
-from jaxqdt.fitting.report import Fit, report, whitening
+from jaxqdt.errors import AccuracyWarning, InputError
+from jaxqdt.fitting.descent import Descent
+from jaxqdt.fitting.problem import Data, Problem
+from jaxqdt.fitting.report import Fit, report
 from jaxqdt.propagation.settings import Settings
+from jaxqdt.support.inputs import as_whole
 
-_CONVERGED = 1e-3  # standard deviations from the minimum
-_LONGEST_STEP = 0.3  # of a variable's scale
-_LINEAR = 1e-5  # of a scale: over such a step the Jacobian does not change
-_HALVINGS = 8
+if TYPE_CHECKING:
+    import optax
 
 
 def fit(
@@ -28,9 +24,10 @@ def fit(
     start: Mapping[str, float] | None = None,
     isotopes: tuple[str, str] | None = None,
     priors: Mapping[str, tuple[float, float]] | None = None,
-    model_error_G: float = 0.0,
+    model_error_G: float | str = 0.0,
     window_G: float = 50.0,
-    optimizer: optax.GradientTransformation | None = None,
+    keep_outliers: bool = False,
+    optimizer: "optax.GradientTransformation | None" = None,
     max_steps: int = 40,
     progress: bool = False,
     settings: Settings | None = None,
@@ -38,17 +35,22 @@ def fit(
     """Fit parameters of a potential to measured poles, zero crossings and binding energies.
 
     Args:
-        data: A file of measurements, a `Measurement`, or a list of either.
-        vary: The names of the parameters, as in `params`, or a_singlet and a_triplet.
-        potential: A built-in name, a file or a `Model`. The default follows from the first row's atoms.
+        data: A file of measurements, a DataFrame, a `Measurement` or a dict, or a list of any of them.
+        vary: The names of the parameters, as in `params`, or a_singlet and a_triplet. A name such as
+            a_triplet_K39_K39 or wall_triplet_K39_K39 moves the wall of that pair of isotopes alone.
+        potential: A built-in name, a file or a `Model`. The default is the published or model potential of the first
+            row's atoms, and not the calibrated one, which may already hold these measurements.
         start: Values to change before the fit, as for `replace`.
         isotopes: The pair that a_singlet and a_triplet refer to. The first row's by default.
         priors: A mean and a standard deviation for any varied parameter.
-        model_error_G: Added in quadrature to each row's uncertainty in field.
+        model_error_G: Added in quadrature to each row's uncertainty in field. "auto" takes it from the scatter.
         window_G: How far from a row its resonance may lie at the start.
+        keep_outliers: Fit the rows that disagree with the rest too. By default they are named and left out.
         optimizer: An optax optimiser without a line search of its own. It sees chi^2 / 2 in coordinates where one
             unit is one standard deviation. The default is L-BFGS, whose first step there is that of Gauss and Newton.
     """
+    if as_whole(max_steps, "max_steps") < 0:
+        raise InputError(f"max_steps is {max_steps}. Give 0 or more.")
     problem = Problem(
         data,
         vary,
@@ -60,71 +62,24 @@ def fit(
         window_G=window_G,
         settings=settings,
     )
-    result = report(problem, *_minimise(problem, optimizer, max_steps, progress))
+    descent = Descent(problem, optimizer, keep_outliers, _say if progress else lambda text: None)
+    try:
+        descent.run(max_steps)
+        result = report(descent)
+    except KeyboardInterrupt:
+        _say(_best_so_far(descent))
+        raise
     for message in result.warnings:
         warnings.warn(message, AccuracyWarning, stacklevel=2)
     return result
 
 
-_LBFGS = optax.lbfgs(learning_rate=1.0, memory_size=5, scale_init_precond=False, linesearch=None)
-_lbfgs_update = jax.jit(_LBFGS.update)
+def _say(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
 
 
-def _minimise(
-    problem: Problem, optimizer: optax.GradientTransformation | None, max_steps: int, progress: bool
-) -> tuple[State, np.ndarray, np.ndarray, bool, int]:
-    """The last state, the Jacobians of its residuals and raw parameters, whether it converged, and the steps taken."""
-
-    def say(text: str) -> None:
-        if progress:
-            print(text, file=sys.stderr, flush=True)
-
-    say(f"finding the levels of {len(problem.rows)} rows (a first run compiles for each size of basis)")
-    state, scales = problem.first_state(), problem.variables.scales
-    say("differentiating")
-    basis = memory = whitened = None
-    differentiated_at = np.full(len(scales), np.inf)
-    for step in range(max_steps + 1):
-        if np.abs((state.x - differentiated_at) / scales).max() > _LINEAR:
-            (slopes, raw_slopes), differentiated_at = problem.slopes(state), state.x
-        residuals, jacobian = problem.residuals(state, state.x, state.positions), problem.jacobian(state, slopes)
-        local = whitening(jacobian, scales)
-        remaining = np.linalg.norm(residuals @ jacobian @ local)
-        say(f"step {step}: chi2 = {residuals @ residuals:.6g}")
-        converged = remaining < _CONVERGED * max(1.0, np.linalg.norm(residuals) / 10)
-        if converged or step == max_steps:
-            break
-
-        # The optimiser's memory belongs to its coordinates, so both are renewed when the curvature has changed.
-        if basis is None or basis.shape != local.shape or _has_drifted(jacobian @ basis, optimizer is None):
-            basis, whitened = local, np.zeros(local.shape[1])
-            memory = (optimizer or _LBFGS).init(whitened)
-        change, memory = (optimizer.update if optimizer else _lbfgs_update)(
-            residuals @ jacobian @ basis, memory, whitened
-        )
-        found = _line_search(problem, state, basis @ np.asarray(change), slopes, must_improve=optimizer is None)
-        if found is None:
-            break
-        state, whitened = found[0], whitened + found[1] * np.asarray(change)
-    return state, jacobian, raw_slopes, bool(converged), step
-
-
-def _has_drifted(whitened_jacobian: np.ndarray, strict: bool) -> bool:
-    return bool(np.abs(np.log(np.linalg.svd(whitened_jacobian, compute_uv=False))).max() > (0.002 if strict else 0.5))
-
-
-def _line_search(
-    problem: Problem, state: State, direction: np.ndarray, slopes: np.ndarray, *, must_improve: bool
-) -> tuple[State, float] | None:
-    """Halve the step until every level is found again. Returns the new state and the fraction of the step taken."""
-
-    def chi2(state: State) -> float:
-        return float(np.sum(problem.residuals(state, state.x, state.positions) ** 2))
-
-    fraction = _LONGEST_STEP / max(_LONGEST_STEP, np.abs(direction / problem.variables.scales).max())
-    for _ in range(_HALVINGS):
-        trial = problem.move(state, state.x + fraction * direction, state.positions + fraction * slopes @ direction)
-        if trial is not None and (not must_improve or chi2(trial) < chi2(state) * (1 + 1e-7) + 1e-6):
-            return trial, fraction
-        fraction /= 2
-    return None
+def _best_so_far(descent: Descent) -> str:
+    variables = descent.problem.variables
+    values = variables.values_at(variables.start if descent.state is None else descent.state.x)
+    assignments = ",".join(f"{name}={value:.10g}" for name, value in zip(variables.names, values, strict=True))
+    return f"interrupted after {descent.steps} steps. To go on from the best values so far: --set {assignments}"

@@ -1,28 +1,39 @@
 """Measurements, variables and priors as one least-squares problem."""
 
-import os
-from collections.abc import Iterable, Mapping, Sequence
+import dataclasses
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxqdt.atoms.isotopes import isotope
-from jaxqdt.atoms.states import states_of
 from jaxqdt.channels.pair import Pair
 from jaxqdt.channels.system import Structure, System
 from jaxqdt.errors import CalculationError, InputError, unknown
-from jaxqdt.files.measurements import Measurement, read_measurements
+from jaxqdt.files.measurements import Measurement, as_measurements
+from jaxqdt.fitting import temperatures
+from jaxqdt.fitting.linear import Linear
+from jaxqdt.fitting.rows import lowest_pair, name_of, pairs_of, uncertainties, wave_of
 from jaxqdt.fitting.tracking import Tie, Tracker
 from jaxqdt.fitting.variables import Variables
-from jaxqdt.potentials.library import load_potential
 from jaxqdt.propagation.settings import Settings
 from jaxqdt.running.batching import side_by_side
 from jaxqdt.support.arrays import Array, namespace
 from jaxqdt.support.inputs import as_real
 from jaxqdt.support.units import MHZ
 
-Data = Any  # a file, a Measurement, or several of either
+Data = Any  # a file, a DataFrame, a dict or a Measurement, or several of them
+_LEAST_MODEL_ERROR_G = 1e-5  # keeps the weights finite when no row has an uncertainty
+_SAME_ROOT = 10  # half steps of a tie
+_SAME_SHAPE_G = 0.5  # a thermal line keeps its shape while it moves this far
+
+
+class Peak(NamedTuple):
+    """From a thermal row's root to its peak or dip, which is None if there is none, and where the root then was."""
+
+    distance_G: float | None
+    root_G: float
 
 
 class State(NamedTuple):
@@ -31,10 +42,16 @@ class State(NamedTuple):
     x: np.ndarray
     system: System
     ties: list[list[Tie]]  # for each tracker
+    peaks: dict[int, Peak]  # by row
 
     @property
     def flat(self) -> list[Tie]:
         return [tie for ties in self.ties for tie in ties]
+
+    @property
+    def rows(self) -> list[int]:
+        """The rows that have a level, in the order of every array of positions or misses."""
+        return [tie.row for tie in self.flat]
 
     @property
     def positions(self) -> np.ndarray:
@@ -51,7 +68,7 @@ class Problem:
         start: Mapping[str, float] | None = None,
         isotopes: tuple[str, str] | None = None,
         priors: Mapping[str, tuple[float, float]] | None = None,
-        model_error_G: float = 0.0,
+        model_error_G: float | str = 0.0,
         window_G: float = 50.0,
         settings: Settings | None = None,
     ) -> None:
@@ -60,59 +77,48 @@ class Problem:
             raise InputError(
                 "potential is a Pair, but the rows name their own states. Give a potential's name or file."
             )
-        self.rows = _read(data, states=not self.is_model)
-        self.model_error = float(as_real(model_error_G, "the model error", least=0))
-        self.window = float(as_real(window_G, "the search window", least=1e-3, most=1e3))
-        for row in self.rows:
-            if not (row.sigma_G or row.sigma_MHz or self.model_error):
-                raise InputError(
-                    f"{row.origin or row}: no uncertainty. Fill in sigma_G, or give a model error (--model-error)."
-                )
+        self.rows = as_measurements(data, states=not self.is_model)
+        self.uncertainties = uncertainties(self.rows)
+        self.estimates_model_error = isinstance(model_error_G, str) and model_error_G == "auto"
+        self.model_error = self._least_model_error(0.0 if self.estimates_model_error else model_error_G)
+        self.window = float(as_real(window_G, "the search window", least=1e-3, most=1e3, unit="G"))
+        self.settings = settings or Settings()
 
-        systems = [potential] * len(self.rows) if self.is_model else _pairs(self.rows, potential)
-        self.published = systems[0] if isotopes is None or self.is_model else _lowest_pair(isotopes, systems[0])
-        self.variables = Variables(
-            self.published.replace(**(start or {})), vary.split(",") if isinstance(vary, str) else vary
-        )
+        self.systems: list[Any] = [potential] * len(self.rows) if self.is_model else pairs_of(self.rows, potential)
+        given = self.systems[0]
+        if isotopes is not None and not self.is_model:
+            given = lowest_pair(isotope(isotopes[0]), isotope(isotopes[1]), given._structure.potential)
+        names = [name.strip() for name in vary.split(",")] if isinstance(vary, str) else vary
+        self.variables = Variables(given, names, start or {})
         self.priors = dict(priors or {})
         for name, (mean, sigma) in self.priors.items():
             if name not in self.variables.names:
                 raise unknown("varied parameter for a prior:", name, self.variables.names)
             if not (np.isfinite(mean) and 0 < sigma < np.inf):
                 raise InputError(f"the prior on {name} is {mean} +- {sigma}. Give a finite value and a positive sigma.")
+        self.trackers = trackers_for(self.rows, self.systems, self.window, self.settings)
 
-        groups: dict[Any, dict[int, Measurement]] = {}
-        for number, (row, system) in enumerate(zip(self.rows, systems, strict=True)):
-            groups.setdefault(system._structure, {})[number] = row
-        self.trackers = [
-            Tracker(
-                systems[min(rows)],
-                rows,
-                {other: groups[other] for other in groups if _are_alike(structure, other)},
-                self.window,
-                settings or Settings(),
-            )
-            for structure, rows in groups.items()
-        ]
-
-    def shifts(self, system: System) -> dict[str, Array]:
-        """How far each parameter has moved. Every isotope pair moves by the same amount."""
-        changed = [
-            name for name, value in self.published.params.items() if self.variables.reference.params[name] != value
-        ]
-        return {
-            name: system.params[name] - self.published.params[name] for name in (*changed, *self.variables.raw_names)
-        }
+    def _least_model_error(self, stated: Any) -> float:
+        model_error = float(as_real(stated, "the model error", least=0, unit="G"))
+        any_stated = any(sigma.field_G or sigma.energy_MHz for sigma in self.uncertainties)
+        for row, sigma in zip(self.rows, self.uncertainties, strict=True):
+            if not (sigma.field_G or sigma.energy_MHz or (sigma.is_blank and any_stated) or model_error):
+                if self.estimates_model_error:
+                    return _LEAST_MODEL_ERROR_G
+                raise InputError(
+                    f"{name_of(row)}: no uncertainty. Fill in sigma_G, or give a model error (--model-error)."
+                )
+        return model_error
 
     def first_state(self) -> State:
         """Tie the rows to levels at the start, or on the potential as given if that lies closer to them."""
-        start = self.variables.reference
+        start, given = self.variables.reference, self.variables.given
 
         def anchored(system: System) -> State:
-            ties = side_by_side(lambda tracker: tracker.anchor(self.shifts(system)), self.trackers)
-            return State(self.variables.start, start, ties)
+            ties = side_by_side(lambda tracker: tracker.anchor(self.variables.shifts(system)), self.trackers)
+            return State(self.variables.start, start, ties, {})
 
-        states = list(map(anchored, [start] if start.params == self.published.params else [start, self.published]))
+        states = list(map(anchored, [start] if start.params == given.params else [start, given]))
 
         def distance(state: State) -> float:
             found = sum(abs(tie.position.real - tie.measured) for tie in state.flat)
@@ -130,11 +136,40 @@ class Problem:
         """The state at x, or None if a level is lost on the way."""
         try:
             system = self.variables.system_at(x, state.system)
-            shifts = self.shifts(system)
+            shifts = self.variables.shifts(system)
             ties = side_by_side(lambda part: part[0].follow(shifts, *part[1:]), self.by_tracker(state, guess))
         except (CalculationError, InputError):  # a trial step may leave the physical range
             return None
-        return None if None in ties else State(x, system, ties)  # type: ignore[arg-type]
+        return None if None in ties else State(x, system, ties, state.peaks)  # type: ignore[arg-type]
+
+    def without(self, state: State, rows: Collection[int]) -> State:
+        return state._replace(ties=[[tie for tie in ties if tie.row not in rows] for ties in state.ties])
+
+    def retied(self, state: State, rows: Collection[int]) -> State:
+        """With these rows tied to the roots that are now nearest. The same object if nothing changes."""
+        old, shifts = {tie.row: tie for tie in state.flat}, self.variables.shifts(state.system)
+        found = side_by_side(lambda tracker: tracker.anchor(shifts, rows), self.trackers)
+        new = {
+            tie.row: tie
+            for ties in found
+            for tie in ties
+            if tie.row not in old or abs(tie.position - old[tie.row].position) > _SAME_ROOT * tie.half_step
+        }
+        if not new:
+            return state
+        ties = old | new
+        return state._replace(ties=[[ties[row] for row in tracker.rows if row in ties] for tracker in self.trackers])
+
+    def with_peaks(self, state: State) -> State:
+        """With the thermal averages of the rows that lack one or have moved. The same object if there are none."""
+        peaks = {}
+        for tie in state.flat:
+            row, root = self.rows[tie.row], tie.position.real
+            is_known = tie.row in state.peaks and abs(state.peaks[tie.row].root_G - root) < _SAME_SHAPE_G
+            if temperatures.is_thermal(row) and not is_known:
+                system = self.variables.carried_to(self.systems[tie.row], state.system)
+                peaks[tie.row] = Peak(temperatures.distance_to_extremum(system, row, root, self.settings), root)
+        return state._replace(peaks=state.peaks | peaks) if peaks else state
 
     def by_tracker(self, state: State, positions: Array) -> Iterable[tuple[Tracker, list[Tie], Array]]:
         stops = np.cumsum([len(ties) for ties in state.ties])
@@ -144,7 +179,7 @@ class Problem:
     def attach(self, state: State, system: System, positions: Array) -> Array:
         """Converged positions, with their derivatives in the system's parameters."""
         parts = [
-            tracker.newton_step(tracker.solver(self.shifts(system)), ties, part)[0]
+            tracker.newton_step(tracker.solver(self.variables.shifts(system)), ties, part)[0]
             for tracker, ties, part in self.by_tracker(state, positions)
             if ties
         ]
@@ -152,7 +187,7 @@ class Problem:
 
     def slopes(self, state: State) -> tuple[np.ndarray, np.ndarray]:
         """The derivatives of the positions, and of the raw parameters, in the coordinates."""
-        names, shifts = self.variables.raw_names, self.shifts(state.system)
+        names, shifts = self.variables.raw_names, self.variables.shifts(state.system)
 
         def raw(x: Array) -> Array:
             system = self.variables.system_at(x, state.system)
@@ -171,69 +206,77 @@ class Problem:
         parts = side_by_side(in_raw, (part for part in self.by_tracker(state, state.positions) if part[1]))
         return np.concatenate(parts) @ raw_slopes, raw_slopes
 
-    def sigmas(self, state: State) -> np.ndarray:
-        """Each row's uncertainty along its line."""
-        sigmas = []
-        for tracker, ties, _ in self.by_tracker(state, state.positions):
-            for tie in ties:
-                row = self.rows[tie.row]
-                in_field = np.hypot(row.sigma_G or 0.0, self.model_error)
-                if row.kind == "binding":
-                    in_energy = np.hypot((row.sigma_MHz or 0.0) * MHZ, tie.slope * in_field)
-                    in_field = in_energy * (tracker.mass / tie.measured if tie.in_kappa else 1 / abs(tie.slope))
-                sigmas.append(in_field)
-        return np.array(sigmas)
+    def misses(self, state: State, x: Array, positions: Array) -> Array:
+        """Computed less measured: each row along its line, and then the priors."""
+        distances = {row: peak.distance_G or 0.0 for row, peak in state.peaks.items()}
+        wanted = np.array([tie.measured - distances.get(tie.row, 0.0) for tie in state.flat])
+        index, means, _ = self._prior_table()
+        return namespace(x, positions).concatenate(
+            [positions.real - wanted, self.variables.values_at(x)[index] - means]
+        )
 
-    def residuals(self, state: State, x: Array, positions: Array) -> Array:
-        """In standard deviations: the rows, then the priors."""
-        pulls = (positions.real - np.array([tie.measured for tie in state.flat])) / self.sigmas(state)
-        index, (means, sigmas) = self._prior_table()
-        return namespace(x, positions).concatenate([pulls, (self.variables.values_at(x)[index] - means) / sigmas])
+    def linear(self, state: State, position_slopes: np.ndarray) -> Linear:
+        index, _, prior_sigmas = self._prior_table()
+        stated, per_gauss = self._stated(state)
+        return Linear(
+            misses=self.misses(state, state.x, state.positions),
+            slopes=np.concatenate([position_slopes, np.diag(self.variables.value_slopes(state.x))[index]]),
+            stated=np.concatenate([stated, prior_sigmas]),
+            per_gauss=np.concatenate([per_gauss, np.zeros(len(index))]),
+            scales=self.variables.scales,
+            kept=np.ones(len(stated) + len(index), bool),
+            model_error_G=self.model_error,
+        )
 
-    def jacobian(self, state: State, position_slopes: np.ndarray) -> np.ndarray:
-        index, (_, sigmas) = self._prior_table()
-        priors = np.diag(self.variables.value_slopes(state.x))[index] / sigmas[:, None]
-        return np.concatenate([position_slopes / self.sigmas(state)[:, None], priors])
+    def _stated(self, state: State) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's own uncertainty along its line, and how far it moves along that line for one gauss."""
+        per_gauss, per_MHz = np.abs([self.sensitivities(tie) for tie in state.flat]).T
+        field_G, energy_MHz, is_blank = map(
+            np.array, zip(*(self.uncertainties[row] for row in state.rows), strict=True)
+        )
+        stated = np.hypot(per_gauss * field_G, per_MHz * energy_MHz)
+        # A row with no uncertainty is taken to be as poor as the poorest, in gauss.
+        in_field = [sigma for sigma, tie in zip(stated, state.flat, strict=True) if not tie.in_kappa]
+        poorest = max(in_field + [sigma.field_G for sigma in self.uncertainties])
+        stated = np.where(is_blank, np.maximum(stated, per_gauss * poorest), stated)
+        for row, sigma in zip(state.rows, np.hypot(stated, per_gauss * self.model_error), strict=True):
+            if not sigma > 0:
+                raise InputError(f"{name_of(self.rows[row])}: no uncertainty applies. Fill in sigma_G and sigma_MHz.")
+        return stated, per_gauss
 
-    def _prior_table(self) -> tuple[np.ndarray, np.ndarray]:
+    def sensitivities(self, tie: Tie) -> tuple[float, float]:
+        """How far a root moves along its line when its level moves up by a gauss, and by a MHz."""
+        if tie.in_kappa:
+            per_hartree = -self.systems[tie.row]._structure.mass / tie.measured
+            return -tie.slope * per_hartree, MHZ * per_hartree
+        return 1.0, (-MHZ / tie.slope if tie.slope else 0.0)
+
+    def _prior_table(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         index = np.array([self.variables.names.index(name) for name in self.priors], int)
-        return index, np.array(list(self.priors.values()), float).reshape(-1, 2).T
+        means, sigmas = np.array(list(self.priors.values()), float).reshape(-1, 2).T
+        return index, means, sigmas
+
+
+def trackers_for(rows: list[Measurement], systems: list[System], window: float, settings: Settings) -> list[Tracker]:
+    """One for each basis."""
+    groups: dict[Structure, dict[int, Measurement]] = {}
+    for number, (row, system) in enumerate(zip(rows, systems, strict=True)):
+        if temperatures.is_thermal(row):
+            row = dataclasses.replace(row, energy_MHz=temperatures.followed_energy_MHz(row, wave_of(system)))
+        groups.setdefault(system._structure, {})[number] = row
+    return [
+        Tracker(
+            systems[min(group)],
+            group,
+            {other: groups[other] for other in groups if _are_alike(structure, other)},
+            window,
+            settings,
+        )
+        for structure, group in groups.items()
+    ]
 
 
 def _are_alike(one: Structure, other: Structure) -> bool:
     """Small central problems cost less to run at one common size than to compile apart."""
     both_small = max(len(one.l), len(other.l)) <= 8 and not (one.spin_spin or other.spin_spin)
     return one is other or (both_small and one.mass == other.mass)
-
-
-def _read(data: Data, *, states: bool) -> list[Measurement]:
-    items = [data] if isinstance(data, str | os.PathLike | Measurement) else list(data)
-    rows = [
-        row
-        for item in items
-        for row in ([item] if isinstance(item, Measurement) else read_measurements(item, states=states))
-    ]
-    if not rows:
-        raise InputError("there are no measurements. Give a file or a list of them.")
-    for row in rows:
-        if row.kind not in ("pole", "zero", "binding"):
-            raise unknown("kind of measurement", row.kind, ("pole", "zero", "binding"))
-        if row.kind == "binding" and not (row.energy_MHz or 0) < 0:
-            raise InputError(f"{row.origin or row}: a binding row needs a negative energy_MHz.")
-    return rows
-
-
-def _pairs(rows: list[Measurement], potential: Any) -> list[Pair]:
-    pairs: list[Pair] = []
-    for row in rows:
-        try:
-            pairs.append(Pair(row.state_a, row.state_b, l=row.l, ml=row.ml or 0, lmax=row.lmax, potential=potential))
-        except InputError as error:
-            raise InputError(f"{row.origin}: {error}" if row.origin else error) from None
-        potential = pairs[0]._structure.potential
-    return pairs
-
-
-def _lowest_pair(isotopes: tuple[str, str], like: Pair) -> Pair:
-    a, b = (isotope(name) for name in isotopes)
-    return Pair(str(states_of(a)[0]), str(states_of(b)[0]), potential=load_potential(like._structure.potential, a, b))

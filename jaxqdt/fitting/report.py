@@ -6,15 +6,17 @@ import os
 from typing import Any
 
 import numpy as np
-from scipy.special import chdtrc
 
 from jaxqdt import __version__
 from jaxqdt.errors import InputError
 from jaxqdt.files.formats import table_text
+from jaxqdt.fitting.descent import Descent
+from jaxqdt.fitting.doubts import doubts_and_notes
+from jaxqdt.fitting.linear import Linear
 from jaxqdt.fitting.problem import Problem, State
-from jaxqdt.support.units import MHZ
+from jaxqdt.fitting.rows import has_energy
 
-_OUTLIER = 5.0  # standard deviations
+_NEGLIGIBLE = 0.3  # of an error bar
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -24,8 +26,13 @@ class Fit:
     Attributes:
         covariance, correlation: In the order of `values`. They are not rescaled by chi2 / dof.
         residuals: Columns with one entry for each row of the data. Computed less measured, in the row's unit.
+            `leave_one_out` is the miss of a fit to the other rows, and `left_out` marks the rows that were not fitted.
         potential: To pass to `Pair`. `resonances` then gives error bars. If a `Model` was fitted, the fitted model.
         warnings: Whatever limits trust in the result.
+        notes: How empty cells were read, and which cells had no effect.
+        model_error_G: As given, or as estimated from the scatter.
+        leave_one_out_rms_G: Over the poles and zero crossings that were fitted. NaN if none can be predicted.
+        jacobian: d computed / d value, shaped (row, parameter).
     """
 
     values: dict[str, float]
@@ -39,6 +46,10 @@ class Fit:
     residuals: dict[str, np.ndarray]
     potential: Any
     warnings: tuple[str, ...]
+    notes: tuple[str, ...] = ()
+    model_error_G: float = 0.0
+    leave_one_out_rms_G: float = np.nan
+    jacobian: np.ndarray | None = None
 
     def save(self, path: "str | os.PathLike[str]") -> None:
         """Write the fitted potential as a file that `Pair` and every command read."""
@@ -51,128 +62,136 @@ class Fit:
         parameters = {"parameter": np.array(names), "value": np.array([*self.values.values()])}
         parameters |= {"sigma": np.array([*self.sigmas.values()])}
         parameters |= {f"corr({name})": column.round(4) for name, column in zip(names, self.correlation, strict=True)}
-        rows = {name: column for name, column in self.residuals.items() if name != "source" and any(column.tolist())}
+        rows = self.residuals | {"left_out": np.where(self.residuals["left_out"], "yes", "")}
+        rows = {name: column for name, column in rows.items() if name != "source" and any(column.tolist())}
+        rows |= {name: rows.pop(name) for name in ("origin", "provenance") if name in rows}  # long texts go last
         ending = "converged" if self.converged else "NOT CONVERGED"
-        summary = f"chi2 = {self.chi2:.4g} for {self.dof} degrees of freedom; {ending} after {self.steps} steps"
-        return "\n\n".join([table_text(parameters), summary, table_text(rows)])
+        summary = [f"chi2 = {self.chi2:.4g} for {self.dof} degrees of freedom; {ending} after {self.steps} steps"]
+        if self.model_error_G:
+            summary.append(f"model error: {self.model_error_G:.3g} G")
+        if np.isfinite(self.leave_one_out_rms_G):
+            summary.append(f"leave-one-out miss of poles and zeros: {self.leave_one_out_rms_G:.3g} G rms")
+        summary += [f"note: {note}" for note in self.notes]
+        return "\n\n".join([table_text(parameters), "\n".join(summary), table_text(rows)])
 
 
-def _directions(jacobian: np.ndarray, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Singular values and directions in units of the scales. Below one, a direction is not determined."""
-    _, singular, directions = np.linalg.svd(jacobian * scales)
-    return np.pad(singular, (0, len(scales) - len(singular))), directions.T
+def report(descent: Descent) -> Fit:
+    problem, state, linear = descent.problem, descent.state, descent.linear
+    assert state is not None
+    names, value_slopes = problem.variables.names, problem.variables.value_slopes(state.x)
+    sigmas, covariance, correlation = _errors(linear, value_slopes)
+    table, jacobian = _residual_table(problem, state, linear)
+
+    messages, notes = doubts_and_notes(descent, state, table)
+    if np.isinf(sigmas).any():
+        free = ", ".join(np.array(names)[np.isinf(sigmas)])
+        messages.insert(0, f"the data cannot determine {free}. Add data or a prior, or vary fewer parameters.")
+    if descent.failure:
+        messages.insert(0, f"the fit did not converge in {descent.steps} steps: {descent.failure}")
+
+    predicted = table["leave_one_out"][(table["unit"] == "G") & ~table["left_out"]]
+    predicted = predicted[np.isfinite(predicted)]
+    result = Fit(
+        values=dict(zip(names, problem.variables.values_at(state.x).tolist(), strict=True)),
+        sigmas=dict(zip(names, sigmas.tolist(), strict=True)),
+        covariance=covariance,
+        correlation=correlation,
+        chi2=linear.chi2,
+        dof=linear.dof,
+        converged=not descent.failure,
+        steps=descent.steps,
+        residuals=table,
+        potential=state.system,
+        warnings=tuple(messages),
+        notes=tuple(notes),
+        model_error_G=linear.model_error_G,
+        leave_one_out_rms_G=float(np.sqrt(np.mean(predicted**2))) if predicted.size else np.nan,
+        jacobian=jacobian / value_slopes,
+    )
+    if problem.is_model:
+        return result
+    structure = state.system._structure
+    record = _record(problem, result, descent.raw_slopes @ linear.whitening())
+    potential = structure.potential.adjusted(*structure.atoms, state.system.params, record)
+    return dataclasses.replace(result, potential=potential)
 
 
-def whitening(jacobian: np.ndarray, scales: np.ndarray) -> np.ndarray:
-    """Columns that are steps of one standard deviation, along the directions that the data determine."""
-    singular, directions = _directions(jacobian, scales)
-    determined = singular > max(1.0, 1e-10 * singular[0])
-    return scales[:, None] * directions[:, determined] / singular[determined]
-
-
-def report(
-    problem: Problem, state: State, jacobian: np.ndarray, raw_slopes: np.ndarray, converged: bool, steps: int
-) -> Fit:
-    variables = problem.variables
-    basis = whitening(jacobian, variables.scales)
-    to_values = variables.value_slopes(state.x)[:, None] * basis
+def _errors(linear: Linear, value_slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The sigmas, covariance and correlation of the values."""
+    basis = linear.whitening()
+    to_values = value_slopes[:, None] * basis
     covariance = to_values @ to_values.T
     sigmas = np.sqrt(np.diag(covariance))
     # A free direction, moved by its whole scale, must stay inside a variable's error bar for that bar to mean anything.
-    free = _directions(jacobian, variables.scales)[1][:, basis.shape[1] :]
-    undetermined = variables.scales * np.linalg.norm(free, axis=1) > 0.3 * np.linalg.norm(basis, axis=1)
+    freedom = linear.scales * np.linalg.norm(linear.free_directions, axis=1)
+    undetermined = freedom > _NEGLIGIBLE * np.linalg.norm(basis, axis=1)
     known = np.outer(~undetermined, ~undetermined)
     correlation = np.divide(covariance, np.outer(sigmas, sigmas), out=np.full(known.shape, np.nan), where=known)
     sigmas[undetermined] = np.inf
-    covariance = np.where(known, covariance, np.diag(sigmas**2) + np.where(np.eye(len(sigmas)), 0, np.nan))
-
-    pulls = problem.residuals(state, state.x, state.positions)
-    chi2, dof, table = float(pulls @ pulls), len(pulls) - basis.shape[1], _residual_table(problem, state, pulls)
-    values = dict(zip(variables.names, variables.values_at(state.x).tolist(), strict=True))
-    messages = _doubts(problem, table, chi2, dof)
-    if undetermined.any():
-        names = ", ".join(np.array(variables.names)[undetermined])
-        messages.insert(0, f"the data cannot determine {names}. Add data or a prior, or vary fewer parameters.")
-    if not converged:
-        messages.insert(0, f"the fit did not converge in {steps} steps. Check the rows, or start closer.")
-
-    potential: Any = state.system
-    if not problem.is_model:
-        structure = potential._structure
-        record = {
-            "made_by": f"jaxqdt {__version__}",
-            "date": datetime.date.today().isoformat(),
-            "started_from": structure.potential.name,
-            "chi2": chi2,
-            "dof": dof,
-            "converged": converged,
-            "model_error_G": problem.model_error,
-            "warnings": messages,
-            "priors": {name: list(prior) for name, prior in problem.priors.items()},
-            "parameters": {
-                name: {"value": values[name], "sigma": sigma}
-                for name, sigma in zip(values, sigmas.tolist(), strict=True)
-            },
-            "data": [
-                {key: value for key, value in vars(row).items() if value not in (None, "")} for row in problem.rows
-            ],
-        }
-        if not undetermined.any():
-            record |= {
-                "covariance_of": list(variables.raw_names),
-                "covariance": ((raw_slopes @ basis) @ (raw_slopes @ basis).T).tolist(),
-            }
-        a, b = structure.channels[0][:2]
-        potential = structure.potential.adjusted(a.atom, b.atom, potential.params, record)
-    named_sigmas = dict(zip(values, sigmas.tolist(), strict=True))
-    return Fit(
-        values, named_sigmas, covariance, correlation, chi2, dof, converged, steps, table, potential, tuple(messages)
-    )
+    covariance = np.where(known, covariance, np.where(np.eye(len(sigmas)), np.diag(sigmas**2), np.nan))
+    return sigmas, covariance, correlation
 
 
-def _residual_table(problem: Problem, state: State, pulls: np.ndarray) -> dict[str, np.ndarray]:
+def _residual_table(problem: Problem, state: State, linear: Linear) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """The columns of `Fit.residuals`, and the derivatives of the computed values in the coordinates."""
     rows = problem.rows
-    measured = np.array([row.energy_MHz if row.kind == "binding" else row.field_G for row in rows], float)
-    pull, sigma = np.full((2, len(rows)), np.nan)
-    for tie, its_pull, its_sigma in zip(state.flat, pulls, problem.sigmas(state), strict=False):
-        row, per_unit = rows[tie.row], 1.0
-        if row.kind == "binding":  # to first order in the miss
-            per_unit = 2 * measured[tie.row] / tie.measured if tie.in_kappa else -tie.slope / MHZ
-        pull[tie.row], sigma[tie.row] = its_pull * np.sign(per_unit), its_sigma * abs(per_unit)
+    is_energy = np.array([has_energy(row) for row in rows])
+    measured = np.array([row.energy_MHz if has_energy(row) else row.field_G for row in rows], float)
+    # From a row's line to its own unit, to first order in the miss.
+    units = np.array([1 / problem.sensitivities(tie)[1] if is_energy[tie.row] else 1.0 for tie in state.flat])
+
+    def by_row(along_line: np.ndarray) -> np.ndarray:
+        column = np.full((len(rows), *along_line.shape[1:]), np.nan)
+        column[state.rows] = (along_line[: len(units)].T * units).T
+        return column
 
     def column(name: str) -> np.ndarray:
         return np.array([getattr(row, name) for row in rows])
 
+    residual, sigma = by_row(linear.misses), np.abs(by_row(linear.sigmas))
+    left_out = np.ones(len(rows), bool)
+    left_out[state.rows] = ~linear.kept[: len(units)]
     return {
         **{name: column(name) for name in ("state_a", "state_b", "kind", "field_G")},
         "measured": measured,
-        "computed": measured + pull * sigma,
-        "residual": pull * sigma,
+        "computed": measured + residual,
+        "residual": residual,
         "sigma": sigma,
-        "unit": np.where(column("kind") == "binding", "MHz", "G"),
-        "pull": pull,
+        "unit": np.where(is_energy, "MHz", "G"),
+        "pull": residual / sigma,
         **{name: column(name) for name in ("origin", "source", "provenance")},
+        "leave_one_out": by_row(linear.leave_one_out()[0]),
+        "left_out": left_out,
+    }, by_row(linear.slopes)
+
+
+def _record(problem: Problem, result: Fit, raw_steps: np.ndarray) -> dict[str, Any]:
+    """The [fit] table of the potential's file. `raw_steps` are independent sigmas of the raw parameters."""
+    start = problem.variables.given._structure.potential
+    data = [{key: value for key, value in vars(row).items() if value not in (None, "")} for row in problem.rows]
+    for row, is_left_out in zip(data, result.residuals["left_out"], strict=True):
+        if is_left_out:
+            row["left_out"] = True
+    # An earlier fit's doubts still hold for the parameters that this one did not touch.
+    earlier = start.document.get("fit", {})
+    is_replaced = set(earlier.get("parameters", ())) <= set(result.values)
+    inherited = [] if is_replaced else [f"in an earlier fit, {text}" for text in earlier.get("warnings", [])]
+    record = {
+        "made_by": f"jaxqdt {__version__}",
+        "date": datetime.date.today().isoformat(),
+        "started_from": start.name,
+        "chi2": result.chi2,
+        "dof": result.dof,
+        "converged": result.converged,
+        "model_error_G": result.model_error_G,
+        "warnings": [*result.warnings, *inherited],
+        "notes": list(result.notes),
+        "priors": {name: list(map(float, prior)) for name, prior in problem.priors.items()},
+        "parameters": {name: {"value": value, "sigma": result.sigmas[name]} for name, value in result.values.items()},
+        "data": data,
     }
-
-
-def _doubts(problem: Problem, table: dict[str, np.ndarray], chi2: float, dof: int) -> list[str]:
-    messages = []
-    for row, pull in zip(problem.rows, table["pull"], strict=True):
-        if np.isnan(pull):
-            messages.append(
-                f"{row.origin or 'a row'}: there is no resonance, zero or level near {row.field_G:g} G (searched "
-                f"{problem.window:g} G either side), so it is left out of the fit. Check its states, l and lmax."
-            )
-    if (np.abs(table["pull"]) > _OUTLIER).any():
-        worst = np.nanargmax(np.abs(table["pull"]))
-        messages.append(
-            f"{table['origin'][worst] or 'a row'} at {table['field_G'][worst]:g} G has no resonance near it: the "
-            f"nearest misses by {table['residual'][worst]:.3g} {table['unit'][worst]}, or "
-            f"{abs(table['pull'][worst]):.3g} sigma. Check its states, l and lmax."
-        )
-    if dof > 0 and chdtrc(dof, chi2) < 1e-3:
-        messages.append(
-            f"chi2 = {chi2:.4g} is too high for {dof} degrees of freedom, so the error bars are too small. "
-            "Add a model error."
-        )
-    return messages
+    if np.isfinite(result.leave_one_out_rms_G):
+        record["leave_one_out_rms_G"] = result.leave_one_out_rms_G
+    if np.isfinite(list(result.sigmas.values())).all():
+        record |= {"covariance_of": list(problem.variables.raw_names), "covariance": (raw_steps @ raw_steps.T).tolist()}
+    return record

@@ -5,7 +5,7 @@ A binding energy is normally the field at which the level has that energy, which
 """
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
@@ -52,7 +52,8 @@ class Tracker:
         fields = [row.field_G for row in all_rows]
         reach = _ROAMING * window + 1
         self.fields = (max(min(fields) - reach, -0.1) if min(fields) >= 0 else min(fields) - reach, max(fields) + reach)
-        self.energies = (2 * MHZ * min(row.energy_MHz or 0.0 for row in all_rows), 0.0)
+        energies = [0.0, *(MHZ * (row.energy_MHz or 0.0) for row in all_rows)]
+        self.energies = (2 * min(energies), max(energies))
         self.mass = system._structure.mass
         self.is_lossy = {n: bool((system.thresholds_MHz(row.field_G) < -1e-9).any()) for n, row in rows.items()}
         for row in rows.values():
@@ -63,12 +64,15 @@ class Tracker:
         system = self.system.replace(**{name: self.system.params[name] + shift for name, shift in shifts.items()})
         return Solver(system, self.settings, self.fields, self.energies, self.companions)
 
-    def anchor(self, shifts: Mapping[str, Array]) -> list[Tie]:
+    def anchor(self, shifts: Mapping[str, Array], only: Collection[int] | None = None) -> list[Tie]:
         """Tie each row to the nearest root of its kind. A row with none inside the window gets no tie."""
+        rows = {number: row for number, row in self.rows.items() if only is None or number in only}
+        if not rows:
+            return []
         solver = self.solver(shifts)
-        solver.tabulate_short_range(min(200, 8 * len(self.rows)))
+        solver.tabulate_short_range(min(200, 8 * len(rows)))
         ties = []
-        for number, row in self.rows.items():
+        for number, row in rows.items():
             energy = (row.energy_MHz or 0.0) * MHZ
             tie = Tie(number, row.kind == "zero", False, row.field_G, energy, _HALF_STEP_G, 0j, np.nan, 0.0)
             found = self._nearest(solver, tie, row.field_G, self.window, any_level=True)

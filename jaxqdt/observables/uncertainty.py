@@ -1,17 +1,17 @@
-"""How far a fitted potential's predictions can be trusted.
+"""How far a potential's predictions can be trusted.
 
-A potential's [fit] table holds two independent errors: the covariance of its parameters, and a model
+A potential's error budget holds two independent errors: the covariance of its parameters, and a model
 error, which is the distance in field by which it misses a feature even with the best parameters.
 """
 
 from functools import cache
 from statistics import NormalDist
-from typing import Any
 
 import numpy as np
 
 from jaxqdt.channels.system import System
-from jaxqdt.errors import InputError, unknown
+from jaxqdt.errors import InputError
+from jaxqdt.potentials.error_budget import ErrorBudget
 from jaxqdt.propagation.settings import Settings
 from jaxqdt.support.arrays import Array
 
@@ -24,31 +24,19 @@ _MEAN_LENGTH = 0.4779888  # over (2 mu C6)^(1/4)
 _SEARCH_MARGIN_G = 0.5  # a root moves far less than this in a difference
 
 
-def _record(system: System) -> dict[str, Any]:
-    potential = getattr(system._structure, "potential", None)
-    return potential.document.get("fit", {}) if potential else {}
-
-
-def _isotopes(system: System) -> list[str]:
-    return sorted(state.atom.name for state in system._structure.channels[0][:2])
-
-
-def _is_own_pair(system: System, pair: str) -> bool:
-    return sorted(pair.split("+")) == _isotopes(system)
+def _budget(system: System) -> ErrorBudget | None:
+    return getattr(system._structure, "error_budget", None)
 
 
 def has_uncertainty(system: System) -> bool:
     """Whether the potential says how well its parameters are known."""
-    return "covariance" in _record(system)
+    return _budget(system) is not None
 
 
 def model_error_G(system: System) -> float:
-    """The error in field that no choice of the parameters removes, for this pair of isotopes."""
-    record = _record(system)
-    for pair, error in record.get("model_error_of", {}).items():
-        if _is_own_pair(system, pair):
-            return float(error)
-    return float(record.get("model_error_G", 0.0))
+    """The error in field that no choice of the parameters removes."""
+    budget = _budget(system)
+    return budget.model_error_G if budget else 0.0
 
 
 def principal_shifts(system: System) -> list[dict[str, float]]:
@@ -56,19 +44,9 @@ def principal_shifts(system: System) -> list[dict[str, float]]:
 
     The variance of a prediction is the sum of the squares of its first-order responses to them.
     """
-    if not has_uncertainty(system):
+    if (budget := _budget(system)) is None:
         return []
-    record = _record(system)
-    # An entry such as wall_triplet@K39+K39 adds to that parameter, for those isotopes only.
-    entries = [entry.partition("@") for entry in record["covariance_of"]]
-    moved = [name if not pair or _is_own_pair(system, pair) else None for name, _, pair in entries]
-    names = list(dict.fromkeys(name for name in moved if name))
-    for name in names:
-        if name not in system.params:
-            raise unknown("parameter in fit.covariance_of", name, system.params)
-    adds_to = np.array([[name == own for own in moved] for name in names], float).reshape(-1, len(moved))
-    covariance = adds_to @ np.array(record["covariance"]) @ adds_to.T
-
+    names, covariance = budget.names, budget.covariance
     # The parameters differ by twenty orders of magnitude, so it is their correlation that is diagonalised.
     sigmas = np.sqrt(np.abs(np.diag(covariance)))
     units = np.where(sigmas > 0, sigmas, 1.0)

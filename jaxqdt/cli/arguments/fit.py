@@ -17,8 +17,12 @@ def add_arguments(command: ArgumentParser) -> None:
         "--prior", action="append", metavar="NAME=MEAN:SIGMA", help="a Gaussian prior on a varied parameter"
     )
     command.add_argument(
-        "--model-error", default="0", metavar="B", help="added in quadrature to each uncertainty (gauss)"
+        "--model-error",
+        default="0",
+        metavar="B",
+        help="added in quadrature to each uncertainty (gauss), or auto to take it from the scatter",
     )
+    command.add_argument("--keep-outliers", action="store_true", help="also fit the rows that disagree with the rest")
     command.add_argument(
         "--isotopes", metavar="A,B", help="the pair that a_singlet and a_triplet refer to (default: the first row's)"
     )

@@ -1,5 +1,6 @@
 """jaxqdt fit"""
 
+import sys
 from argparse import Namespace
 from typing import Any
 
@@ -22,7 +23,8 @@ def run(options: Namespace) -> None:
         "start": quantities.parameter_values(options.set),
         "isotopes": isotopes and (isotopes[0], isotopes[-1]),
         "priors": {name: _prior(name, text) for name, text in quantities.assignments("--prior", options.prior).items()},
-        "model_error_G": quantities.field("--model-error").number(options.model_error),
+        "model_error_G": _model_error(options.model_error),
+        "keep_outliers": options.keep_outliers,
         "window_G": quantities.field("--window").number(options.window),
         "settings": settings_from(options),
     }
@@ -34,6 +36,8 @@ def run(options: Namespace) -> None:
         result.save(options.output)
     if options.format == "csv":
         print(csv_text(result.residuals), end="")
+        for note in result.notes:
+            print(f"jaxqdt: note: {note}", file=sys.stderr)
     else:
         print(json_text(_as_json(result), indent=1) if options.format == "json" else result)
     if options.plot:
@@ -44,6 +48,10 @@ def run(options: Namespace) -> None:
         raise CalculationError(
             "the fit did not converge, so no potential was written. Pass its values to --set to go on."
         )
+
+
+def _model_error(text: str) -> float | str:
+    return "auto" if text.strip().lower() == "auto" else quantities.field("--model-error").number(text)
 
 
 def _prior(name: str, text: str) -> tuple[float, float]:
@@ -64,4 +72,7 @@ def _as_json(result: Any) -> dict[str, Any]:
         "correlation": result.correlation.tolist(),
         "converged": result.converged,
         "warnings": result.warnings,
+        "notes": result.notes,
+        "model_error_G": result.model_error_G,
+        "leave_one_out_rms_G": result.leave_one_out_rms_G,
     }

@@ -1,0 +1,96 @@
+"""What limits trust in a fit, in words."""
+
+import numpy as np
+
+from jaxqdt.files.formats import Columns
+from jaxqdt.fitting.descent import Descent
+from jaxqdt.fitting.explanations import explain
+from jaxqdt.fitting.outliers import THRESHOLD
+from jaxqdt.fitting.problem import State
+from jaxqdt.fitting.rows import name_of, names_of, remarks
+
+_IMPLAUSIBLE_CHI2 = 1e-3  # its chance
+_MOST_EXPLAINED = 5  # rows; each explanation takes some searches
+_FEW_DEGREES = 5  # with fewer, a scatter is uncertain by over a third
+
+
+def doubts_and_notes(descent: Descent, state: State, table: Columns) -> tuple[list[str], list[str]]:
+    """Warnings, which travel with the potential, and notes on how the rows were read."""
+    problem, linear = descent.problem, descent.linear
+    doubts, notes = remarks(problem.rows, problem.systems)
+    doubts = [*_stray_rows(descent, state, table), *doubts, *_scatter(descent)]
+    if flat := [problem.rows[row] for row, peak in state.peaks.items() if peak.distance_G is None]:
+        doubts.append(
+            f"{names_of(flat)}: the thermal rate has no peak or dip there, so the feature was taken at the most "
+            "probable collision energy. Check temperature_uK, or leave it empty."
+        )
+    blank = [entry for entry, row in enumerate(state.rows) if problem.uncertainties[row].is_blank]
+    if blank and linear.stated[blank].any():
+        rows = [problem.rows[state.rows[entry]] for entry in blank]
+        notes.append(f"{names_of(rows)}: no uncertainty is given, so the largest of the other rows is taken.")
+    return doubts, notes
+
+
+def _stray_rows(descent: Descent, state: State, table: Columns) -> list[str]:
+    problem, linear = descent.problem, descent.linear
+    pulls = dict(zip(state.rows, np.abs(linear.leave_one_out()[1]), strict=False))
+    unmatched = [row for row in range(len(problem.rows)) if row not in pulls]
+    stray = sorted({*unmatched, *descent.left_out, *descent.suspects})
+    # A kept outlier drags the others with it, so only the worst is named.
+    worst = max(pulls, key=lambda row: np.nan_to_num(pulls[row]))
+    if not stray and pulls[worst] > THRESHOLD and linear.dof > 0:
+        stray = [worst]
+
+    messages = []
+    if descent.suspects:
+        suspects = names_of([problem.rows[row] for row in descent.suspects])
+        messages.append(f"{suspects} disagree, and the other rows cannot tell which is wrong. Check each of them.")
+    for count, number in enumerate(stray):
+        row = problem.rows[number]
+        if number in unmatched:
+            text = (
+                f"{row.origin or 'a row'}: there is no resonance, zero or level near {row.field_G:g} G (searched "
+                f"{problem.window:g} G either side), so it is left out of the fit."
+            )
+        else:
+            miss = f"{abs(table['leave_one_out'][number]):.3g} {table['unit'][number]}, or {pulls[number]:.3g} sigma"
+            fate = "It is left out as an outlier." if number in descent.left_out else "It is kept, and pulls the fit."
+            text = f"{name_of(row)} misses what the other rows predict by {miss}. {fate}"
+        is_trusted_without = number in unmatched or number in descent.left_out
+        guesses = []
+        if is_trusted_without and not descent.failure and count < _MOST_EXPLAINED:
+            descent.say(f"looking for what {name_of(row)} might be")
+            guesses = explain(problem, state.system, number, _tolerance_G(descent, state, number))
+        advice = f"It might be {', or '.join(guesses)}." if guesses else "Check its states, kind, l and lmax."
+        messages.append(f"{text} {advice}")
+    return messages
+
+
+def _tolerance_G(descent: Descent, state: State, number: int) -> float:
+    """How near a correct row would lie to the fit, if that predicts it as well as it does a typical row."""
+    linear, own = descent.linear, descent.problem.uncertainties[number].field_G
+    in_field = [entry for entry, tie in enumerate(state.flat) if not tie.in_kappa]
+    if number in state.rows and state.rows.index(number) in in_field:
+        own = linear.stated[state.rows.index(number)]
+    typical = np.median(np.hypot(linear.sigmas, linear.prediction_sigmas)[in_field]) if in_field else 0.0
+    return float(THRESHOLD * np.hypot(own, typical)) or descent.problem.window / 100
+
+
+def _scatter(descent: Descent) -> list[str]:
+    linear = descent.linear
+    if descent.problem.estimates_model_error and linear.dof < _FEW_DEGREES:
+        return [
+            f"the model error is estimated from {max(linear.dof, 0)} degrees of freedom, so the error bars may be far "
+            "too small. Add rows, or give a model error in gauss."
+        ]
+    if linear.dof < 1 or linear.chi2 < linear.dof:
+        return []
+    from scipy.special import chdtrc
+
+    if chdtrc(linear.dof, linear.chi2) > _IMPLAUSIBLE_CHI2:
+        return []
+    needed = linear.with_model_error_from_scatter(linear.model_error_G).model_error_G
+    return [
+        f"chi2 = {linear.chi2:.4g} is too high for {linear.dof} degrees of freedom, so the error bars are too small. "
+        f"Add a model error: the scatter asks for {needed:.2g} G (--model-error auto)."
+    ]

@@ -1,0 +1,102 @@
+"""What each measurement means to a fit: its collision, its uncertainty, and the columns that do not apply."""
+
+from typing import Any, NamedTuple
+
+from jaxqdt.atoms.isotopes import Isotope
+from jaxqdt.atoms.states import parse_state, states_of
+from jaxqdt.channels.pair import Pair
+from jaxqdt.channels.system import System
+from jaxqdt.errors import prefixed
+from jaxqdt.files.measurements import Measurement
+from jaxqdt.potentials import notices
+from jaxqdt.potentials.library import Potential, starting_potential
+
+_MOST_NAMED = 3
+
+
+class Uncertainty(NamedTuple):
+    """A row's own, in gauss and in MHz. `is_blank` if it states neither."""
+
+    field_G: float
+    energy_MHz: float
+    is_blank: bool
+
+
+def name_of(row: Measurement) -> str:
+    return f"{row.origin} ({row.field_G:.9g} G)" if row.origin else f"the row at {row.field_G:.9g} G"
+
+
+def names_of(rows: list[Measurement]) -> str:
+    more = len(rows) - _MOST_NAMED
+    return ", ".join(map(name_of, rows[:_MOST_NAMED])) + f" and {more} more" * (more > 0)
+
+
+def pairs_of(rows: list[Measurement], potential: Any) -> list[Pair]:
+    """Without a potential the start is the uncalibrated one, so that no measurement counts twice."""
+    pairs: list[Pair] = []
+    for row in rows:
+        with prefixed(row.origin or name_of(row)):
+            if potential is None:
+                potential = starting_potential(*(parse_state(state).atom for state in (row.state_a, row.state_b)))
+            pairs.append(Pair(row.state_a, row.state_b, l=row.l, ml=row.ml or 0, lmax=row.lmax, potential=potential))
+        potential = pairs[0]._structure.potential
+    return pairs
+
+
+def lowest_pair(a: Isotope, b: Isotope, potential: Potential) -> Pair:
+    with notices.silenced():
+        return Pair(str(states_of(a)[0]), str(states_of(b)[0]), potential=potential)
+
+
+def wave_of(system: System) -> int:
+    return int(system._structure.l[system.entrance])
+
+
+def uncertainties(rows: list[Measurement]) -> list[Uncertainty]:
+    """An empty cell of a binding row takes the largest value that another row of its kind has in that column."""
+
+    def filled(row: Measurement, column: str) -> float:
+        if getattr(row, column) is not None:
+            return getattr(row, column)
+        return max(getattr(other, column) or 0.0 for other in rows if other.kind == row.kind)
+
+    return [
+        Uncertainty(filled(row, "sigma_G"), filled(row, "sigma_MHz"), row.sigma_G is None and row.sigma_MHz is None)
+        if has_energy(row)
+        else Uncertainty(row.sigma_G or 0.0, 0.0, row.sigma_G is None)
+        for row in rows
+    ]
+
+
+def has_energy(row: Measurement) -> bool:
+    """Whether it is an energy that was measured, at a chosen field."""
+    return row.kind not in ("pole", "zero")
+
+
+def remarks(rows: list[Measurement], systems: list[System]) -> tuple[list[str], list[str]]:
+    """Warnings and notes about cells that are empty or have no effect."""
+    doubts: dict[str, list[Measurement]] = {}
+    notes: dict[str, list[Measurement]] = {}
+    for row, system, sigma in zip(rows, systems, uncertainties(rows), strict=True):
+        is_split, wave = system._structure.spin_spin, wave_of(system)
+        if wave and row.ml is not None and not is_split:
+            text = "ml has no effect without lmax, which adds the spin-spin splitting. Give lmax, or leave ml empty."
+            (doubts if row.ml else notes).setdefault(text, []).append(row)
+        if wave and row.ml is None and is_split:
+            notes.setdefault("ml is empty, and is taken as 0.", []).append(row)
+        if not isinstance(system, Pair) and (row.lmax is not None or row.l not in (None, wave)):
+            text = f"l and lmax have no effect, since the Model fixes its channels and enters with l = {wave}."
+            (notes if row.l in (None, wave) else doubts).setdefault(text, []).append(row)
+        if has_energy(row) and row.temperature_uK:
+            text = "temperature_uK has no effect on a level. Its energy must be free of thermal shifts."
+            notes.setdefault(text, []).append(row)
+        if not has_energy(row) and row.sigma_MHz:
+            notes.setdefault("an uncertainty in energy has no effect on a pole or a zero.", []).append(row)
+        borrows = (row.sigma_G is None and sigma.field_G) or (row.sigma_MHz is None and sigma.energy_MHz)
+        if borrows and not sigma.is_blank:
+            notes.setdefault("the empty uncertainty is taken as the largest in its column.", []).append(row)
+    return _sentences(doubts), _sentences(notes)
+
+
+def _sentences(rows_by_text: dict[str, list[Measurement]]) -> list[str]:
+    return [f"{names_of(rows)}: {text}" for text, rows in rows_by_text.items()]
