@@ -261,6 +261,20 @@ def test_a_strange_folder_of_checkpoints_is_left_alone(run, tmp_path, manifest, 
     assert message in run(f"{SWEEP} -o out.csv", 2).err and path.exists()
 
 
+def test_uncertainty_is_the_change_over_one_sigma_of_the_potential(run):
+    published = library.built_in("Rb2-unretarded")
+    record = {"covariance_of": ["C6"], "covariance": [[1e-6]], "data": [{"state_a": "Rb85:a", "state_b": "Rb85:a"}]}
+    library.Potential("own", published.published() | {"fit": record}).save("own.toml")
+    command = "scan Rb85:2,-2 Rb85:2,-2 --potential own.toml --field 160,165 --format csv"
+    C6 = jaxqdt.Pair("Rb85:2,-2", "Rb85:2,-2", potential=published).params["C6"]
+    found = rows(run(f"{command} --sweep C6={C6},{C6 + 1e-3} --effective-range --uncertainty").out)
+    assert list(found[0])[-2:] == ["r_eff_bohr", "a_sigma_bohr"]
+    lengths, sigmas = (np.array([float(row[name]) for row in found]) for name in ("a_re_bohr", "a_sigma_bohr"))
+    assert sigmas[:2] == pytest.approx(abs(lengths[2:] - lengths[:2]), rel=0.02)
+    library.Potential("own", published.published()).save("own.toml")
+    assert "no error bars" in run(f"{command} --uncertainty", 2).err
+
+
 def test_a_swept_parameter_is_one_batch(run, monkeypatch):
     shapes, scatter = [], jaxqdt.scatter
 

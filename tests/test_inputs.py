@@ -161,6 +161,11 @@ def test_a_wrong_function_is_explained(function, message):
         well_model(function)
 
 
+def test_fit_takes_a_dataframe(quick_compiler):
+    sheet = pd.DataFrame([{"state_a": "Rb85:2,-2", "state_b": "Rb85:2,-2", "field_G": 155.04, "sigma_G": 0.02}])
+    assert qdt.fit(sheet, ["a_triplet"], potential="Rb2").values["a_triplet"] == pytest.approx(-388.80, abs=0.01)
+
+
 def test_an_editor_sees_every_export():
     tree = ast.parse((ROOT / "jaxqdt/__init__.py").read_text())
     block = next(node for node in tree.body if isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING")

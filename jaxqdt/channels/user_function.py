@@ -11,12 +11,14 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
 from jaxqdt.errors import InputError
+from jaxqdt.potentials.table_probe import TablesInside
 from jaxqdt.support.arrays import Array, settle
 from jaxqdt.support.process import check_process
 
 Function = Callable[[Array, Mapping[str, Array]], Array]
 
 _BATCH = 4096
+_REBUILT = ("_traced", "_compiled", "tables_inside")  # by a copy, since they do not pickle
 _PROBES = np.geomspace(0.5, 500, 16)  # radii or fields at which a copy is compared with its original
 _SAME = 1e-8  # relative; leaves room for the rounding of another kind of processor
 
@@ -35,6 +37,7 @@ class UserFunction:
         if not hasattr(result, "shape"):
             raise InputError(f"the {role} function returns a {type(result).__name__}. Return one jnp.array.")
         self.shape, self.dtype = result.shape, result.dtype
+        _ = self.tables_inside  # now, while the globals are the same
 
     def __call__(self, x: Array, params: Mapping[str, Array]) -> Array:
         values = (jnp.asarray(params[name], float) for name in sorted(self._params))
@@ -45,6 +48,10 @@ class UserFunction:
         check_process()
         padded = x[np.minimum(np.arange(-(-len(x) // _BATCH) * _BATCH), len(x) - 1)]
         return settle(self._compiled(padded, dict(params)))[: len(x)]
+
+    @cached_property
+    def tables_inside(self) -> TablesInside:
+        return TablesInside(self._function, self._params)
 
     @property
     def _usage(self) -> str:
@@ -105,7 +112,7 @@ class UserFunction:
     def __getstate__(self) -> dict[str, Any]:
         import cloudpickle  # unlike pickle, it takes lambdas, closures and a notebook's functions
 
-        state = {name: value for name, value in vars(self).items() if name not in ("_traced", "_compiled")}
+        state = {name: value for name, value in vars(self).items() if name not in _REBUILT}
         values = self._probe(self._compiled) if self._original_values is None else self._original_values
         return state | {"_function": cloudpickle.dumps(self._function), "_original_values": values}
 

@@ -49,7 +49,7 @@ def table_text(columns: Columns, *, header: bool = True, least_width: int = 0) -
 
 def csv_text(columns: Columns, *, header: bool = True) -> str:
     """Full precision. A cell with no meaning is empty."""
-    cells = []
+    cells: list[list[str]] = []
     for are_floats, group in itertools.groupby(columns.values(), _fits_json):
         neighbours = list(group)
         cells += [_float_cells(neighbours)] if are_floats else map(_csv_cells, neighbours)

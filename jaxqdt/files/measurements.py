@@ -41,7 +41,8 @@ def as_measurements(data: Any, *, states: bool = True) -> list[Measurement]:
     if is_frame(data):
         table = frame_table(data)
         return _read_table(table, table.rows[0], states)
-    items = [data] if isinstance(data, Measurement | Mapping | bytes) or not isinstance(data, Iterable) else data
+    is_one_item = isinstance(data, Measurement | Mapping | bytes) or not isinstance(data, Iterable)
+    items: Iterable[Any] = [data] if is_one_item else data
     rows: list[Measurement] = []
     for kind, group in itertools.groupby(items, _kind_of_item):
         if kind == "record":
