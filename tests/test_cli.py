@@ -261,6 +261,20 @@ def test_a_strange_folder_of_checkpoints_is_left_alone(run, tmp_path, manifest, 
     assert message in run(f"{SWEEP} -o out.csv", 2).err and path.exists()
 
 
+def test_a_sweep_that_ran_out_of_memory_takes_smaller_chunks(run, monkeypatch):
+    def calculate(self, block):
+        if self.size_of(block) > 2 or block[0].start == 4:
+            raise MemoryError
+        return {"ok": np.ones(2, bool)}
+
+    monkeypatch.setattr(Scan, "calculate", calculate)
+    command = f"scan {RB85} --field 1:8:8 -o out.csv --chunk"
+    assert "out of memory" in run(f"{command} 4", 1).err
+    assert "ignored" not in run(f"{command} 2", 1).err
+    messages = run(f"{command} 1", 1).err
+    assert "--chunk is ignored" in messages and "resuming: 2 of 4" in messages
+
+
 def test_uncertainty_is_the_change_over_one_sigma_of_the_potential(run):
     published = library.built_in("Rb2-unretarded")
     record = {"covariance_of": ["C6"], "covariance": [[1e-6]], "data": [{"state_a": "Rb85:a", "state_b": "Rb85:a"}]}

@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxqdt import __version__
 from jaxqdt.atoms.states import parse_state
+from jaxqdt.cli import cluster
 from jaxqdt.cli.scan_grid import Scan
 from jaxqdt.errors import InputError
 from jaxqdt.files.checkpoints import FORMAT_VERSION, Checkpoints, Manifest
@@ -71,6 +72,8 @@ class StoredScan:
             differing = [key for key in differing if key != "axes"]
         if differing:
             raise self._another_sweep(", ".join(differing))
+        if options.chunk not in (None, begun.chunk_points):
+            self.begun = begun = self._with_other_chunks(wanted)
         if begun.jaxqdt_version != __version__:
             warnings.warn(
                 f"the sweep in {store.folder} was begun by jaxqdt {begun.jaxqdt_version}, and this is {__version__}. "
@@ -81,6 +84,18 @@ class StoredScan:
         self.blocks = scan.blocks()
         if begun.format_version == 1:
             self._check_coordinates()
+
+    def _with_other_chunks(self, wanted: Manifest) -> Manifest:
+        """A sweep whose first chunk did not fit in memory must be able to try a smaller one."""
+        if self.store.is_empty() and not cluster.is_shared(self.scan.options):
+            self.store.remove()
+            return self.store.begin(wanted)
+        warnings.warn(
+            f"--chunk is ignored, since {self.store.folder} was begun with chunks of {self.begun.chunk_points} points. "
+            "Delete the folder to change them.",
+            stacklevel=2,
+        )
+        return self.begun
 
     def _another_sweep(self, differences: str) -> InputError:
         return InputError(

@@ -72,6 +72,9 @@ class Checkpoints:
     def _path(self, number: int) -> Path:
         return self.folder / f"{number:07d}.npz"
 
+    def is_empty(self) -> bool:
+        return not any(self.folder.glob("*.npz"))
+
     def has(self, number: int) -> bool:
         """A chunk that fails its checksums counts as missing, and is calculated again."""
         try:
