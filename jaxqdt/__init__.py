@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from jaxqdt.errors import AccuracyWarning as AccuracyWarning
     from jaxqdt.errors import CalculationError as CalculationError
     from jaxqdt.errors import InputError as InputError
+    from jaxqdt.errors import PotentialWarning as PotentialWarning
     from jaxqdt.files.measurements import Measurement as Measurement
     from jaxqdt.files.measurements import read_measurements as read_measurements
     from jaxqdt.fitting.loss import make_loss as make_loss
@@ -42,6 +43,7 @@ _EXPORTS = {
     "AccuracyWarning": "errors",
     "CalculationError": "errors",
     "InputError": "errors",
+    "PotentialWarning": "errors",
     "Measurement": "files.measurements",
     "read_measurements": "files.measurements",
     "tabulated_curve": "potentials.tabulated",

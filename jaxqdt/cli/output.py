@@ -39,7 +39,7 @@ def _stream(path: str | None) -> Iterator[TextIO]:
             yield file
 
 
-def write_text(pieces: Iterable[Columns], kind: str, path: str | None, *, is_long: bool = False) -> None:
+def write_text(pieces: Iterable[Columns], kind: str, path: str | None, *, is_long: bool = False, l: int = 0) -> None:
     """A long table has columns of a fixed width, so that its pieces line up."""
     with _stream(path) as stream:
         is_first = True
@@ -51,17 +51,40 @@ def write_text(pieces: Iterable[Columns], kind: str, path: str | None, *, is_lon
                 elif kind == "json":
                     stream.write(("[\n" if is_first else ",\n") + ",\n".join(map(json_text, records(rows))))
                 else:
-                    stream.write(table_text(rows, header=is_first, least_width=12 * is_long) + "\n")
+                    stream.write(table_text(rows, header=is_first, least_width=12 * is_long, l=l) + "\n")
                 is_first = False
         stream.write("\n]\n" * (kind == "json"))
 
 
-def write_list(columns: Columns, options: Namespace) -> None:
-    """A short result. Its readable table leaves out the columns that are empty."""
-    kind = output_format(options)
+def write_list(columns: Columns, options: Namespace, pair: Any = None) -> None:
+    """A short result of this pair. Its readable table starts with any states, and leaves out the empty columns."""
+    kind, rows = output_format(options), len(next(iter(columns.values())))
     if kind == "table":
-        columns = {name: c for name, c in columns.items() if not (len(c) and c.dtype.kind == "f" and np.isnan(c).all())}
-    write_text([columns], kind, options.output)
+        columns = {name: c for name, c in columns.items() if not (rows and c.dtype.kind == "f" and np.isnan(c).all())}
+        if "field_G" in columns:
+            columns = {name: columns[name] for name in ("state_a", "state_b") if name in columns} | columns
+    elif pair is not None:
+        columns = {**columns, **{name: np.full(rows, text) for name, text in pair._structure.about.items()}}
+    write_text([columns], kind, options.output, l=0 if pair is None else _wave(pair))
+
+
+def say_what_was_used(pair: Any, options: Namespace) -> None:
+    """After a result: the choices that were made for the user."""
+    if getattr(options, "quiet", False):
+        return
+    sys.stdout.flush()  # so that the remarks follow the result
+    if options.l is None and _wave(pair):
+        print(
+            "l = 1 was chosen, since two fermions in one state have no s wave. Lengths are volumes, in bohr^3.",
+            file=sys.stderr,
+        )
+    potential = pair._structure.potential
+    if not potential.is_model:  # which has announced itself
+        print(f"potential: {potential.name} ({potential.standing})", file=sys.stderr)
+
+
+def _wave(pair: Any) -> int:
+    return int(pair._structure.l[pair.entrance])
 
 
 def write_netcdf(

@@ -31,17 +31,23 @@ def unit_of(column: str, l: int = 0) -> str | None:
     return next((unit for suffix, unit in _UNITS.items() if column.endswith(suffix)), None)
 
 
+def heading(column: str, l: int = 0) -> str:
+    """For l > 0 a length becomes a volume or a higher power, and a readable table says so: a_bg_bohr^3."""
+    is_power = (unit_of(column, l) or "").startswith("bohr^")
+    return column.replace("_bohr", f"_bohr^{2 * l + 1}") if is_power else column
+
+
 def format_cell(column: str, value: Any) -> str:
     if isinstance(value, float):
         return "" if math.isnan(value) else f"{value + 0.0:.{9 if column in _PRECISE else 5}g}"
     return " ".join(str(value).split())
 
 
-def table_text(columns: Columns, *, header: bool = True, least_width: int = 0) -> str:
+def table_text(columns: Columns, *, header: bool = True, least_width: int = 0, l: int = 0) -> str:
     """Numbers to the right and text to the left."""
     aligned = []
     for name, column in columns.items():
-        cells = [name, *(format_cell(name, value) for value in column.tolist())]
+        cells = [heading(name, l), *(format_cell(name, value) for value in column.tolist())]
         width = max(least_width, *map(len, cells))
         aligned.append([cell.ljust(width) if column.dtype.kind == "U" else cell.rjust(width) for cell in cells])
     return "\n".join("  ".join(row).rstrip() for row in list(zip(*aligned, strict=True))[not header :])

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxqdt import __version__
-from jaxqdt.files.formats import format_cell, table_text, unit_of
+from jaxqdt.files.formats import format_cell, heading, table_text, unit_of
 from jaxqdt.support.arrays import Array, is_traced
 
 _ROWS_SHOWN = 24
@@ -66,11 +66,11 @@ class Result:
         if is_traced(self):
             return f"{type(self).__name__} of {dict(self.about)['system']}, traced"
         title, columns = self._preview()
-        return f"{title}\n{table_text(columns)}"
+        return f"{title}\n{table_text(columns, l=dict(self.about)['l'])}"
 
     def _repr_html_(self) -> str:
         title, columns = self._preview()
-        head = "".join(f"<th>{html.escape(name)}</th>" for name in columns)
+        head = "".join(f"<th>{html.escape(heading(name, dict(self.about)['l']))}</th>" for name in columns)
         cells = [
             [f"<td>{html.escape(format_cell(name, value))}</td>" for value in column]
             for name, column in columns.items()

@@ -15,8 +15,8 @@ from jaxqdt.potentials import isotope_walls
 from jaxqdt.potentials.curves import SPINS
 from jaxqdt.potentials.library import Potential
 
-# The doubt in a curve's phase for each unit of ln(reduced mass). The published corrections to mass scaling come to
-# 0.02 radians in lithium and to between 0.03 and 0.1 in potassium.
+# The doubt in a curve's phase for each unit of ln(reduced mass). The corrections to mass scaling come to about
+# 0.02 radians in lithium and 0.025 in potassium, and a model's well adds an error of its own.
 MASS_SCALING_RAD = 0.05
 _MEAN_LENGTH = 0.4779888  # over (2 mu C6)^(1/4)
 _QUADRATURE_POINTS = 4000  # with the step below, good to about one per cent
@@ -35,23 +35,24 @@ class ErrorBudget(NamedTuple):
 def error_budget(potential: Potential, a: Isotope, b: Isotope) -> ErrorBudget | None:
     """None if the potential says nothing of its uncertainty, or if its fit left a parameter undetermined."""
     stated, record = potential.document.get("uncertainty", {}), potential.document.get("fit")
+    anchors = {isotope_walls.pair_name(*map(isotope, stated["atoms"]))} if "atoms" in stated else set()
     if record is not None:
         if "covariance" not in record:
             return None
         names, covariance = _from_fit(potential, a, b)
-        known = isotope_walls.measured_pairs(record) | set(potential.document.get("isotope_walls", {}))
-        phase_sigmas, model_error = dict.fromkeys(SPINS, 0.0), record.get("model_error_G", 0.0)
+        measured, listed = isotope_walls.measured_pairs(record), list(potential.document.get("isotope_walls", {}))
+        known, model_error = measured | set(listed), record.get("model_error_G", 0.0)
+        # Stated lengths still count if the fit left their pair of isotopes with its own walls.
+        share = sum(isotope_walls.weights(listed, a, b).get(pair, 0.0) for pair in anchors - measured)
     elif stated:
         names, covariance = [f"wall_{spin}" for spin in SPINS], np.zeros((2, 2))
-        known = {isotope_walls.pair_name(*map(isotope, stated["atoms"]))} if "atoms" in stated else set()
-        phase_sigmas = {spin: _phase_sigma_of_length(potential, spin) for spin in SPINS}
-        model_error = stated.get("model_error_G", 0.0)
+        known, model_error, share = anchors, stated.get("model_error_G", 0.0), 1.0
     else:
         return None
 
     scaling = stated.get("mass_scaling_rad", MASS_SCALING_RAD) * _mass_distance(known, a, b)
     for index, spin in enumerate(SPINS):
-        phase_variance = phase_sigmas[spin] ** 2 + scaling**2
+        phase_variance = (share * _phase_sigma_of_length(potential, spin)) ** 2 + scaling**2
         covariance[index, index] += phase_variance / phase_per_wall(potential, a, b, spin) ** 2
     used = np.flatnonzero(np.diag(covariance))
     return ErrorBudget(tuple(names[i] for i in used), covariance[np.ix_(used, used)], float(model_error))
@@ -80,7 +81,7 @@ def _from_fit(potential: Potential, a: Isotope, b: Isotope) -> tuple[list[str], 
 
 def _phase_sigma_of_length(potential: Potential, spin: str) -> float:
     """From a = abar (1 + cot(phase)), for the isotopes whose lengths are stated."""
-    stated = potential.document["uncertainty"]
+    stated = potential.document.get("uncertainty", {})
     if f"a_{spin}_bohr" not in stated:
         return 0.0
     a, b = map(isotope, stated["atoms"])

@@ -72,6 +72,12 @@ class Potential:
     def is_model(self) -> bool:
         return self.standing.endswith("model")
 
+    @property
+    def typical_miss_G(self) -> float | None:
+        """As the file states it, or as its fit found by leaving out one row at a time."""
+        found = self.document.get("fit", {}).get("leave_one_out_rms_G")
+        return self.document.get("uncertainty", {}).get("typical_miss_G", found)
+
     def serves(self, a: Isotope, b: Isotope) -> bool:
         return elements_of(self.document["pair"]) == {a.element, b.element}
 
@@ -104,16 +110,19 @@ class Potential:
             changed.pop(isotope_walls.wall_name(spin, pair), None)
         if "fit" in self.document:
             origin = origin | {"earlier": self.document["fit"]}
+        stated = dict(self.document.get("uncertainty", {}))
+        if "leave_one_out_rms_G" in origin:
+            stated.pop("typical_miss_G", None)
         head = {
             "format_version": FORMAT_VERSION,
             "standing": _after_fit(self.standing),
             "adjusted": {"atoms": [a.name, b.name], **changed},
             "isotope_walls": walls,
-            **{key: self.document[key] for key in ("uncertainty", "least_lmax") if key in self.document},
+            "uncertainty": stated,
+            "least_lmax": self.document.get("least_lmax"),
             "fit": origin,
         }
-        if not walls:
-            del head["isotope_walls"]
+        head = {key: value for key, value in head.items() if value}
         curves = {key: value for key, value in self.published().items() if key not in head}
         return Potential(f"{self.name} (fitted)", head | curves)
 
@@ -178,6 +187,10 @@ def default_potential(a: Isotope, b: Isotope) -> Potential:
     return built_in(_names_for(a, b)[0])
 
 
+def is_default(name: str) -> bool:
+    return name == next(other for other in BUILT_IN if elements_of(other) == elements_of(name))
+
+
 def starting_potential(a: Isotope, b: Isotope) -> Potential:
     """The published or model curves. A fit starts here, so that no measurement counts twice."""
     return built_in(next(name for name in _names_for(a, b) if "-" not in name))
@@ -200,5 +213,8 @@ def load_potential(choice: "str | os.PathLike[str] | Potential | None", a: Isoto
     for spin in SPINS:
         if "file" in document[spin]:  # read in, so that a fitted potential stands alone
             r, values = read_curve(Path(text).parent / os.path.expanduser(document[spin]["file"]))
-            document[spin] = {"r_bohr": r.tolist(), "V_hartree": values.tolist()}
+            del document[spin]["file"]
+            document[spin] |= {"r_bohr": r.tolist(), "V_hartree": values.tolist()}
+    if document["form"] == "table" and "adjusted" in document and document.get("format_version", 1) == 1:
+        document["interpolation"] = "plain"  # a stored fit keeps the spline that it was fitted with
     return Potential(Path(text).name, document)

@@ -21,7 +21,7 @@ def announce(potential: "Potential", lmax: int | None) -> None:
     """Say that the potential is a model, what its fit warned of, and that it needs more partial waves."""
     document = potential.document
     if potential.is_model:
-        miss = document.get("uncertainty", {}).get("typical_miss_G")
+        miss = potential.typical_miss_G
         _say(
             f"{potential.name} is a {potential.standing}, with stand-in wells for use near threshold only"
             + (f"; it typically misses a resonance by {miss:.2g} G." if miss else ".")

@@ -31,10 +31,12 @@ _COMMON = _NOTES | {
         "mass_scaling_rad?": float,
         "model_error_G?": float,
         "typical_miss_G?": float,
+        "recalled_constants?": [int],
     },
     "least_lmax?": int,
     "adjusted?": {"atoms": [str], "*": float},
-    "fit?": {"covariance_of?": [str], "covariance?": [[float]], "model_error_G?": float, "*": object},
+    "fit?": {"covariance_of?": [str], "covariance?": [[float]], "model_error_G?": float, "*": object}
+    | {"leave_one_out_rms_G?": float},
     "check?": dict,
 }
 _HANNOVER_CURVE = dict.fromkeys(("R_SR", "R_LR", "N_SR", "A_SR", "B_SR", "R_m", "b"), float) | {
@@ -47,7 +49,7 @@ _MLR_CURVE = (
     | dict.fromkeys(("D_e", "r_e", "r_ref", "p", "q", "rho?", "b_damp?", "c_damp?"), float)
     | {"beta": [float], "u_ad": [float]}
 )
-_POINTS = {"file?": str, "r_bohr?": [float], "V_hartree?": [float]}
+_POINTS = {"file?": str, "r_bohr?": [float], "V_hartree?": [float], "limit?": float, "limit_hartree?": float}
 _FORMS: dict[str, dict[str, Any]] = {
     "hannover": {
         "convention": ("as_published", "smooth"),
@@ -57,7 +59,12 @@ _FORMS: dict[str, dict[str, Any]] = {
         "triplet": _HANNOVER_CURVE,
         "retardation?": _NOTES | {key: [float] for key in ("r_bohr", "f6", "f8", "f10")},
     },
-    "table": {"long_range": _DISPERSION, "singlet": _POINTS, "triplet": _POINTS},
+    "table": {
+        "long_range?": {"C6?": float, "C8?": float, "C10?": float},
+        "interpolation?": ("plain",),
+        "singlet": _POINTS,
+        "triplet": _POINTS,
+    },
     "mlr": {
         "reference_isotope": str,
         "default_model": str,
@@ -120,7 +127,8 @@ def _check_consistency(document: dict[str, Any]) -> None:
         table = document[spin]
         if document["form"] == "hannover" and not 0 < table["R_SR"] < table["R_m"] < table["R_LR"]:
             raise InputError(f"[{spin}] needs 0 < R_SR < R_m < R_LR. Correct these distances.")
-        if document["form"] == "table" and set(table) not in ({"file"}, {"r_bohr", "V_hartree"}):
+        points = set(table) - {"limit", "limit_hartree"}
+        if document["form"] == "table" and points not in ({"file"}, {"r_bohr", "V_hartree"}):
             raise InputError(f"[{spin}] needs its points. Give either file, or r_bohr and V_hartree.")
         if "nu" in table and "reference_isotope" not in document:
             raise InputError(f"[{spin}] has an adiabatic term nu. Add the reference_isotope that it belongs to.")
@@ -137,6 +145,9 @@ def _check_consistency(document: dict[str, Any]) -> None:
         if length and (len(length) != 2 or "atoms" not in document["uncertainty"]):
             raise InputError(f"uncertainty.a_{spin}_bohr is incomplete. Give [value, sigma], and uncertainty.atoms.")
     record = document.get("fit", {})
+    messages = record.get("warnings", [])
+    if not isinstance(messages, list) or not all(isinstance(message, str) for message in messages):
+        raise InputError(f"fit.warnings is {messages!r}. Give a list of texts in square brackets.")
     size = len(record.get("covariance_of", []))
     if [len(row) for row in record.get("covariance", [])] != [size] * size:
         raise InputError(

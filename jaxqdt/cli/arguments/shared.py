@@ -3,15 +3,20 @@
 import argparse
 
 
-def add_collision(command: argparse.ArgumentParser, *, all_ml: bool = False) -> None:
+def add_collision(command: argparse.ArgumentParser, *, several: bool = False) -> None:
     def whole_or_all(text: str) -> int | str:
         return text if text == "all" else int(text)
 
-    command.add_argument("state_a", metavar="A", help="the state of one atom")
+    command.add_argument(
+        "state_a", metavar="A", help="the state of one atom" + ", or an isotope for all its states" * several
+    )
     command.add_argument("state_b", metavar="B", help="the state of the other")
     command.add_argument("--l", type=int, help="the entrance partial wave (default 0, or 1 for fermions in one state)")
     command.add_argument(
-        "--ml", type=whole_or_all if all_ml else int, default=0, help="its projection (default 0)" + ", or all" * all_ml
+        "--ml",
+        type=whole_or_all if several else int,
+        default=0,
+        help="its projection (default 0)" + ", or all" * several,
     )
     command.add_argument("--lmax", type=int, metavar="N", help="add the spin-spin term and the partial waves up to N")
     command.add_argument(

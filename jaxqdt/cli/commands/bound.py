@@ -10,7 +10,7 @@ import jaxqdt
 from jaxqdt.cli import quantities
 from jaxqdt.cli.checks import check, spread
 from jaxqdt.cli.options import check_paths, pair_from, plot_labels, settings_from
-from jaxqdt.cli.output import output_format, write_list
+from jaxqdt.cli.output import output_format, say_what_was_used, write_list
 from jaxqdt.propagation.settings import Settings
 
 
@@ -28,7 +28,8 @@ def run(options: Namespace) -> None:
     pair = pair_from(options)
 
     columns = jaxqdt.bound_levels(pair, field, depth_MHz=depth, settings=settings).columns()
-    write_list(columns, options)
+    write_list(columns, options, pair)
+    say_what_was_used(pair, options)
     if not len(columns["field_G"]) and not options.quiet:
         print(f"no level lies within {depth:g} MHz of the threshold", file=sys.stderr)
     if options.plot:

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxqdt.cli import quantities
 from jaxqdt.cli.options import check_paths, pair_from
-from jaxqdt.cli.output import write_list
+from jaxqdt.cli.output import say_what_was_used, write_list
 
 
 def run(options: Namespace) -> None:
@@ -31,3 +31,4 @@ def run(options: Namespace) -> None:
     }
     order = np.argsort(thresholds, kind="stable")
     write_list({name: column[order] for name, column in columns.items()}, options)
+    say_what_was_used(pair, options)

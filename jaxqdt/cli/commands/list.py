@@ -7,7 +7,15 @@ import numpy as np
 
 from jaxqdt.atoms.isotopes import atomic_data
 from jaxqdt.files.formats import table_text
-from jaxqdt.potentials.library import BUILT_IN, built_in
+from jaxqdt.potentials.library import BUILT_IN, Potential, built_in, is_default
+from jaxqdt.potentials.provenance import recalled_inputs, rms_miss_G, sources
+
+_LEGEND = (
+    "published: the authors' curves. model: stand-in wells with the right tail, for use near threshold only. "
+    "calibrated: a few parameters were fitted here to measurements. rms_miss_G is the miss of each feature in a fit "
+    "that left it out, or without a fit the miss of the known positions. model_recalled counts the rows and "
+    "constants that came from a language model's memory."
+)
 
 
 def _paragraph(text: str) -> str:
@@ -23,20 +31,26 @@ def run(options: Namespace) -> None:
     print(_paragraph(f"Masses: {data['source_mass']}."))
     print(_paragraph(f"Hyperfine constants and g factors: {data['source_hyperfine_and_g']}."))
 
-    print("\nPotentials. The first for a pair of elements is its default.")
+    potentials = sorted(map(built_in, BUILT_IN), key=lambda potential: potential.document["pair"])
+    print(f"\n{_summary(potentials)}\n{_paragraph(_LEGEND)}\n\nSources")
     described = set()
-    for name, (file, _) in BUILT_IN.items():
-        document = built_in(name).document
-        print(f"  {name}")
-        if file not in described:
-            described.add(file)
-            print(_paragraph(f"{document['source']}. Digits from {document['digits_from']}."))
-        if "model" in document:
-            print(_paragraph(f"Inner walls: {document['model'][document['default_model']]['origin']}."))
-        if file == "Rb2":
-            retardation = document.get("retardation")
-            print(
-                _paragraph(
-                    f"Retardation: {retardation['source']}." if retardation else "Rb2 with a pure power-law tail."
-                )
-            )
+    for potential in potentials:
+        print(f"  {potential.name}")
+        for source in sources(potential):
+            if source not in described:  # the variants of one pair share most of theirs
+                described.add(source)
+                print(_paragraph(source))
+        if potential.name == "Rb2-unretarded":
+            print(_paragraph("Rb2 with a pure power-law tail."))
+
+
+def _summary(potentials: list[Potential]) -> str:
+    misses = [rms_miss_G(potential) for potential in potentials]
+    columns = {
+        "potential": [potential.name for potential in potentials],
+        "default": ["yes" * is_default(potential.name) for potential in potentials],
+        "standing": [potential.standing for potential in potentials],
+        "rms_miss_G": ["" if miss is None else f"{miss:.2g}" for miss in misses],
+        "model_recalled": [recalled_inputs(potential) for potential in potentials],
+    }
+    return table_text({name: np.array(cells) for name, cells in columns.items()})

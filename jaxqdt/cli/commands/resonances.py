@@ -9,43 +9,130 @@ import numpy as np
 import jaxqdt
 from jaxqdt.cli import quantities
 from jaxqdt.cli.checks import check
-from jaxqdt.cli.options import check_paths, pair_from, plot_labels, settings_from
-from jaxqdt.cli.output import output_format, write_list
+from jaxqdt.cli.entrances import Entrance, entrances_from, is_survey, state_pairs
+from jaxqdt.cli.options import check_paths, plot_labels, settings_from
+from jaxqdt.cli.output import output_format, say_what_was_used, write_list
+from jaxqdt.errors import CalculationError, InputError
 from jaxqdt.files.formats import Columns
 from jaxqdt.propagation.settings import Settings
+from jaxqdt.support.progress import stage
+
+
+class Search:
+    """One range of fields, searched in every entrance channel that was asked for."""
+
+    def __init__(self, options: Namespace) -> None:
+        self.options = options
+        self.limits, self.energy = quantities.field().range(options.field), quantities.energy().number(options.energy)
+        self.length = None if options.where_a is None else quantities.Quantity("--where-a", {}).number(options.where_a)
+        self.min_width = _bound(quantities.field("--min-width"), options.min_width)
+        self.max_decay = _bound(quantities.field("--max-decay"), options.max_decay)
+        self.min_a_res = _bound(quantities.Quantity("--min-a-res", {}), options.min_a_res)
+        if self.length is not None and {self.min_width, self.max_decay, self.min_a_res} != {None}:
+            raise InputError("--where-a lists no resonances, so their widths cannot narrow it. Drop one or the other.")
+        self.failures: list[str] = []
+
+    def run(self, entrances: list[Entrance], settings: Settings) -> Columns:
+        parts = []
+        with stage("searching channel", len(entrances)) as advance:
+            for entrance in entrances:
+                try:
+                    parts.append(self._labelled(entrance, self._one(entrance.pair, settings)))
+                except CalculationError as error:  # the rest of a survey is still worth having
+                    self.failures.append(f"{entrance.state_a} {entrance.state_b}: {error}")
+                    if not is_survey(self.options) or len(self.failures) == len(entrances):
+                        raise
+                advance()
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+    def _one(self, pair: Any, settings: Settings) -> Columns:
+        if self.length is None:
+            return jaxqdt.resonances(pair, self.limits, self.energy, settings=settings).columns()
+        from jaxqdt.observables.uncertainty import fields_where_sigma_G
+
+        fields = jaxqdt.fields_where(pair, self.length, self.limits, self.energy, settings=settings)
+        sigmas = fields_where_sigma_G(pair, self.length, fields, self.energy, settings)
+        return {"field_G": fields, "a_re_bohr": np.full(len(fields), self.length), "sigma_G": sigmas}
+
+    def _labelled(self, entrance: Entrance, columns: Columns) -> Columns:
+        labels: dict[str, Any] = {"ml": entrance.ml} if self.options.ml == "all" else {}
+        if is_survey(self.options):
+            labels |= {"state_a": entrance.state_a, "state_b": entrance.state_b}
+        rows = len(columns["field_G"])
+        columns = {**columns, **{name: np.full(rows, label) for name, label in labels.items()}}
+        # An empty column of labels would otherwise be one of numbers.
+        return columns | ({"label": columns["label"].astype(str)} if "label" in columns else {})
+
+    def narrowed(self, columns: Columns) -> Columns:
+        """The rows that are wide and stable enough. A resonance that has no decay width does not decay."""
+        wanted = np.ones(len(columns["field_G"]), bool)
+        if self.min_width:
+            wanted &= np.abs(columns["width_G"]) >= self.min_width
+        if self.max_decay is not None:
+            wanted &= ~(columns["gamma_inel_G"] > self.max_decay)
+        if self.min_a_res:
+            wanted &= ~(columns["a_res_bohr"] < self.min_a_res)
+        return {name: column[wanted] for name, column in columns.items()}
+
+
+def _bound(quantity: quantities.Quantity, text: str | None) -> float | None:
+    value = None if text is None else quantity.number(text)
+    if value is not None and value < 0:
+        raise InputError(f"{quantity.option} is {text}, but it bounds a size. Give 0 or more.")
+    return value
 
 
 def run(options: Namespace) -> None:
-    limits, energy = quantities.field().range(options.field), quantities.energy().number(options.energy)
-    length = None if options.where_a is None else quantities.Quantity("--where-a", {}).number(options.where_a)
-    settings = settings_from(options)
+    search, settings = Search(options), settings_from(options)
     output_format(options)
     check_paths(options)
-    pair = pair_from(options, 0 if options.ml == "all" else None)
-    l = plot_labels(pair)["l"]
-    pairs = {ml: pair_from(options, ml) for ml in range(-l, l + 1)} if options.ml == "all" else {options.ml: pair}
+    entrances = entrances_from(options)
+    pair = entrances[len(entrances) // 2].pair  # of several projections, ml = 0
 
-    def search_one(pair: Any, settings: Settings) -> Columns:
-        if length is None:
-            return jaxqdt.resonances(pair, limits, energy, settings=settings).columns()
-        fields = jaxqdt.fields_where(pair, length, limits, energy, settings=settings)
-        return {"field_G": fields, "a_re_bohr": np.full(len(fields), length)}
-
-    def search(settings: Settings) -> Columns:
-        found = {ml: search_one(one, settings) for ml, one in pairs.items()}
-        columns = {name: np.concatenate([part[name] for part in found.values()]) for name in next(iter(found.values()))}
-        if options.ml == "all":
-            columns["ml"] = np.repeat(list(found), [len(part["field_G"]) for part in found.values()])
-        return columns
-
-    columns = search(settings)
-    write_list(columns, options)
-    if not len(columns["field_G"]) and not options.quiet:
-        print(f"nothing found from {limits[0]:g} to {limits[1]:g} G", file=sys.stderr)
+    found = search.run(entrances, settings)
+    columns = search.narrowed(found)
+    write_list(columns, options, pair)
+    say_what_was_used(pair, options)
+    if not options.quiet:
+        for remark in _remarks(search, entrances, len(found["field_G"]), len(columns["field_G"])):
+            print(remark, file=sys.stderr)
     if options.plot:
-        from jaxqdt.plots.levels import plot_resonances
-
-        curve = jaxqdt.scatter(pair, np.linspace(*limits, 4001), energy or 1e-3, settings=settings)
-        plot_resonances(curve.columns(), columns, **plot_labels(pair), path=options.plot)
+        _plot(search, pair, columns, settings)
+    if search.failures:
+        raise CalculationError(
+            f"{len(search.failures)} of {len(entrances)} channels failed and are missing from the table. "
+            + " ".join(search.failures)
+        )
     if options.check:
-        check(lambda other: 1e3 * search(other)["field_G"], 1e3 * columns["field_G"], settings, "a position", "mG")
+
+        def positions_mG(other: Settings) -> np.ndarray:
+            return 1e3 * search.run(entrances, other)["field_G"]
+
+        check(positions_mG, 1e3 * found["field_G"], settings, "a position", "mG")
+
+
+def _remarks(search: Search, entrances: list[Entrance], found: int, kept: int) -> list[str]:
+    options, remarks = search.options, []
+    if is_survey(options):
+        searched = {(entrance.state_a, entrance.state_b) for entrance in entrances}
+        if len(searched) < len(state_pairs(options)):
+            l = options.l or 0
+            remarks.append(f"two atoms in one state have no l = {l} wave and are left out: try --l {1 - l % 2}")
+    if not found:
+        remarks.append(f"nothing found from {search.limits[0]:g} to {search.limits[1]:g} G")
+    elif kept < found:
+        remarks.append(f"{found - kept} of {found} resonances are left out as too narrow or too lossy")
+    return remarks
+
+
+def _plot(search: Search, pair: Any, columns: Columns, settings: Settings) -> None:
+    options = search.options
+    if is_survey(options):
+        from jaxqdt.plots.states import plot_states
+
+        plot_states(columns, search.limits, title=f"{options.state_a} + {options.state_b}", path=options.plot)
+        return
+    from jaxqdt.plots.levels import plot_resonances
+
+    curve = jaxqdt.scatter(pair, np.linspace(*search.limits, 4001), search.energy or 1e-3, settings=settings)
+    plot_resonances(curve.columns(), columns, **plot_labels(pair), path=options.plot)

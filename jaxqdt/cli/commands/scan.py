@@ -9,7 +9,7 @@ import numpy as np
 from jaxqdt.cli import cluster
 from jaxqdt.cli.checks import check, spread
 from jaxqdt.cli.options import check_paths, plot_labels
-from jaxqdt.cli.output import output_format, write_netcdf, write_text
+from jaxqdt.cli.output import output_format, say_what_was_used, write_netcdf, write_text
 from jaxqdt.cli.scan_grid import Block, Scan
 from jaxqdt.cli.stored_scan import StoredScan, potential_to_resume
 from jaxqdt.errors import CalculationError, InputError
@@ -48,6 +48,7 @@ def run(options: Namespace) -> None:
         pieces = counted(map(scan.calculate, blocks), "chunk", len(blocks), logged=True)
         failures, kept = _write(scan, kind, blocks, pieces)
 
+    say_what_was_used(scan.pair, options)
     if options.plot:
         with stage("drawing"):
             _plot(scan, {name: np.concatenate([piece[name] for piece in kept]) for name in kept[0]})
@@ -73,7 +74,8 @@ def _write(scan: Scan, kind: str, blocks: list[Block], pieces: Iterable[Columns]
     if kind == "netcdf":
         write_netcdf(zip(blocks, whole_rows(), strict=True), scan.axes, scan.about(), options.output)
     else:
-        write_text(whole_rows(), kind, options.output, is_long=len(blocks) > 1 or scan.points > _LONG_TABLE)
+        is_long = len(blocks) > 1 or scan.points > _LONG_TABLE
+        write_text(whole_rows(), kind, options.output, is_long=is_long, l=plot_labels(scan.pair)["l"])
     return int(sum(failures)), kept
 
 
