@@ -1,34 +1,95 @@
-"""Every measurement beside what the default potential gives with nothing fitted, as a Markdown table."""
+"""Measurements beside what a potential predicts for them, with nothing fitted, as a Markdown table.
 
-from pathlib import Path
+python fits/compare_measured.py fits/data/K39.csv            # the default potential
+python fits/compare_measured.py fits/data/K39.csv K2         # or another
+"""
+
+import sys
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import jaxqdt as qdt
+from jaxqdt.observables.uncertainty import fields_where_sigma_G
+
+DEPTHS = 3  # a level is looked for down to this many times its measured energy
+FIELDS_EACH_SIDE = 12
 
 
-def computed(row: qdt.Measurement) -> np.ndarray:
-    pair = qdt.Pair(row.state_a, row.state_b, l=row.l, ml=row.ml or 0, lmax=row.lmax)
-    near = (max(row.field_G - 4, 0), row.field_G + 4)
-    if row.energy_MHz:
-        return qdt.bound_levels(pair, row.field_G, depth_MHz=-3 * row.energy_MHz).energy_MHz
-    return qdt.fields_where(pair, 0.0, near) if row.kind == "zero" else qdt.resonances(pair, near).field_G
+class Miss(NamedTuple):
+    """Computed less measured, and the uncertainty that the potential claims. NaN if nothing lies near."""
+
+    miss_G: float = np.nan
+    sigma_G: float = np.nan
 
 
-print("| states | l | kind | measured | computed | miss | miss / sigma | source | provenance |\n" + "|---" * 9 + "|")
-for row in qdt.read_measurements(*sorted((Path(__file__).parent / "data").glob("*.csv"))):
-    value, sigma = (1e3 * row.energy_MHz, 1e3 * row.sigma_MHz) if row.energy_MHz else (row.field_G, row.sigma_G)
-    unit = f"kHz at {row.field_G:g} G" if row.energy_MHz else "G"
-    found = computed(row) * (1e3 if row.energy_MHz else 1)
-    miss = min(found - value, key=abs, default=None)
-    cells = [
-        f"{row.state_a} {row.state_b}",
-        f"{row.l}, lmax {row.lmax}" if row.lmax else row.l,
-        row.kind,
-        f"{value:.7g} ± {sigma:g} {unit}" if sigma else f"{value:.7g} {unit}",
-        *(["none near", ""] if miss is None else [f"{value + miss:.3f}", f"{miss:+.3f}"]),
-        f"{miss / sigma:+.1f}" if sigma and miss is not None else "",
-        row.source,
-        row.provenance.partition(" kamo/")[0].partition(", Multichannel")[0],
-    ]
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+def miss_of(row: qdt.Measurement, potential: Any, window_G: float = 4.0) -> Miss:
+    pair = qdt.Pair(row.state_a, row.state_b, l=row.l, ml=row.ml or 0, lmax=row.lmax, potential=potential)
+    if row.kind == "binding":
+        return Miss(_field_of_level(pair, row, window_G) - row.field_G)
+    for reach in (window_G / 8, window_G):  # a narrow search is quicker, and usually enough
+        near = (max(row.field_G - reach, 0), row.field_G + reach)
+        if row.kind == "zero":
+            fields = np.asarray(qdt.fields_where(pair, 0.0, near))
+            sigmas = fields_where_sigma_G(pair, 0.0, fields)
+        else:
+            found = qdt.resonances(pair, near)
+            fields, sigmas = np.asarray(found.field_G), np.asarray(found.sigma_G)
+        if fields.size:
+            nearest = np.abs(fields - row.field_G).argmin()
+            return Miss(fields[nearest] - row.field_G, sigmas[nearest])
+    return Miss()
+
+
+def _field_of_level(pair: qdt.Pair, row: qdt.Measurement, window_G: float) -> float:
+    """Where a level has the measured energy. The square root of its depth is nearly linear in the field."""
+    offsets = window_G * np.geomspace(1e-3, 1, FIELDS_EACH_SIDE)
+    fields = row.field_G + np.concatenate([-offsets[::-1], [0], offsets])
+    for _ in range(2):  # the second pass fills the interval that the first found
+        levels = qdt.bound_levels(pair, fields, depth_MHz=-DEPTHS * row.energy_MHz)
+        at = [np.asarray(levels.energy_MHz)[np.asarray(levels.field_G) == field] for field in fields]
+        nearest = np.array([min(energies, key=lambda e: abs(e - row.energy_MHz), default=np.nan) for energies in at])
+        excess = np.sqrt(-nearest) - np.sqrt(-row.energy_MHz)
+        crossings = np.flatnonzero(excess[:-1] * excess[1:] <= 0)
+        if not crossings.size:
+            return np.nan
+        i = crossings[np.abs(fields[crossings] - row.field_G).argmin()]
+        root = fields[i] - excess[i] * (fields[i + 1] - fields[i]) / (excess[i + 1] - excess[i])
+        fields = np.linspace(fields[i], fields[i + 1], len(fields))
+    return root
+
+
+def row_cells(row: qdt.Measurement, use: str, before_G: float, now: Miss, left_out_G: float = np.nan) -> dict[str, str]:
+    def signed(value: float, missing: str = "") -> str:
+        return f"{value:+.3f}" if np.isfinite(value) else missing
+
+    measured = f"{row.field_G:.7g}" + (f" ± {row.sigma_G:g}" if row.sigma_G else "") + " G"
+    if row.kind == "binding":
+        measured = f"{row.energy_MHz:.7g}" + (f" ± {row.sigma_MHz:g}" if row.sigma_MHz else "") + f" MHz at {measured}"
+    return {
+        "states": f"{row.state_a} {row.state_b}",
+        "l": f"{row.l}" + f", ml {row.ml}" * bool(row.ml) + f", lmax {row.lmax}" * bool(row.lmax),
+        "kind": row.kind,
+        "measured": measured,
+        "use": use,
+        "before": signed(before_G),
+        "miss": signed(now.miss_G, "none near"),
+        "leave-one-out": signed(left_out_G),
+        "sigma_G": f"{now.sigma_G:.2g}" if np.isfinite(now.sigma_G) else "",
+        "source": row.source,
+        "provenance": row.provenance.partition(" kamo/")[0].partition(", Multichannel")[0],
+    }
+
+
+def markdown(rows: list[dict[str, str]]) -> str:
+    """Columns that are empty throughout are left out."""
+    names = [name for name in rows[0] if any(row[name] for row in rows)]
+    lines = [names, ["---"] * len(names), *([row[name] for name in names] for row in rows)]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+if __name__ == "__main__":
+    if len(sys.argv) not in (2, 3):
+        raise SystemExit(__doc__)
+    chosen = sys.argv[2] if len(sys.argv) == 3 else None
+    print(markdown([row_cells(row, "", np.nan, miss_of(row, chosen)) for row in qdt.read_measurements(sys.argv[1])]))

@@ -1,0 +1,181 @@
+"""Makes the calibrated potentials from the recipes in calibration.toml.
+
+    python fits/calibrate.py            # all of them
+    python fits/calibrate.py K2 LiCs    # some
+
+Each goes to jaxqdt/potentials/data/calibrated/, and the table of its rows to fits/calibration/.
+"""
+
+import dataclasses
+import sys
+import tomllib
+import warnings
+from pathlib import Path
+
+import numpy as np
+from compare_measured import markdown, miss_of, row_cells
+
+import jaxqdt as qdt
+from jaxqdt.atoms.states import parse_state
+from jaxqdt.fitting.report import Fit
+from jaxqdt.potentials.error_budget import phase_per_wall
+from jaxqdt.potentials.library import Potential, built_in
+
+HERE = Path(__file__).parent
+PACKAGED = HERE.parent / "jaxqdt/potentials/data/calibrated"
+RECIPES = tomllib.loads((HERE / "calibration.toml").read_text(encoding="utf-8"))
+FIRST_MODEL_ERROR_G = 0.1
+SETTLED = 0.03  # a model error from a few dozen rows is itself known to no better than a tenth
+MOST_ROUNDS = 8
+PRECISE_G = 0.1  # the quoted rms miss is over rows as good as this, or it would be the measurements' own
+
+
+def read_rows(recipe: dict) -> tuple[list[qdt.Measurement], list[tuple[qdt.Measurement, str]]]:
+    """The rows to fit, and the others with the reason for each."""
+    reasons = {float(field): reason for field, reason in recipe.get("not_fitted", {}).items()}
+    fitted, predicted = [], []
+    for file in (*recipe["fitted"], *recipe.get("predicted", [])):
+        for row in qdt.read_measurements(HERE / "data" / file):
+            if file not in recipe["fitted"] or row.field_G in reasons:
+                predicted.append((row, reasons.get(row.field_G, "")))
+            else:
+                fitted.append(dataclasses.replace(row, origin=file))
+    return fitted, predicted
+
+
+def priors_about(start: Potential, row: qdt.Measurement, widths: dict[str, float]) -> dict[str, tuple[float, float]]:
+    pair = qdt.Pair(row.state_a, row.state_b, potential=start)
+    atoms = parse_state(row.state_a).atom, parse_state(row.state_b).atom
+    priors = {}
+    for name, width in widths.items():
+        mean = getattr(pair, f"{name}_bohr") if name.startswith("a_") else pair.params[name]
+        per_unit = phase_per_wall(start, *atoms, name.split("_")[1]) if name.startswith("wall_") else 1.0
+        priors[name] = (float(mean), width / per_unit)
+    return priors
+
+
+def in_gauss(result: Fit, rows: list[qdt.Measurement]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each row's miss, leave-one-out miss and own uncertainty.
+
+    An energy is divided by the size of its level's slope, so that its miss keeps its sign.
+    """
+    table = result.residuals
+    in_field = np.hypot([row.sigma_G for row in rows], result.model_error_G)
+    # The fit's sigma is the row's own in energy, and in quadrature the slope times that in field.
+    slope = np.sqrt(table["sigma"] ** 2 - np.array([row.sigma_MHz or 0.0 for row in rows]) ** 2) / in_field
+    own = np.sqrt((table["sigma"] / slope) ** 2 - result.model_error_G**2)
+    return table["residual"] / slope, table["leave_one_out"] / slope, own
+
+
+def model_error_from_misses(result: Fit, rows: list[qdt.Measurement]) -> float:
+    """The weighted rms of the leave-one-out misses, less the part of them that the covariance already holds.
+
+    That part is the row's leverage h, and the ordinary miss is 1 - h times the leave-one-out miss.
+    """
+    miss, left_out_miss, own = in_gauss(result, rows)
+    return float(np.sqrt(np.average(miss * left_out_miss, weights=1 / (own**2 + result.model_error_G**2))))
+
+
+def fit_until_consistent(start: Potential, rows: list[qdt.Measurement], recipe: dict) -> Fit:
+    """The model error weights the rows, so the fit is repeated until its misses give back the error that it used."""
+    priors, least = priors_about(start, rows[0], recipe["priors"]), recipe.get("least_model_error_G", 0.0)
+    model_error, values = max(FIRST_MODEL_ERROR_G, least), recipe.get("start")
+    for _ in range(MOST_ROUNDS):
+        result = qdt.fit(
+            rows,
+            list(priors),
+            potential=start,
+            start=values,
+            priors=priors,
+            model_error_G=model_error,
+            window_G=recipe["window_G"],
+            keep_outliers=True,  # the recipe names the rows that are left out
+            progress=True,
+        )
+        if not result.converged or result.residuals["left_out"].any():
+            raise SystemExit(f"{start.name} is not calibrated: {' '.join(result.warnings)}")
+        model_error, values = float(f"{max(model_error_from_misses(result, rows), least):.2g}"), result.values
+        if abs(model_error / result.model_error_G - 1) < SETTLED:
+            return result
+    raise SystemExit(f"the model error of {start.name} did not settle.")
+
+
+def rms(values: np.ndarray) -> float:
+    return float(f"{np.sqrt(np.mean(np.square(values))):.2g}")
+
+
+def packaged(name: str, result: Fit, rows: list[qdt.Measurement], misses_before_G: np.ndarray) -> Potential:
+    _, left_out_miss, own = in_gauss(result, rows)
+    is_quoted = own.round(6) <= (PRECISE_G if own.round(6).min() <= PRECISE_G else np.inf)
+    document = dict(result.potential.document)
+    # The recipe has dealt with the fit's doubts, so they are kept as notes and not repeated to every user.
+    record = {key: value for key, value in document["fit"].items() if key != "date"}
+    record |= {"warnings": [], "notes": [*result.notes, *result.warnings], "made_by": "fits/calibrate.py"}
+    record["data"] = [
+        row | {"leave_one_out_G": round(float(miss), 4)}
+        for row, miss in zip(record["data"], left_out_miss, strict=True)
+    ]
+    record["rms_miss_before_G"] = rms(misses_before_G[is_quoted])
+    stated = {key: value for key, value in document.get("uncertainty", {}).items() if key != "model_error_G"}
+    stated["typical_miss_G"] = max(rms(left_out_miss[is_quoted]), RECIPES[name].get("least_model_error_G", 0.0))
+    return Potential(f"{name}-calibrated", document | {"fit": record, "uncertainty": stated})
+
+
+def calibrate(name: str) -> None:
+    recipe = RECIPES[name]
+    start = Potential(name, built_in(name).document | recipe.get("add", {}))
+    stated, predicted = read_rows(recipe)
+    rows = [dataclasses.replace(row, sigma_G=row.sigma_G or recipe["assumed_sigma_G"]) for row in stated]
+    result = fit_until_consistent(start, rows, recipe)
+    print(result, flush=True)
+
+    window = recipe["window_G"]
+    before = np.array([miss_of(row, name, window).miss_G for row in rows])
+    potential = packaged(name, result, rows, before)
+    PACKAGED.mkdir(exist_ok=True)
+    potential.save(PACKAGED / f"{name}.toml")
+
+    table = []
+    left_out_misses = np.abs(in_gauss(result, rows)[1])
+    for row, miss_before, left_out_miss in zip(stated, before, left_out_misses, strict=True):
+        after = miss_of(row, potential, window)
+        table.append(row_cells(row, "fitted", miss_before, after, np.copysign(left_out_miss, after.miss_G)))
+    for row, reason in predicted:
+        use = "predicted" + f": {reason}" * bool(reason)
+        table.append(row_cells(row, use, miss_of(row, name, window).miss_G, miss_of(row, potential, window)))
+    write_page(potential, result, table)
+
+
+def write_page(potential: Potential, result: Fit, table: list[dict[str, str]]) -> None:
+    priors = potential.document["fit"]["priors"]
+    parameters = [
+        {
+            "parameter": f"`{name}`",
+            "prior": "{:.6g} ± {:.2g}".format(*priors[name]),
+            "fitted": f"{value:.6g} ± {result.sigmas[name]:.2g}",
+        }
+        for name, value in result.values.items()
+    ]
+    name = potential.name.removesuffix("-calibrated")
+    text = f"""# {potential.name}
+
+This page is the output of `python fits/calibrate.py {name}`, by [this method](../../docs/measurements.md).
+Parameters are in atomic units. The model error is {result.model_error_G:g} G.
+
+{markdown(parameters)}
+
+A miss is computed less measured, in gauss; for a binding energy it is that of the field at which the level has this
+energy. "Before" is the miss of `{name}`. **A row marked model-recalled was written from a language model's memory.**
+
+{markdown(table)}
+"""
+    (HERE / "calibration").mkdir(exist_ok=True)
+    (HERE / f"calibration/{name}.md").write_text(text, encoding="utf-8")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", qdt.PotentialWarning)
+    if unknown := set(sys.argv[1:]) - set(RECIPES):
+        raise SystemExit(f"there is no recipe for {', '.join(sorted(unknown))}. Choose from {', '.join(RECIPES)}.")
+    for chosen in sys.argv[1:] or RECIPES:
+        calibrate(chosen)
