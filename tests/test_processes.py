@@ -7,6 +7,7 @@ import socket
 import subprocess
 import sys
 import time
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -66,6 +67,18 @@ def test_a_log_gets_the_first_and_the_last_chunk(capsys, wanted):
     with progress.shown(wanted):
         assert list(progress.counted("abc", "chunk", 3, logged=True)) == ["a", "b", "c"]
     assert [line[:9] for line in capsys.readouterr().err.splitlines()] == ["chunk 1/3", "chunk 3/3"] * wanted
+
+
+def test_the_time_left_leaves_out_a_slow_first_chunk(capsys, monkeypatch):
+    clock = SimpleNamespace(monotonic=lambda: now)
+    now = 0
+    monkeypatch.setattr(progress, "time", clock)
+    with progress.shown(), progress.stage("chunk", 12, logged=True) as advance:
+        now = 500
+        advance()
+        now = 560
+        advance()
+    assert capsys.readouterr().err.splitlines() == ["chunk 1/12", "chunk 2/12, 10 min left"]
 
 
 def test_running_out_of_device_memory_gets_one_line(monkeypatch, capsys):

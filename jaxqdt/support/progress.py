@@ -26,25 +26,29 @@ class _Stage:
     done_before: int = 0  # by an earlier run
     is_logged: bool = False
     done: int = 0
-    started: float = field(default_factory=time.monotonic)
+    advances: int = 0
+    paced_from: tuple[float, int] = field(default_factory=lambda: (time.monotonic(), 0))  # a time, and `done` then
     advanced: float = 0.0
     last_logged: float = float("-inf")
 
     def advance(self, count: int = 1) -> None:
+        if self.advances == 1 and count:  # the first item also paid for compiling, so it sets no pace for long
+            self.paced_from = (self.advanced, self.done)
         self.advanced = now = time.monotonic()
         self.done += count
+        self.advances += bool(count)
         if self.is_logged and (now - self.last_logged > _LOG_EVERY_S or self.done_before + self.done == self.total):
             self.last_logged = now
-            print(self, file=sys.stderr, flush=True)
+            print(self.describe(with_time=self.advances > 1), file=sys.stderr, flush=True)
 
-    def __str__(self) -> str:
+    def describe(self, with_time: bool = True) -> str:
         if not (self.total and self.total > 1):
             return self.doing
-        finished = self.done_before + self.done
+        finished, (since, done_then) = self.done_before + self.done, self.paced_from
         text = f"{self.doing} {finished}/{self.total}"
-        if not self.done or finished >= self.total:
+        if not (with_time and self.done > done_then and finished < self.total):
             return text
-        each = (self.advanced - self.started) / self.done
+        each = (self.advanced - since) / (self.done - done_then)
         into_this_one = min(time.monotonic() - self.advanced, each)
         return f"{text}, {_duration(each * (self.total - finished) - into_this_one)} left"
 
@@ -119,7 +123,7 @@ class _Line:
             self.draw("")
 
     def _text(self) -> str:
-        parts = [*map(str, list(_stages)), *["compiling"] * bool(self._compiling)]
+        parts = [*map(_Stage.describe, list(_stages)), *["compiling"] * bool(self._compiling)]
         return f"{_duration(time.monotonic() - self._started)}: {': '.join(dict.fromkeys(parts))}" if parts else ""
 
     def draw(self, text: str) -> None:
