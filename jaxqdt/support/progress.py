@@ -89,6 +89,7 @@ def counted(items: Iterable[Item], doing: str, total: int, *, logged: bool = Fal
 @contextmanager
 def shown(wanted: bool = True) -> Iterator[None]:
     """Keep one line on a terminal up to date while a stage is open. A thread draws it, since compiling blocks."""
+    wanted = wanted and sys.stderr is not None  # as it is in a process whose standard error was closed
     with ExitStack() as stack:
         if wanted and not sys.stderr.isatty():
             stack.callback(_is_logging.reset, _is_logging.set(True))
