@@ -65,12 +65,20 @@ _ENERGY = _Axis(
         "kcal/mol": ("kcal/mol", 4.184 * _KILOJOULE_PER_MOLE),
     },
 )
+ENERGY_UNIT_SIZES = tuple(size for _, size in _ENERGY.units.values())
 
 
 def read_curve(
     path: FilePath, *, length_unit: str | None = None, energy_unit: str | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """r in bohr, increasing, and V in hartree. The units come from the file's header or from the arguments."""
+    return read_curve_and_unit(path, length_unit=length_unit, energy_unit=energy_unit)[:2]
+
+
+def read_curve_and_unit(
+    path: FilePath, *, length_unit: str | None = None, energy_unit: str | None = None
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """As `read_curve`, and the file's unit of energy in hartree."""
     table, above, points = _find_points(path)
     columns = _choose_columns(table, above, points)
     cells = [_picked(row, *columns) for row in points]
@@ -81,16 +89,31 @@ def read_curve(
             values[index] = [float(parse_quantity(cell, marks).value) for cell in pair]
         except InputError as error:
             raise InputError(f"{table.place(row)}: {error}") from None
-    if np.all(np.diff(values[:, 0]) < 0):
-        values, points = values[::-1], points[::-1]
-    r, V = check_curve(values[:, 0], values[:, 1], table.name, rows=[row.number for row in points])
-    return r * _unit_size(_LENGTH, length_unit, table, above), V * _unit_size(_ENERGY, energy_unit, table, above)
+    r, V = check_curve(values[:, 0], values[:, 1], table.name, rows=[row.number for row in points], either_way=True)
+    length, energy = _unit_size(_LENGTH, length_unit, table, above), _unit_size(_ENERGY, energy_unit, table, above)
+    return r * length, V * energy, energy
+
+
+def unit_sizes(length_unit: str, energy_unit: str) -> tuple[float, float]:
+    """In bohr and in hartree."""
+
+    def size(axis: _Axis, given: str) -> float:
+        if not (unit := axis.spelt(_simplified(str(given)))):
+            raise unknown(f"{axis.quantity}_unit", str(given), axis.units)
+        return axis.units[unit][1]
+
+    return size(_LENGTH, length_unit), size(_ENERGY, energy_unit)
 
 
 def check_curve(
-    r: ArrayLike, V: ArrayLike, name: str, *, rows: Sequence[int] | None = None
+    r: ArrayLike, V: ArrayLike, name: str, *, rows: Sequence[int] | None = None, either_way: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
-    """r and V as float arrays, if they can be interpolated. `rows` are the points' rows in a file, for messages."""
+    """r and V as float arrays, if they can be interpolated.
+
+    Args:
+        rows: The points' rows in a file, for messages.
+        either_way: Whether to turn a table round that runs inwards.
+    """
     try:
         if np.iscomplexobj(r) or np.iscomplexobj(V):
             raise TypeError
@@ -101,6 +124,8 @@ def check_curve(
         raise InputError(f"{name}: r has shape {r.shape} and V {V.shape}. Give two flat arrays of equal length.")
     if len(r) < _FEWEST_POINTS:
         raise InputError(f"{name}: {len(r)} points are too few for a curve. Give at least {_FEWEST_POINTS}.")
+    if either_way and np.all(r[1:] < r[:-1]):
+        r, V, rows = r[::-1], V[::-1], rows and rows[::-1]
     previous = np.append(-np.inf, r[:-1])
     for faulty, message in (
         (~np.isfinite(r) | ~np.isfinite(V), "is not finite. Correct or remove it."),

@@ -16,6 +16,7 @@ from jaxqdt.observables.requests import describe, grid_points, read_energies, re
 from jaxqdt.observables.result import Result, static
 from jaxqdt.observables.scattering import squared_modulus
 from jaxqdt.observables.wavefunctions import quadrature
+from jaxqdt.planning import table_doubt
 from jaxqdt.planning.roots import Root
 from jaxqdt.propagation.settings import Settings
 from jaxqdt.running.solver import Solver
@@ -72,7 +73,9 @@ def franck_condon(
     """
     field, energy = read_fields(field_G), read_energies(system, energy_uK)
     curve = Model(lambda r, _: excited(r), reduced_mass_u=system._structure.mass / DALTON, l=l_excited)
-    level, r_level, wave_level = _excited_level(curve, v, near_MHz)
+    with table_doubt.deferred():
+        level, r_level, wave_level = _excited_level(curve, v, near_MHz)
+    table_doubt.check_level(curve._structure, level, r_level, wave_level, Settings().accuracy)
     solver = solver_for(system, field, energy, settings)
     if r_level[-1] > solver.survey.r_max:
         wider = dataclasses.replace(solver.settings, r_max_bohr=float(r_level[-1]))
@@ -87,7 +90,7 @@ def franck_condon(
         for i in range(0, len(fields), _SLAB)
     ]
     overlap = namespace(slabs).concatenate(slabs).reshape(*field.shape, *energy.shape, -1)
-    energy_uK = namespace(energy_uK).asarray(energy_uK, float)
+    energy_uK = as_real(energy_uK, "energy_uK")
     return FranckCondon(field, energy_uK, overlap, squared_modulus(overlap).sum(axis=-1), level / MHZ, describe(solver))
 
 

@@ -5,11 +5,16 @@ import warnings
 import numpy as np
 
 from jaxqdt.channels.system import Structure
-from jaxqdt.errors import AccuracyWarning
-from jaxqdt.planning.grid import make_grid
+from jaxqdt.errors import AccuracyWarning, InputError
+from jaxqdt.planning.grid import make_grid, node_density
 from jaxqdt.planning.survey import Survey
 
 _REFINEMENTS = 4
+_FINER = 2.1  # not 2, so that two grids share no nodes
+_WIDTH = 0.12  # of a window, in ln r
+_CLEARANCE = 5.5  # widths between a window's centre and the grid's end, where it must have vanished
+_FEWEST_STEPS = 2.0  # in a window's width, for the grid to integrate the window itself
+_SHARE_OF_DOUBT = 0.1
 
 
 def resolving_step(
@@ -19,22 +24,33 @@ def resolving_step(
 
     The grid follows the wavelength, so it would otherwise step over a narrow feature of a user's potential.
     """
-    centres = np.arange(np.log(found.r_min) + 0.6, np.log(found.r_max) - 0.6, 0.15)
+    highest_wave = int(structure.l.max())
+    centres, widths = _windows(found, node_density(found, highest_wave, step))
+    k = np.sqrt(found.wavenumber**2 + found.decay_rate**2 + 1 / found.r**2)
+    # Roughness matters as far as the wave is there to feel it.
+    to_phase = np.interp(centres + widths, np.log(found.r), found.presence / (2 * k))
+    # Nothing is gained by following a table more closely than it knows its curve.
+    tolerance = max(accuracy, _SHARE_OF_DOUBT * found.doubt)
 
     def phases(step: float) -> np.ndarray:
         """The phase that each term adds to a wave, under smooth overlapping windows."""
-        grid = make_grid(found, structure.joins, int(structure.l.max()), step)
-        s, k = np.log(grid.r), np.sqrt(found.wavenumber**2 + found.decay_rate**2 + 1 / found.r**2)
-        windows = np.exp(-(((s - centres[:, None]) / 0.12) ** 2)) / grid.spacing
+        grid = make_grid(found, structure.joins, highest_wave, step)
+        windows = np.exp(-(((np.log(grid.r) - centres[:, None]) / widths[:, None]) ** 2)) / grid.spacing
         on_grid = grid.weigh(2 * structure.mass * np.asarray(structure.radial(params, grid.samples)))
-        return windows @ on_grid / (2 * np.interp(centres, np.log(found.r), k))[:, None]
+        return to_phase[:, None] * (windows @ on_grid)
 
     coarse = phases(step)
+    error = np.inf
     for _ in range(_REFINEMENTS):
-        fine = phases(step / 2.1)
-        if (error := np.abs(fine - coarse).max(initial=0)) < accuracy:
+        try:
+            fine = phases(step / _FINER)
+        except InputError:  # that grid cannot be afforded
+            if np.isinf(error):
+                return step
+            break
+        if (error := np.abs(fine - coarse).max(initial=0)) < tolerance:
             return step
-        coarse, step = fine, step / 2.1
+        coarse, step = fine, step / _FINER
     warnings.warn(
         f"the potential is too rough for the grid: phases are uncertain by up to {error:.0e} radians. Name its steps "
         "and kinks in joins_bohr, or smooth its table.",
@@ -42,3 +58,13 @@ def resolving_step(
         stacklevel=2,
     )
     return step
+
+
+def _windows(found: Survey, density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Centres and widths in ln r. They narrow towards r_min, since a whole well may lie within a full width of it."""
+    start, end = np.log(found.r_min), np.log(found.r_max)
+    full = np.arange(start + _CLEARANCE * _WIDTH, end - _CLEARANCE * _WIDTH, 1.25 * _WIDTH)
+    narrow = _WIDTH * 0.8 ** np.arange(1, 20)
+    near = start + _CLEARANCE * narrow
+    keep = (narrow * np.interp(near, np.log(found.r), density) > _FEWEST_STEPS) & (2 * near - start < end)
+    return np.append(near[keep], full), np.append(narrow[keep], np.full(len(full), _WIDTH))

@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxqdt.channels.system import Structure
 from jaxqdt.errors import InputError
-from jaxqdt.planning.wall import LOG_STEP, inside_wall
+from jaxqdt.planning.table_doubt import table_doubt
+from jaxqdt.planning.wall import LOG_STEP, inside_wall, presence_of
 from jaxqdt.propagation.settings import Settings
 from jaxqdt.support.limits import MAX_STEPS
 
@@ -36,6 +37,8 @@ class Survey:
     r_max: float
     length_scale: float  # where the potential equals the kinetic energy of confinement: beta for an r^-6 tail
     coupled_outside: bool
+    presence: np.ndarray | float = 1.0  # the share of a wave's square that the wall lets through to r
+    doubt: float = 0.0  # radians by which the potential's tables leave a phase open
 
 
 class _Scan(NamedTuple):
@@ -121,6 +124,8 @@ def survey(
             "close. Keep r_m between 1.2 r_min and r_max / 1.5."
         )
 
+    doubt = table_doubt(structure, values, r_min, scale, envelope.open_k2, settings.accuracy)
+
     # Far out, a deeply closed channel is empty and its decay need not be followed.
     followed = r < 1.3 * max(r_match, min(r_free, 2 * scale))
     found = Survey(
@@ -132,6 +137,8 @@ def survey(
         r_max=r_max,
         length_scale=scale,
         coupled_outside=len(structure.l) > 1 and (structure.spin_spin or r_free > r_match),
+        presence=presence_of(lowest - envelope.open_k2, r * LOG_STEP),
+        doubt=doubt,
     )
     _check_affordable(found, envelope, settings.phase_step)
     return found

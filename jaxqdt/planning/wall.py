@@ -60,8 +60,14 @@ def inside_wall(r: np.ndarray, kappa2: np.ndarray, accuracy: float, fault: str) 
             AccuracyWarning,
             stacklevel=2,
         )
-    deep_enough = np.count_nonzero(wall.decay > needed + _MARGIN)
+    deep_enough = int((wall.decay > needed + _MARGIN).sum())
     return wall.first + max(deep_enough - 2, 0)
+
+
+def presence_of(kappa2: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """The share of a wave's square that gets through the innermost barrier to each radius. It is 1 outside that."""
+    is_in_wall = np.logical_and.accumulate(kappa2 > 0)
+    return np.exp(-2 * np.cumsum((np.sqrt(np.where(is_in_wall, kappa2, 0)) * steps)[::-1])[::-1])
 
 
 def _barriers(is_forbidden: np.ndarray, phase: np.ndarray) -> list[_Barrier]:
