@@ -20,6 +20,7 @@ from jaxqdt.support.quantities import has_unit, in_unit
 Curve = Callable[[Array], Array]
 _STEEPNESSES = (0, 6, 12, 18, 24)
 _NOISE_DRAWS = 6
+_SPACING_CAUTION = 4.0  # at a kink, two splines differ by much less than either errs
 
 
 class TabulatedCurve:
@@ -77,7 +78,7 @@ class TabulatedCurve:
             "tail": [varied(inner, other) for other in tail.alternatives()],
             "limit": rivals,
             "digits": [varied(self._inner(self._values + draw * rows.noise), tail) for draw in draws],
-            "spacing": [varied(inner, tail, degree=DEGREE + 2)],
+            "spacing": [partial(_to_one_side, self._curve, varied(inner, tail, degree=DEGREE + 2))],
             "wall": [varied(inner, tail, wall=wall.varied())],
             "core": [] if self.starts_above_limit else [varied(inner, tail, wall=unknown_core)],
         }
@@ -86,6 +87,11 @@ class TabulatedCurve:
         tail = ", ".join(f"{name}={value:.6g}" for name, value in self.coefficients.items())
         first, last = self.range_bohr
         return f"TabulatedCurve({first:.4g} to {last:.4g} bohr, limit_hartree={self.limit_hartree:.10g}, {tail})"
+
+
+def _to_one_side(curve: Curve, other: Curve, r: Array) -> Array:
+    """Splines of all degrees enclose one area, even across a kink that they all miss, so their signs must not cancel."""
+    return curve(r) + _SPACING_CAUTION * abs(other(r) - curve(r))
 
 
 def _inner_rows(reading: Reading, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -12,7 +12,9 @@ import numpy as np
 
 from jaxqdt.support.arrays import Array
 
-_TERMS = 8  # the higher ones stand in for exchange and damping
+_TERMS = 8
+_TRUE_TERMS = 4  # the higher ones stand in for exchange and damping
+_SHARE_OF_HIGH_TERMS = 0.03
 _FEWEST_ROWS = 3
 _MOST_BINS = 40  # longer windows are averaged into this many
 _STARTS = 10
@@ -80,7 +82,12 @@ def fit_tail(rows: Rows, power: float, given: Mapping[float, float], limit: floa
     by_row = np.linspace(first, last, _STARTS).astype(int)
     starts = np.unique(np.clip([*by_radius, *by_row], first, last))
     fits = (_Window(rows, start, powers, given, limit, radius).fit() for start in starts)
-    return min(fits, key=lambda tail: tail.doubt)
+    best = min(fits, key=lambda tail: tail.doubt)
+    # If the last row still needs the high terms, the series is imitating another form, and fails to do so beyond it.
+    high_terms = best.coefficients[_TRUE_TERMS:] @ rows.r[-1] ** (power - powers[_TRUE_TERMS:])
+    imitation = np.zeros(1 + len(powers))
+    imitation[1] = _SHARE_OF_HIGH_TERMS * high_terms * (power not in given)
+    return replace(best, shifts=np.vstack([best.shifts, imitation]))
 
 
 class _Window:
