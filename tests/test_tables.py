@@ -6,6 +6,7 @@ import warnings
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from cases import ROOT
 from drawn_curves import FAMILIES, Well, draw_table, draw_well, lennard_jones
 
 import jaxqdt as qdt
@@ -42,6 +43,8 @@ TABLES = {
     "marker": MARKED,
     "marker of a limit": (MARKED[0], MARKED[1] + 0.25),
     "padded": (FAR, np.where(FAR < 60, heavy(FAR), 0)),
+    "far up the wall": (np.linspace(0.5, 40, 300), heavy(np.linspace(0.5, 40, 300))),
+    "capped": (np.linspace(3, 40, 300), np.minimum(heavy(np.linspace(3, 40, 300)), 1.0)),
     "inwards": (EARLY[::-1], heavy(EARLY[::-1])),
 }
 
@@ -169,3 +172,8 @@ def test_a_potential_file_may_leave_out_the_tail_and_the_limit(tmp_path):
     assert tabulated.a_singlet_bohr == pytest.approx(45.1634, abs=0.01)
     with pytest.raises(qdt.InputError, match="triplet table contradicts limit"):
         lithium_tables(tmp_path, ", limit = -14.9")
+
+
+def test_a_fit_stored_in_version_1_keeps_its_spline():
+    pair = qdt.Pair("Li6:a", "Li6:b", potential=ROOT / "tests/data/table-version-1.toml")
+    assert pair.a_singlet_bohr == pytest.approx(45.43437, abs=1e-3)  # as release 326493c gives

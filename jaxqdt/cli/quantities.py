@@ -15,6 +15,12 @@ _NUMBER = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(cm\^?-1|[^
 _WAVENUMBER_SPELLINGS = ("cm^-1", "cm\N{SUPERSCRIPT MINUS}\N{SUPERSCRIPT ONE}", "/cm")
 
 
+def has_unit(text: str) -> bool:
+    """Whether a number is followed by a unit. Its last character does not tell, since cm-1 ends in a digit."""
+    found = _NUMBER.fullmatch(text.strip().replace("\N{MINUS SIGN}", "-"))
+    return bool(found and found[2])
+
+
 class Quantity(NamedTuple):
     """An option, and its units as multiples of the one that a plain number has."""
 
@@ -60,7 +66,7 @@ class Quantity(NamedTuple):
 
     def _numbers(self, parts: list[str]) -> np.ndarray:
         values = np.array([self.number(part) for part in parts])
-        is_plain = np.array([not re.search(r"([^\d.]|cm\^?[-\N{MINUS SIGN}]1)$", part.strip()) for part in parts])
+        is_plain = np.array([not has_unit(part) for part in parts])
         if not is_plain[-1] and is_plain[:-1].all() and values[:-1].any():
             plain = next(unit for unit, size in self.units.items() if size == 1)
             warnings.warn(

@@ -69,7 +69,11 @@ def _scan(structure: Structure, values: tuple[tuple[str, float], ...], r_start: 
         last = np.flatnonzero(is_faulty)[-1]
         fault = f"W is {'rounding noise' if is_finite[last] else 'not finite'} at r = {r[last]:.4g} bohr"
         if r[last] > _FAR / 2:
-            raise InputError(f"{fault}. Write it in a form that stays finite at long range.")
+            start = r[np.flatnonzero(np.append(True, ~is_faulty[:last]))[-1]]
+            raise InputError(
+                f"W is not finite beyond r = {start:.4g} bohr. Write it in a form that does not overflow there, "
+                "with exp(-r) in place of exp(r)."
+            )
         r, radial = r[last + 1 :], radial[last + 1 :]
     if structure.spin_spin:  # the first two terms, singlet and triplet, are diagonal, and the rest are small additions
         spread = np.abs(radial[:, 2:]) @ np.linalg.norm(structure.couplings[2:], 2, axis=(1, 2))

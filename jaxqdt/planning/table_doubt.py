@@ -25,7 +25,7 @@ _OVER_ACCURACY = 1000.0  # a doubt is reported from this many times the accuracy
 _HOPELESS = 1e-2  # radians of doubt from a wall that the table does not have
 _REMEDIES = {
     "tail": "its tail. Give C6, C8, C10 and the limit, check tail_power, or extend the table",
-    "limit": "its dissociation limit. Give the limit, or extend the table",
+    "limit": "its dissociation limit. Give the limit, check tail_power, or extend the table",
     "digits": "the noise in its values. Give more digits",
     "spacing": "the gaps between its rows. Give more rows",
     "wall": "the wall inside its first row. Extend the table inwards",

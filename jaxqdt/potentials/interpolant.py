@@ -8,9 +8,10 @@ from jaxqdt.potentials.tail_fit import Rows, Tail
 from jaxqdt.support.arrays import Array, namespace
 
 DEGREE = 5  # a cubic's jumps in the third derivative would limit the propagator's order
-_HANDOVER_ROWS = 30  # samples of the tail that end the spline, so that the two meet with every derivative
+_HANDOVER_ROWS = 26  # samples of the tail that end the spline, so that the two meet with every derivative
 _SPARE_ROWS = 6  # the last of those, where the spline's end condition is felt
 _HANDOVER_STEP = 0.02  # in ln r
+_EASING = 0.2  # the change in ln(step) from row to row; a faster one would magnify noise
 _NEGLIGIBLE_NOISE = 1e-8  # of the well's depth
 
 
@@ -75,8 +76,9 @@ class Interpolant:
 def _with_handover(r: np.ndarray, values: np.ndarray, tail: Tail) -> tuple[np.ndarray, np.ndarray]:
     """The inner rows less the limit, followed by samples of the tail whose spacing eases from theirs to a fine one."""
     first_step = np.log(tail.start / r[-1]) if len(r) else _HANDOVER_STEP
-    easing = 0.7 ** np.arange(_HANDOVER_ROWS - 1)
-    steps = _HANDOVER_STEP * (min(first_step / _HANDOVER_STEP, 10)) ** easing
+    first_step = min(first_step, 10 * _HANDOVER_STEP)
+    easing = np.geomspace(first_step, _HANDOVER_STEP, 2 + int(abs(np.log(first_step / _HANDOVER_STEP)) / _EASING))
+    steps = np.append(easing, np.full(_HANDOVER_ROWS, _HANDOVER_STEP))
     far = tail.start * np.exp(np.append(0, np.cumsum(steps)))
     return np.append(r, far), np.append(values - tail.limit, tail(far))
 
@@ -85,7 +87,7 @@ def smoothed(rows: Rows, limit: float, flattening: Flattening) -> np.ndarray:
     """The values on a spline with no more knots than their noise warrants. Sparse or exact rows stay as they are."""
     values, factor = rows.values - limit, flattening.factor(rows.r)
     depth = np.abs(values[rows.r >= flattening.radius]).max(initial=0)
-    if len(values) < 8 * DEGREE or rows.noise.max() < _NEGLIGIBLE_NOISE * depth:
+    if len(values) < 8 * DEGREE or rows.noise.max() <= _NEGLIGIBLE_NOISE * depth:
         return rows.values
     x, y = flattening.position(rows.r), values * factor
     weights = 1 / (factor * np.hypot(rows.noise, _NEGLIGIBLE_NOISE * np.hypot(values, depth / 100)))

@@ -44,6 +44,8 @@ def _common_step(values: np.ndarray) -> float:
 
 def _last_significant_digit(values: np.ndarray) -> np.ndarray:
     """The step of each value if all have a fixed number of significant digits, or 0."""
+    if len(np.unique(values)) < _FEWEST_WITNESSES:
+        return np.zeros(len(values))
     for digits in range(2, 13):
         for unit in ENERGY_UNIT_SIZES:
             size = np.where(values == 0, unit, np.abs(values))

@@ -19,6 +19,7 @@ from jaxqdt.support.quantities import has_unit, in_unit
 
 Curve = Callable[[Array], Array]
 _STEEPNESSES = (0, 6, 12, 18, 24)
+_HIGH_ON_WALL = 30.0  # times the well's depth
 _NOISE_DRAWS = 6
 _SPACING_CAUTION = 4.0  # at a kink, two splines differ by much less than either errs
 
@@ -44,6 +45,8 @@ class TabulatedCurve:
         limit: float | None = None,
     ) -> None:
         self.name = name
+        first = _first_useful_row(values)
+        r, values = r[first:], values[first:]
         self._reading, self._rivals = read_far_end(r, values, name, power, given or {}, limit)
         rows, tail = self._reading
         self.limit_hartree, self.range_bohr = float(tail.limit), (float(rows.r[0]), float(rows.r[-1]))
@@ -89,8 +92,20 @@ class TabulatedCurve:
         return f"TabulatedCurve({first:.4g} to {last:.4g} bohr, limit_hartree={self.limit_hartree:.10g}, {tail})"
 
 
+def _first_useful_row(values: np.ndarray) -> int:
+    """Far up a wall, rows that were capped or that halve at each step would only make the spline ring."""
+    heights = values - values[-1]
+    is_high = np.logical_and.accumulate(heights[:-1] > _HIGH_ON_WALL * -heights.min()) & (heights.min() < 0)
+    is_useless = is_high & (
+        (heights[:-1] > 2 * heights[1:]) | (heights[:-1] == heights[0]) & (heights[1] == heights[0])
+    )
+    is_useless &= np.append(is_high[1:], False)  # what remains must still start high
+    first = int(np.argmin(is_useless))
+    return first if len(values) - first > 2 * DEGREE else 0
+
+
 def _to_one_side(curve: Curve, other: Curve, r: Array) -> Array:
-    """Splines of all degrees enclose one area, even across a kink that they all miss, so their signs must not cancel."""
+    """Splines of all degrees enclose one area, even across a kink that all miss, so signs must not cancel."""
     return curve(r) + _SPACING_CAUTION * abs(other(r) - curve(r))
 
 
