@@ -23,6 +23,8 @@ _POINTS = 2**15  # in ln r; the phase of a well with 300 levels is then good to 
 _REACH = 30.0  # times the potential's length scale
 _OVER_ACCURACY = 1000.0  # a doubt is reported from this many times the accuracy asked for
 _HOPELESS = 1e-2  # radians of doubt from a wall that the table does not have
+_LINEAR = 1.0  # radians, beyond which first order says nothing of a length
+_SLOWEST_TAIL = 3.5  # a power of 1/r; at 3 there is no scattering length
 _REMEDIES = {
     "tail": "its tail. Give C6, C8, C10 and the limit, check tail_power, or extend the table",
     "limit": "its dissociation limit. Give the limit, check tail_power, or extend the table",
@@ -68,13 +70,12 @@ def table_doubt(
         _check_wall(curve.table, phases)
         length_doubt = bohr_per_radian * np.linalg.norm(list(at_threshold.values()))
         if max(phase, length_doubt / max(abs(length), mean_length)) > min(_OVER_ACCURACY * accuracy, _HOPELESS):
-            has_length = abs(curve.q[-1]) * r[-1] ** 3 < 0.3 * abs(curve.q[-_POINTS // 4]) * r[-_POINTS // 4] ** 3
-            in_length = f"its scattering length of {length:.4g} bohr by about {length_doubt:.2g} bohr, " * bool(
-                has_length and phase < 1
-            )
+            effect = f"its phase by about {phase:.2g} radians, and a level near threshold by "
+            effect += f"{100 * phase / np.pi:.2g} % of the spacing" if phase < _LINEAR else "much of the spacing"
+            if phase < _LINEAR and _power_at_end(r, curve.q) > _SLOWEST_TAIL:
+                effect = f"its scattering length of {length:.4g} bohr by about {length_doubt:.2g} bohr, {effect}"
             warnings.warn(
-                f"{curve.table.name} leaves its curve in doubt. That moves {in_length}its phase by about {phase:.2g} "
-                f"radians, and a level near threshold by {100 * phase / np.pi:.2g} % of the spacing. The main cause is "
+                f"{curve.table.name} leaves its curve in doubt. That moves {effect}. The main cause is "
                 f"{_main_cause(phases)}.",
                 AccuracyWarning,
                 stacklevel=2,
@@ -196,9 +197,13 @@ def _threshold_response(r: np.ndarray, q: np.ndarray) -> tuple[float, np.ndarray
     growth = np.cumsum(np.log(log_sizes))
     u = np.array(wave) * np.exp(np.minimum(growth - growth[-1], 100)) / slope
     # What lies beyond the last radius is added to first order, as a power of r.
-    power = -np.log(abs(q[-1] / q[-2])) / np.log(r[-1] / r[-2]) if q[-1] * q[-2] > 0 else 0
-    beyond = q[-1] * u[-1] ** 2 * r[-1] / (power - 3) if power > 3.5 else 0
+    power = _power_at_end(r, q)
+    beyond = q[-1] * u[-1] ** 2 * r[-1] / (power - 3) if power > _SLOWEST_TAIL else 0
     return float(r[-1] - u[-1] + beyond), u**2 * np.gradient(r)
+
+
+def _power_at_end(r: np.ndarray, q: np.ndarray) -> float:
+    return float(np.log(q[-2] / q[-1]) / np.log(r[-1] / r[-2])) if q[-1] * q[-2] > 0 else np.inf
 
 
 def _fast_response(r: np.ndarray, kappa2: np.ndarray) -> np.ndarray:
