@@ -155,6 +155,7 @@ def _curves_at(structure: Structure, params: Mapping[str, float], r: np.ndarray)
 def _spin_tables(structure: Any) -> dict[str, Any]:
     """Those of two atoms, or of one of their curves alone. A wall fitted to measurements has settled the phase."""
     tables = getattr(getattr(structure, "curves", None), "tables", {})
+    tables = {spin: table for spin, table in tables.items() if callable(table)}  # other forms keep constants here
     spins = [structure.spin] if hasattr(structure, "spin") else SPINS
     return {spin: tables[spin] for spin in spins if spin in tables and not structure.defaults[f"wall_{spin}"]}
 
