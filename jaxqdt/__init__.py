@@ -18,8 +18,8 @@ if TYPE_CHECKING:
     from jaxqdt.channels.examples import ion_atom_model as ion_atom_model
     from jaxqdt.channels.examples import two_channel_rb85 as two_channel_rb85
     from jaxqdt.channels.model import Model as Model
-    from jaxqdt.channels.pair import Pair as Pair
     from jaxqdt.errors import AccuracyWarning as AccuracyWarning
+    from jaxqdt.errors import BroadResonanceWarning as BroadResonanceWarning
     from jaxqdt.errors import CalculationError as CalculationError
     from jaxqdt.errors import InputError as InputError
     from jaxqdt.errors import PotentialWarning as PotentialWarning
@@ -30,17 +30,20 @@ if TYPE_CHECKING:
     from jaxqdt.observables.bound import bound_levels as bound_levels
     from jaxqdt.observables.matrices import matrices as matrices
     from jaxqdt.observables.photoassociation import franck_condon as franck_condon
+    from jaxqdt.observables.plans import plan as plan
     from jaxqdt.observables.resonances import resonances as resonances
     from jaxqdt.observables.scattering import scatter as scatter
     from jaxqdt.observables.thermal import thermal_rates as thermal_rates
     from jaxqdt.observables.threshold import effective_range as effective_range
     from jaxqdt.observables.threshold import fields_where as fields_where
     from jaxqdt.observables.wavefunctions import wavefunction as wavefunction
+    from jaxqdt.pair import Pair as Pair
     from jaxqdt.potentials.tabulated import tabulated_curve as tabulated_curve
     from jaxqdt.propagation.settings import Settings as Settings
 
 _EXPORTS = {
     "AccuracyWarning": "errors",
+    "BroadResonanceWarning": "errors",
     "CalculationError": "errors",
     "InputError": "errors",
     "PotentialWarning": "errors",
@@ -48,7 +51,7 @@ _EXPORTS = {
     "read_measurements": "files.measurements",
     "tabulated_curve": "potentials.tabulated",
     "Model": "channels.model",
-    "Pair": "channels.pair",
+    "Pair": "pair",
     "ion_atom_model": "channels.examples",
     "two_channel_rb85": "channels.examples",
     "Settings": "propagation.settings",
@@ -57,6 +60,7 @@ _EXPORTS = {
     "fields_where": "observables.threshold",
     "franck_condon": "observables.photoassociation",
     "matrices": "observables.matrices",
+    "plan": "observables.plans",
     "resonances": "observables.resonances",
     "scatter": "observables.scattering",
     "thermal_rates": "observables.thermal",

@@ -18,6 +18,10 @@ class AccuracyWarning(UserWarning):
     """A result that may be less accurate than was asked for."""
 
 
+class BroadResonanceWarning(UserWarning):
+    """A resonance that decays too broadly to be listed."""
+
+
 class PotentialWarning(UserWarning):
     """What limits trust in a potential, such as being a model. Each is given once in a process."""
 

@@ -11,7 +11,7 @@ from scipy.interpolate import PchipInterpolator
 import jaxqdt as qdt
 from jaxqdt.atoms.isotopes import isotope
 from jaxqdt.atoms.states import State, states_of
-from jaxqdt.fitting.walls import phase_of
+from jaxqdt.planning.walls import phase_of
 from jaxqdt.potentials.library import BUILT_IN, Potential
 from jaxqdt.potentials.schema import validate
 from jaxqdt.support.interpolation import monotone_cubic

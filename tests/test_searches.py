@@ -6,7 +6,7 @@ import pytest
 from cases import COUPLED, rb85
 
 import jaxqdt as qdt
-from jaxqdt.planning.roots import Samples, find_roots
+from jaxqdt.planning.roots import Samples, Search, find_roots
 from jaxqdt.support.units import MHZ
 
 POLE = 154.72494  # from the reference table
@@ -21,7 +21,7 @@ def roots_of(zeros, counted=True):
             np.exp(x / 50) * np.prod(x[:, None] - zeros, axis=1) + 0j, np.full(len(x), not zeros.imag.any()), count
         )
 
-    return [root.position for root in find_roots(sample, np.array([[0.0, 100.0]]), 1e-6, 10.0)]
+    return [root.position for root in find_roots(sample, [Search(0.0, 100.0)], 1e-6) if abs(root.position.imag) < 10]
 
 
 @pytest.mark.parametrize("zeros", [[30, 30.00003, 80], [1e-4, 50, 100 - 1e-4], [40, 40], [25, 50, 75]])

@@ -17,9 +17,9 @@ from jaxqdt.support.units import MHZ, MICROKELVIN
 @pytest.fixture
 def propagations(monkeypatch):
     """Counts the points whose short range is propagated."""
-    counts, original = [], Solver._propagate
+    counts, original = [], Solver.propagate
     monkeypatch.setattr(
-        Solver, "_propagate", lambda self, field, energy: counts.append(len(field)) or original(self, field, energy)
+        Solver, "propagate", lambda self, field, energy: counts.append(len(field)) or original(self, field, energy)
     )
     return counts
 

@@ -14,8 +14,8 @@ from jaxqdt.benchmark import workloads
 from jaxqdt.benchmark.agreement import FIELD_TOLERANCE_G
 from jaxqdt.benchmark.processes import Timing, cold_and_warm, timed
 from jaxqdt.benchmark.workloads import Collision, Sweep
-from jaxqdt.channels.pair import Pair
 from jaxqdt.observables.scattering import scatter
+from jaxqdt.pair import Pair
 from jaxqdt.propagation.settings import Settings
 
 

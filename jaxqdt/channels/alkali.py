@@ -16,7 +16,7 @@ from jaxqdt.errors import InputError
 from jaxqdt.potentials.curves import SPINS, Curves
 from jaxqdt.potentials.error_budget import ErrorBudget, error_budget
 from jaxqdt.potentials.library import Potential
-from jaxqdt.support.arrays import Array, compiled_if_traced, namespace
+from jaxqdt.support.arrays import Array, fused, namespace
 from jaxqdt.support.limits import check_size
 
 
@@ -65,7 +65,7 @@ class AlkaliStructure(Structure):
     def frame(self, params: Mapping[str, Array], field: Array) -> Frame:
         return self._frame(field)
 
-    @compiled_if_traced(0)
+    @fused(0)
     def _frame(self, field: Array) -> Frame:
         energy_a, spin_a = breit_rabi([channel.a for channel in self.channels], field)
         energy_b, spin_b = breit_rabi([channel.b for channel in self.channels], field)

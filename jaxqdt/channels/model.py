@@ -116,6 +116,7 @@ class Model(System):
             r_start=_NEAR_ORIGIN if hard_wall_bohr is None else _number(hard_wall_bohr, "hard_wall_bohr", _NEAR_ORIGIN),
             hard_wall=hard_wall_bohr is not None,
             is_trusted=False,
+            has_moving_thresholds=callable(thresholds_MHz),
             name=name,
             potential_function=matrix,
             threshold_function=thresholds,
@@ -123,7 +124,7 @@ class Model(System):
         with jax.ensure_compile_time_eval():
             _check_values(self._structure)
 
-    def _with_wave(self, l: int, ml: int) -> Self | None:
+    def with_wave(self, l: int, ml: int) -> Self | None:
         structure = self._structure
         if np.ptp(structure.l):
             raise InputError(

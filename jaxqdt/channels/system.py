@@ -9,8 +9,9 @@ import jax
 import numpy as np
 
 from jaxqdt.errors import InputError, unknown
-from jaxqdt.support.arrays import Array, known_value
+from jaxqdt.support.arrays import Array
 from jaxqdt.support.inputs import as_real
+from jaxqdt.support.tracing import known_value
 from jaxqdt.support.units import MHZ
 
 
@@ -38,6 +39,7 @@ class Structure:
     hard_wall: bool = False
     is_trusted: bool = True  # known to vary no faster than the wave does, apart from its joins
     spin_spin: bool = False  # the last term is the spin-spin interaction
+    has_moving_thresholds: bool = False  # they may depend on the parameters
 
     def radial(self, params: Mapping[str, Array], r: np.ndarray) -> Array:
         """The radial factors (r, t) in hartree."""
@@ -45,6 +47,11 @@ class Structure:
 
     def frame(self, params: Mapping[str, Array], field: Array) -> Frame:
         raise NotImplementedError
+
+    def has_length(self, energy: float) -> bool:
+        """Whether a is finite. At threshold the long-range tail makes it infinite for all but the lowest waves."""
+        l = self.l[self.entrance]
+        return bool(energy > 0 or l == 0 or (l == 1 and not self.spin_spin))
 
     def scale_of(self, name: str) -> float:
         """A change in this parameter that would make the potential a different one."""
@@ -65,9 +72,19 @@ class System:
 
     @classmethod
     def _unflatten(cls, structure: Any, children: Any) -> Self:
+        return cls.of(structure, *children)
+
+    @classmethod
+    def of(cls, structure: Any, params: dict[str, Array]) -> Self:
+        """From a structure that exists. It is for the package's own use."""
         system = object.__new__(cls)
-        system._structure, (system.params,) = structure, children
+        system._structure, system.params = structure, params
         return system
+
+    @property
+    def structure(self) -> Any:
+        """The part of the problem that the parameters do not change. It is for the package's own use."""
+        return self._structure
 
     @property
     def channels(self) -> tuple[str, ...]:
@@ -92,14 +109,20 @@ class System:
         system.params = self.params | {name: as_real(value, name)[()] for name, value in values.items()}
         return system
 
-    def _with_wave(self, l: int, ml: int) -> Self | None:
+    def with_params(self, params: dict[str, Array]) -> Self:
+        """A copy with these values of all the parameters, which are not checked."""
+        system = copy.copy(self)
+        system.params = params
+        return system
+
+    def with_wave(self, l: int, ml: int) -> Self | None:
         """The same collision in another partial wave, or None if symmetry forbids it."""
         raise NotImplementedError
 
     def _settable(self) -> list[str]:
         return list(self.params)
 
-    def _planning_values(self) -> tuple[tuple[str, float], ...]:
+    def planning_values(self) -> tuple[tuple[str, float], ...]:
         """Values to lay out a grid for. Small changes keep the grid, so that results stay smooth in the parameters."""
         values = dict(self._structure.defaults)
         for name, default in values.items():
@@ -108,7 +131,8 @@ class System:
                 values[name] = float(f"{value.flat[0]:.2e}")
         return tuple(values.items())
 
-    def _batch_shape(self) -> tuple[int, ...]:
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
         try:
             return np.broadcast_shapes(*(np.shape(value) for value in self.params.values()))
         except ValueError:

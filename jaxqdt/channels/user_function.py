@@ -12,8 +12,9 @@ from jax.extend.core import jaxpr_as_fun
 
 from jaxqdt.errors import InputError
 from jaxqdt.potentials.table_probe import TablesInside
-from jaxqdt.support.arrays import Array, settle
+from jaxqdt.support.arrays import Array
 from jaxqdt.support.process import check_process
+from jaxqdt.support.tracing import settle
 
 Function = Callable[[Array, Mapping[str, Array]], Array]
 

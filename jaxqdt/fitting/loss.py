@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxqdt.errors import InputError
 from jaxqdt.fitting.problem import Data, Problem
-from jaxqdt.support.arrays import Array, namespace, untraced
+from jaxqdt.support.arrays import Array, namespace
+from jaxqdt.support.tracing import untraced
 
 
 def make_loss(data: Data, vary: Sequence[str] | str, **options: Any) -> tuple[Callable[[Array], Array], np.ndarray]:

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from jaxqdt.atoms.isotopes import isotope
-from jaxqdt.channels.pair import Pair
 from jaxqdt.channels.system import Structure, System
 from jaxqdt.errors import CalculationError, InputError, unknown
 from jaxqdt.files.measurements import Measurement, as_measurements
@@ -17,6 +16,7 @@ from jaxqdt.fitting.linear import Linear
 from jaxqdt.fitting.rows import lowest_pair, name_of, pairs_of, uncertainties, wave_of
 from jaxqdt.fitting.tracking import Tie, Tracker
 from jaxqdt.fitting.variables import Variables
+from jaxqdt.pair import Pair
 from jaxqdt.propagation.settings import Settings
 from jaxqdt.running.batching import side_by_side
 from jaxqdt.support.arrays import Array, namespace

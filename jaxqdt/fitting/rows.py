@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 from jaxqdt.atoms.isotopes import Isotope
 from jaxqdt.atoms.states import parse_state, states_of
-from jaxqdt.channels.pair import Pair
 from jaxqdt.channels.system import System
 from jaxqdt.errors import prefixed
 from jaxqdt.files.measurements import Measurement
+from jaxqdt.pair import Pair
 from jaxqdt.potentials import notices
 from jaxqdt.potentials.library import Potential, starting_potential
 

@@ -16,7 +16,8 @@ from jaxqdt.planning.roots import Root, Stencil
 from jaxqdt.planning.searches import Target, roots_in_field, roots_in_kappa
 from jaxqdt.propagation.settings import Settings
 from jaxqdt.running.solver import Solver
-from jaxqdt.support.arrays import Array, iterate, namespace, untraced
+from jaxqdt.support.arrays import Array, iterate, namespace
+from jaxqdt.support.tracing import untraced
 from jaxqdt.support.units import MHZ
 
 Companions = Mapping[Structure, Mapping[int, Measurement]]

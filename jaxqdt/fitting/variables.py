@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxqdt.channels.pair import LENGTHS, Pair
 from jaxqdt.channels.system import System
 from jaxqdt.errors import InputError, unknown
-from jaxqdt.fitting import walls
 from jaxqdt.fitting.rows import lowest_pair
+from jaxqdt.pair import LENGTHS, Pair
+from jaxqdt.planning import walls
 from jaxqdt.potentials.isotope_walls import isotope_pairs, pair_name, wall_name
-from jaxqdt.support.arrays import Array, namespace, untraced
+from jaxqdt.support.arrays import Array, namespace
+from jaxqdt.support.tracing import untraced
 
 
 class Length(NamedTuple):

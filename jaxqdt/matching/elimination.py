@@ -8,6 +8,8 @@ from jaxqdt.propagation.free_waves import Boundary
 from jaxqdt.support.arrays import Array
 from jaxqdt.support.linalg import invert, multiply
 
+TYPICAL_PHASE = 1 / 6  # radians by which a wave at r_m turns in one step
+
 
 class Match(NamedTuple):
     """F = s A + c B, so that R = B / A. Keeping the ratio unformed keeps its poles out of the way."""
@@ -66,7 +68,7 @@ def match(log_derivative: Array, phi: Array, psi: Array, is_open: Array) -> Matc
 
 def row_size(phi: Array, psi: Array, is_open: Array) -> Array:
     value, slope = jnp.where(is_open, psi, phi)
-    return jnp.hypot(value, 6 * slope)  # a typical wave turns by a sixth of a radian in a step
+    return jnp.hypot(value, slope / TYPICAL_PHASE)
 
 
 def add_tail(matched: Match, far: Boundary, entrance: Array) -> Match:

@@ -3,8 +3,11 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jaxtyping import Bool, Complex, Float
 
 from jaxqdt.matching.elimination import (
+    TYPICAL_PHASE,
+    Match,
     Matched,
     Response,
     add_tail,
@@ -12,63 +15,163 @@ from jaxqdt.matching.elimination import (
     levels_at_match,
     match,
 )
-from jaxqdt.propagation.chain import chain, from_wall
+from jaxqdt.propagation.chain import Chain, chain, from_wall
 from jaxqdt.propagation.equations import BLOCK, Channels, Point, Zone
 from jaxqdt.propagation.free_waves import Boundary
-from jaxqdt.propagation.green import green_transfer
-from jaxqdt.propagation.numerov import inner_transfer, to_channels
-from jaxqdt.propagation.reference import Edge, diagonal_q, propagate_reference, starting_pair
+from jaxqdt.propagation.green import green_transfer, off_diagonal_couplings
+from jaxqdt.propagation.numerov import inner_transfer, kick, to_channels
+from jaxqdt.propagation.reference import (
+    Edge,
+    Pair,
+    Reference,
+    carry_reference,
+    diagonal_q,
+    from_numerov,
+    propagate_reference,
+    starting_pair,
+    unit_pair,
+)
+from jaxqdt.propagation.weak_coupling import Stretches, uncoupled_solutions, weak_transfer
 from jaxqdt.support.arrays import Array
-from jaxqdt.support.linalg import invert
+from jaxqdt.support.linalg import invert, multiply
 
-_TYPICAL_PHASE = 1 / 6
-_LARGEST_Q = (jnp.pi / BLOCK) ** 2
+_LARGEST_Q = (jnp.pi / BLOCK) ** 2  # past this a block holds more than half a wavelength
 
 
 class ShortRange(NamedTuple):
     """The regular solution at r_m, in a form that is smooth in field and energy."""
 
-    cayley: Array  # (Y + i/6)^-1
-    phase: Array  # summed over channels, pi for each node
+    cayley: Complex[Array, "basis basis"]  # (Y + i/6)^-1
+    phase: Float[Array, ""]  # summed over channels, pi for each node
 
 
 class Outside(NamedTuple):
+    """Numerov's grid from r_m to r_max."""
+
     zone: Zone
     edge: Edge
 
 
+class WeakOutside(NamedTuple):
+    """The five nodes of Numerov's grid around r_m, and the stretches that take over from it."""
+
+    handover: Outside
+    stretches: Stretches
+    counting: Bool[Array, ""]  # no channel is faster than the entrance, so that levels can be counted
+
+
+class _AtMatch(NamedTuple):
+    log_derivative: Float[Array, "channel channel"]
+    nodes: Float[Array, ""]
+    log_gauge: Complex[Array, ""]  # of det F, which takes the poles out of a determinant that holds Y
+
+
 def short_range(zone: Zone, channels: Channels, point: Point) -> ShortRange:
     regular = from_wall(inner_transfer(zone, channels, point))
-    inverse = invert(regular.log_derivative + 1j * _TYPICAL_PHASE * jnp.eye(len(channels.l)))
+    inverse = invert(regular.log_derivative + 1j * TYPICAL_PHASE * jnp.eye(len(channels.l)))
     return ShortRange(inverse.matrix, jnp.pi * regular.nodes + inverse.log_det.imag)
+
+
+def at_match(inside: ShortRange, point: Point) -> _AtMatch:
+    inverse = invert(inside.cayley)
+    nodes = jnp.round((inside.phase + inverse.log_det.imag) / jnp.pi)
+    return _AtMatch(to_channels(inverse.matrix.real, point), nodes, inverse.log_det.real + 1j * jnp.pi * nodes)
 
 
 def long_range(
     outside: Outside, channels: Channels, point: Point, far: Boundary, inside: ShortRange, *, green: bool
 ) -> Matched:
-    inverse = invert(inside.cayley)
-    y = to_channels(inverse.matrix.real, point)
-    inner_nodes = jnp.round((inside.phase + inverse.log_det.imag) / jnp.pi)
-    log_gauge = inverse.log_det.real + 1j * jnp.pi * inner_nodes
-
-    is_open = point.kappa2 <= 0
+    """Match to Numerov's reference functions. With `green`, the coupling beyond r_m is put back to all orders."""
+    inner, is_open = at_match(inside, point), point.kappa2 <= 0
     q = diagonal_q(outside.zone, channels, point)
     start = starting_pair(far, outside.edge, q, is_open)
-    phi, psi, log_scale, reference_nodes = propagate_reference((start[0] + far.phase * start[1], start[1]), q, is_open)
-    full = bare = match(y, phi, psi, is_open)
-    amplitudes, denominator = entrance_response(bare, is_open, channels.entrance, log_gauge)
-    uncorrected = jnp.stack([(amplitudes * channels.entrance).sum(), denominator])
+    reference = propagate_reference(_with_tail_phase(start, far), q, is_open)
+    resolved = q.min() > -_LARGEST_Q
 
     if green:
-        transfer, uncoupled = green_transfer(outside.zone, channels, point, q)
-        outer = chain(y, transfer)
-        full = add_tail(match(outer.log_derivative, *start, is_open), far, channels.entrance)
-        # Refer the rows to their size at r_m again, so that the denominator tends to the bare one.
-        log_gauge += outer.log_growth - jnp.log(uncoupled).sum() + 1j * jnp.pi * outer.nodes
-        log_gauge += (jnp.log(full.size / bare.size) - log_scale).sum()
-        amplitudes, denominator = entrance_response(full, is_open, channels.entrance, log_gauge)
-        levels = outer.nodes + levels_at_match(outer.log_derivative, *start, is_open)
-    else:
-        levels = reference_nodes.sum() + levels_at_match(y, phi, psi, is_open)
-    resolved = q.min() > -_LARGEST_Q
-    return Matched(bare, full, Response(amplitudes, denominator, inner_nodes + levels, uncorrected, resolved))
+        transfer, slope_to_value = green_transfer(outside.zone, channels, point, q)
+        outer = chain(inner.log_derivative, transfer)
+        outer = outer._replace(log_growth=outer.log_growth - jnp.log(slope_to_value).sum())
+        return _corrected(inner, reference, outer, start, far, is_open, channels.entrance, resolved)
+
+    phi, psi = reference.phi, reference.psi
+    bare = match(inner.log_derivative, phi, psi, is_open)
+    amplitudes, denominator = _respond(bare, inner.log_gauge, bare, reference, is_open, channels.entrance)
+    levels = inner.nodes + reference.nodes.sum() + levels_at_match(inner.log_derivative, phi, psi, is_open)
+    uncorrected = jnp.stack([(amplitudes * channels.entrance).sum(), denominator])
+    return Matched(bare, bare, Response(amplitudes, denominator, levels, uncorrected, resolved))
+
+
+def weak_long_range(
+    outside: WeakOutside, channels: Channels, point: Point, far: Boundary, inside: ShortRange
+) -> Matched:
+    """The same with the Green's function for a weak coupling, on steps that follow the potential."""
+    inner, is_open = at_match(inside, point), point.kappa2 <= 0
+    y, first_pair = hand_over(inner.log_derivative, outside.handover, channels, point)
+    uncoupled = uncoupled_solutions(outside.stretches, channels, point, first_pair)
+    start = unit_pair(far, is_open)
+    reference = carry_reference(_with_tail_phase(start, far), uncoupled.transfer, is_open)
+
+    outer = chain(y, weak_transfer(outside.stretches, channels, point, uncoupled), outside.counting)
+    slope_to_value = jnp.where(outside.counting, jnp.abs(uncoupled.transfer[0, 1]), 1.0)
+    outer = outer._replace(log_growth=outer.log_growth - jnp.log(slope_to_value).sum())
+
+    longest = outside.stretches.width.max()
+    resolved = (point.kappa2 * channels.entrance).sum() * longest**2 > -(jnp.pi**2)
+    return _corrected(inner, reference, outer, start, far, is_open, channels.entrance, resolved)
+
+
+def hand_over(
+    y: Float[Array, "channel channel"], handover: Outside, channels: Channels, point: Point
+) -> tuple[Float[Array, "channel channel"], Float[Array, "2 2 channel"]]:
+    """Leave Numerov's variables at r_m: Y without the coupling's share in them, and each channel's own change."""
+    q, radial = diagonal_q(handover.zone, channels, point), handover.zone.radial
+    couplings, identity = off_diagonal_couplings(channels, point), jnp.eye(len(y))
+    own, own_slope = jnp.diag(q[-3]), jnp.diag(q[-2] - q[-4]) / 2
+    coupling, coupling_slope = (jnp.tensordot(w, couplings, 1) for w in (radial[-3], (radial[-2] - radial[-4]) / 2))
+
+    def offset(here: Array, slope: Array) -> Array:
+        """By which Numerov's forward difference exceeds the slope."""
+        return kick(here, slope, multiply, identity) / 2 + slope / 12
+
+    shrink = identity - coupling / 12
+    centred = shrink @ (y - offset(own + coupling, own_slope + coupling_slope)) @ shrink
+    return centred + offset(own, own_slope), from_numerov(handover.edge, q)
+
+
+def _with_tail_phase(start: Pair, far: Boundary) -> Pair:
+    return start[0] + far.phase * start[1], start[1]
+
+
+def _corrected(
+    inner: _AtMatch,
+    reference: Reference,
+    outer: Chain,
+    start: Pair,
+    far: Boundary,
+    is_open: Array,
+    entrance: Array,
+    resolved: Array,
+) -> Matched:
+    """The bare match at r_m, and the full one of a solution that has been carried on to r_max."""
+    bare = match(inner.log_derivative, reference.phi, reference.psi, is_open)
+    amplitudes, denominator = _respond(bare, inner.log_gauge, bare, reference, is_open, entrance)
+    uncorrected = jnp.stack([(amplitudes * entrance).sum(), denominator])
+
+    full = add_tail(match(outer.log_derivative, *start, is_open), far, entrance)
+    # Refer the rows to their size at r_m again, so that the denominator tends to the bare one.
+    log_gauge = inner.log_gauge + outer.log_growth + 1j * jnp.pi * outer.nodes
+    log_gauge += (jnp.log(full.size) - jnp.log(bare.size) - reference.log_scale).sum()
+    amplitudes, denominator = _respond(full, log_gauge, bare, reference, is_open, entrance)
+    levels = inner.nodes + outer.nodes + levels_at_match(outer.log_derivative, *start, is_open)
+    return Matched(bare, full, Response(amplitudes, denominator, levels, uncorrected, resolved))
+
+
+def _respond(
+    matched: Match, log_gauge: Array, bare: Match, reference: Reference, is_open: Array, entrance: Array
+) -> tuple[Complex[Array, "channel"], Complex[Array, ""]]:
+    """The amplitudes and denominator, less the phases of the exit waves at r_m, which turn quickly with the field."""
+    is_exit = is_open & ~entrance
+    outgoing = jnp.where(is_exit, (reference.psi[0] + 1j * reference.phi[0]) / bare.size, 1.0)
+    amplitudes, denominator = entrance_response(matched, is_open, entrance, log_gauge - jnp.log(outgoing).sum())
+    return amplitudes * outgoing / jnp.abs(outgoing), denominator

@@ -5,68 +5,110 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Complex, Float
 
 from jaxqdt.matching.elimination import add_tail, match, reference_pair, scattering_conditions
 from jaxqdt.matching.mqdt import Outside
-from jaxqdt.propagation.chain import from_wall
+from jaxqdt.propagation.chain import Chain, from_wall
 from jaxqdt.propagation.equations import Channels, Point
 from jaxqdt.propagation.free_waves import Boundary, Tail, free_waves
 from jaxqdt.propagation.green import green_transfer, off_diagonal_couplings
 from jaxqdt.propagation.numerov import KICK_SERIES, KICK_SLOPE, Transfer, by_step
-from jaxqdt.propagation.reference import diagonal_q, starting_pair, unit_pair
+from jaxqdt.propagation.reference import Pair, diagonal_q, starting_pair, unit_pair
 from jaxqdt.propagation.sectors import Sectors, sector_transfer
 from jaxqdt.support.arrays import Array
 
+_ITERATIONS = 2
+_FREE_SOURCE = 1e-6  # a source in a channel at or above its threshold would mostly drive the continuum
+_AT_THRESHOLD = 1e-18  # of kappa^2
 _BY_TERM: list[tuple[int, ...]] = [(1, 2), (0, 1)]  # the couplings act first, as one large product
 
 
 class Wave(NamedTuple):
-    """An entrance wave of amplitude 1 / sqrt(k), or below the entrance threshold a level of any size."""
+    """An entrance wave of amplitude 1 / sqrt(k), or a level of any size."""
 
-    values: Array  # (node, channel), from the wall to r_max
-    beyond: Array  # (tail point, channel): the closed channels outside r_max
+    values: Complex[Array, "node channel"]  # from the wall to r_max
+    beyond: Complex[Array, "tail_point channel"]  # the closed channels outside r_max
+    asymptote: Complex[Array, "2 channel"]  # the multiples of the free s and c that an open channel tends to
 
 
-def _at_edges(
-    transfer: Transfer, pair: tuple[Array, Array], far: Boundary, channels: Channels, point: Point
-) -> tuple[Array, Array]:
-    """The values at every edge of the blocks, and the slopes at their starts."""
+def at_edges(
+    regular: Chain, transfer: Transfer, pair: Pair, far: Boundary, channels: Channels, point: Point, is_level: bool
+) -> tuple[Complex[Array, "edge channel"], Complex[Array, "block channel"], Complex[Array, "2 channel"]]:
+    """The values at every edge of the blocks, the slopes at their starts, and the asymptote.
+
+    A level is found by inverse iteration: at its energy, it swamps the response to any source.
+    """
     blocks, size, _ = transfer[0].shape
     is_open = point.kappa2 <= 0
-    is_scattering = (is_open & channels.entrance).any()
-    regular = from_wall(transfer)
-    # A bound level is found by inverse iteration: at its energy, it swamps the response to any source.
-    sources = np.sin(np.arange(blocks * size) ** 2.0).reshape(blocks, size) * ~is_scattering
-
-    def forward(drive: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
-        return (drive + block[1]) @ block[0], drive + block[1]
-
-    drive, drives = jax.lax.scan(forward, jnp.zeros(size), (regular.back_steps, sources))
     matched = add_tail(match(regular.log_derivative, *pair, is_open), far, channels.entrance)
     conditions = scattering_conditions(is_open, channels.entrance)
     inverse, _ = matched.solve(conditions)
     s, c = reference_pair(*pair, is_open)
-    last = inverse @ (is_open * channels.entrance - (c[0] - conditions * s[0]) * drive)
-    last /= jnp.where(is_scattering, jnp.abs(1 - 1j * (channels.entrance * (matched.b @ last)).sum()), 1.0)
+
+    def forward(drive: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
+        return (drive + block[1]) @ block[0], drive + block[1]
 
     def backward(value: Array, block: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         value = block[0] @ (value - block[1] @ block[2])
         return value, value
 
-    _, values = jax.lax.scan(backward, last, (regular.back_steps, transfer[0][:, :, size:], drives), reverse=True)
-    return jnp.concatenate([values, last[None]]), jnp.einsum("bij,bj->bi", regular.at_starts, values) + drives
+    def answer(incoming: Array, sources: Array) -> tuple[Array, Array]:
+        """To a wave that comes in, and to a kick of the slope at the start of each block."""
+        drive, drives = jax.lax.scan(forward, jnp.zeros(size), (regular.back_steps, sources))
+        last = inverse @ (incoming - (c[0] - conditions * s[0]) * drive)
+        _, values = jax.lax.scan(backward, last, (regular.back_steps, transfer[0][:, :, size:], drives), reverse=True)
+        return jnp.concatenate([values, last[None]]), jnp.einsum("bij,bj->bi", regular.at_starts, values) + drives
+
+    if not is_level:
+        values, slopes = answer(1.0 * channels.entrance, jnp.zeros((blocks, size)))
+        # A's rows cancel almost wholly under a barrier, so they are taken from the boundary conditions instead.
+        cosine = matched.b @ values[-1]
+        asymptote = jnp.stack([channels.entrance + conditions * cosine, cosine]) * is_open
+        incoming = jnp.abs(1 - 1j * (channels.entrance * cosine).sum())
+        return values / incoming, slopes / incoming, asymptote / incoming
+
+    driven = jnp.where(point.kappa2 > _AT_THRESHOLD, 1.0, _FREE_SOURCE * (channels.entrance | ~is_open))
+
+    def iterate(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        values, slopes = answer(0.0, state[0][:-1].real * driven)
+        largest = (values * driven).ravel()[jnp.abs(values * driven).argmax()]
+        return (values / largest, slopes / largest), None
+
+    arbitrary = np.sin(np.arange((blocks + 1) * size) ** 2.0).reshape(-1, size) + 0j
+    return *jax.lax.scan(iterate, (arbitrary, arbitrary[:-1]), length=_ITERATIONS)[0], jnp.zeros((2, size), complex)
 
 
-def _with_tail(values: Array, tail: Tail, channels: Channels, point: Point) -> Wave:
+def beyond_edge(at_edge: Array, tail: Tail, channels: Channels, point: Point) -> Array:
     _, decaying = free_waves(tail.r[1:, None], tail.r[0], point.kappa2, channels.l, len(tail.orders) - 1)
-    return Wave(values, jnp.where(point.kappa2 > 0, decaying, 0) * values[-1])
+    return jnp.where(point.kappa2 > 0, decaying, 0) * at_edge
 
 
-def numerov_wave(whole: Outside, spacing: Array, tail: Tail, channels: Channels, point: Point, far: Boundary) -> Wave:
+def continued(
+    r: Float[Array, "r"], tail: Tail, l: Array, kappa2: Array, at_edge: Complex[Array, "channel"], asymptote: Array
+) -> Complex[Array, "r channel"]:
+    """A wave at any radii beyond r_max. The little that the tail still changes it there dies away with r."""
+    radii = jnp.append(tail.r[0], r)[:, None]
+    s, c = free_waves(radii, tail.r[0], kappa2, l, len(tail.orders) - 1)
+    free = jnp.where(kappa2 > 0, c * at_edge, s * asymptote[0] + c * asymptote[1])
+    return free[1:] + (at_edge - free[0]) * (kappa2 <= 0) * (asymptote != 0).any() * (tail.r[0] / radii[1:]) ** 2
+
+
+def numerov_wave(
+    whole: Outside,
+    spacing: Float[Array, "node"],
+    tail: Tail,
+    channels: Channels,
+    point: Point,
+    far: Boundary,
+    *,
+    is_level: bool,
+) -> Wave:
     """At every node, with the Green's function carried all the way from the wall."""
     q = diagonal_q(whole.zone, channels, point)
     transfer, _ = green_transfer(whole.zone, channels, point, q)
-    values, slopes = _at_edges(transfer, starting_pair(far, whole.edge, q, point.kappa2 <= 0), far, channels, point)
+    pair = starting_pair(far, whole.edge, q, point.kappa2 <= 0)
+    values, slopes, asymptote = at_edges(from_wall(transfer), transfer, pair, far, channels, point, is_level)
     couplings = off_diagonal_couplings(channels, point)
 
     def step(state: tuple[Array, Array], node: tuple[tuple[Array, Array], ...]) -> tuple[tuple[Array, Array], Array]:
@@ -85,11 +127,14 @@ def numerov_wave(whole: Outside, spacing: Array, tail: Tail, channels: Channels,
     start = (jnp.stack([values[:-1].real, values[:-1].imag]), jnp.stack([slopes.real, slopes.imag]))
     _, z = jax.lax.scan(step, start, (by_step(whole.zone.radial), by_step(q)))
     z = (z[:, 0] + 1j * z[:, 1]).swapaxes(0, 1).reshape(-1, len(channels.l))
-    return _with_tail(jnp.concatenate([0 * z[:1], z]) * jnp.sqrt(spacing)[:, None], tail, channels, point)
+    values = jnp.concatenate([0 * z[:1], z]) * jnp.sqrt(spacing)[:, None]
+    return Wave(values, beyond_edge(values[-1], tail, channels, point), asymptote)
 
 
-def sector_wave(sectors: Sectors, tail: Tail, channels: Channels, point: Point, far: Boundary) -> Wave:
+def sector_wave(
+    sectors: Sectors, tail: Tail, channels: Channels, point: Point, far: Boundary, *, is_level: bool
+) -> Wave:
     """At the edges of the cross-check's sectors."""
-    pair = unit_pair(far, point.kappa2 <= 0)
-    values, _ = _at_edges(sector_transfer(sectors, channels, point), pair, far, channels, point)
-    return _with_tail(values, tail, channels, point)
+    pair, transfer = unit_pair(far, point.kappa2 <= 0), sector_transfer(sectors, channels, point)
+    values, _, asymptote = at_edges(from_wall(transfer), transfer, pair, far, channels, point, is_level)
+    return Wave(values, beyond_edge(values[-1], tail, channels, point), asymptote)

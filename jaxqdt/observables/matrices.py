@@ -9,22 +9,21 @@ import numpy as np
 from jaxqdt.channels.system import System
 from jaxqdt.matching.elimination import Matched
 from jaxqdt.observables.requests import (
-    blanked,
     describe,
     grid_points,
-    is_served,
-    read_energies,
+    read_energies_uK,
     read_fields,
-    solver_for,
+    solver_at,
     warn_of_failures,
 )
 from jaxqdt.observables.result import Result, static
-from jaxqdt.observables.scattering import cross_section, speed, squared_modulus
+from jaxqdt.observables.scattering import cross_section, speed
 from jaxqdt.propagation.settings import Settings
-from jaxqdt.running.batching import map_points
+from jaxqdt.running.batching import Cost, map_points
 from jaxqdt.running.solver import Solver
-from jaxqdt.support.arrays import Array, namespace
+from jaxqdt.support.arrays import Array, blanked, namespace, squared_modulus
 from jaxqdt.support.limits import MAX_POINTS_IN_MEMORY, check_points
+from jaxqdt.support.units import MICROKELVIN
 
 
 class Matrices(Result):
@@ -74,7 +73,7 @@ def _eliminate(matched: Matched, is_open: Array) -> tuple[Array, Array, Array]:
 
 
 def coupling_ratio(solver: Solver, field: Array) -> Array:
-    structure, r = solver.structure, solver.survey.r_match
+    structure, r = solver.structure, solver.radii.r_match
     rotation, thresholds = structure.frame(solver.system.params, field)
     radial = structure.radial(solver.system.params, np.array([r]))[0]
     xp = namespace(rotation, thresholds, radial)
@@ -92,13 +91,14 @@ def matrices(
     >>> out.R.shape, int(out.is_open.sum())
     ((5, 5), 1)
     """
-    field, energy = read_fields(field_G), read_energies(system, energy_uK)
+    field, energy_uK = read_fields(field_G), read_energies_uK(system, energy_uK)
+    energy = energy_uK * MICROKELVIN
     check_points(field.size * energy.size, MAX_POINTS_IN_MEMORY // 2 // len(system.channels) ** 2)
-    solver = solver_for(system, field, energy, settings)
+    solver = solver_at(system, field, energy, settings, "matrices")
     fields, energies = grid_points(field, energy)
     matched, is_open = solver.match(fields, energies), solver.points(fields, energies).kappa2 <= 0
-    r, k, t = map_points(_eliminate, (), (matched, is_open), 8)
-    ok = matched.response.resolved & is_served(solver, fields, energies) & namespace(t).isfinite(t).all(axis=(1, 2))
+    r, k, t = map_points(_eliminate, (), (matched, is_open), Cost(8, 500 * solver.size**2, "eliminating"))
+    ok = matched.response.resolved & solver.serves(fields, energies) & namespace(t).isfinite(t).all(axis=(1, 2))
     r, k, t = (blanked(matrix, ok) for matrix in (r, k, t))
     warn_of_failures(ok)
 
@@ -117,5 +117,4 @@ def matrices(
         ok,
     )
     shaped = (array.reshape(field.shape + energy.shape + array.shape[1:]) for array in arrays)
-    energy_uK = namespace(energy_uK).asarray(energy_uK, float)
-    return Matrices(field, energy_uK, *shaped, solver.survey.r_match, system.channels, describe(solver))  # type: ignore
+    return Matrices(field, energy_uK, *shaped, solver.radii.r_match, system.channels, describe(solver))  # type: ignore

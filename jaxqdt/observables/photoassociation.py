@@ -11,18 +11,21 @@ from scipy.interpolate import make_interp_spline
 from jaxqdt.channels.model import Model
 from jaxqdt.channels.system import System
 from jaxqdt.errors import CalculationError, InputError
-from jaxqdt.observables.bound import normalised_waves, polish_levels
-from jaxqdt.observables.requests import describe, grid_points, read_energies, read_fields, solver_for
+from jaxqdt.observables.requests import describe, grid_points, read_energies, read_fields, solver_at
 from jaxqdt.observables.result import Result, static
-from jaxqdt.observables.scattering import squared_modulus
-from jaxqdt.observables.wavefunctions import quadrature
+from jaxqdt.observables.wavefunctions import normalised_waves
 from jaxqdt.planning import table_doubt
-from jaxqdt.planning.roots import Root
+from jaxqdt.planning.layout import solver_for
+from jaxqdt.planning.levels import DETUNING
+from jaxqdt.planning.roots import Root, stencils_for
 from jaxqdt.propagation.settings import Settings
+from jaxqdt.running.conditions import along_kappa, energy_below
+from jaxqdt.running.quadrature import quadrature
 from jaxqdt.running.solver import Solver
-from jaxqdt.support.arrays import Array, namespace
+from jaxqdt.support.arrays import Array, namespace, squared_modulus
 from jaxqdt.support.inputs import as_real, as_whole
 from jaxqdt.support.interpolation import cardinal_polynomials
+from jaxqdt.support.tracing import at_once
 from jaxqdt.support.units import DALTON, MHZ
 
 _STENCIL = np.arange(-3, 5)
@@ -72,21 +75,21 @@ def franck_condon(
         l_excited: The level's rotation.
     """
     field, energy = read_fields(field_G), read_energies(system, energy_uK)
-    curve = Model(lambda r, _: excited(r), reduced_mass_u=system._structure.mass / DALTON, l=l_excited)
+    curve = Model(lambda r, _: excited(r), reduced_mass_u=system.structure.mass / DALTON, l=l_excited)
     with table_doubt.deferred():
-        level, r_level, wave_level = _excited_level(curve, v, near_MHz)
-    table_doubt.check_level(curve._structure, level, r_level, wave_level, Settings().accuracy)
-    solver = solver_for(system, field, energy, settings)
-    if r_level[-1] > solver.survey.r_max:
+        level, r_level, wave_level = at_once(_excited_level, curve, v, near_MHz)
+    table_doubt.check_level(curve.structure, level, r_level, wave_level, Settings().accuracy)
+    solver = solver_at(system, field, energy, settings, "waves")
+    if r_level[-1] > solver.radii.r_max:
         wider = dataclasses.replace(solver.settings, r_max_bohr=float(r_level[-1]))
-        solver = solver_for(system, field, energy, wider)
+        solver = solver_at(system, field, energy, wider, "waves")
 
     weights = _overlap_weights(quadrature(solver)[0], r_level, wave_level) * np.sqrt(
         2 * solver.structure.mass / np.pi * MHZ
     )
     fields, energies = grid_points(field, energy)
     slabs = [
-        weights @ solver.waves(fields[i : i + _SLAB], energies[i : i + _SLAB]).values
+        weights @ solver.waves(fields[i : i + _SLAB], energies[i : i + _SLAB], is_level=False).values
         for i in range(0, len(fields), _SLAB)
     ]
     overlap = namespace(slabs).concatenate(slabs).reshape(*field.shape, *energy.shape, -1)
@@ -98,9 +101,9 @@ def _excited_level(curve: Model, v: int | None, near_MHz: float | None) -> tuple
     """The level's energy, and its wavefunction where that is not negligible."""
     if (v is None) == (near_MHz is None):
         raise InputError("give either v or near_MHz to choose the excited level.")
-    mass = curve._structure.mass
-    shallow = Solver(curve, Settings(), (0, 0), (0, 0))
-    bottom = shallow.survey.wavenumber[shallow.survey.r >= shallow.survey.r_min].max()
+    mass = curve.structure.mass
+    shallow = solver_for(curve, Settings(), (0, 0), (0, 0))
+    bottom = shallow.mesh.fastest_wavenumber
 
     def count(solver: Solver, kappa: np.ndarray) -> np.ndarray:
         return solver.respond(0 * kappa, -(kappa**2) / (2 * mass)).levels_below.astype(int)
@@ -109,24 +112,27 @@ def _excited_level(curve: Model, v: int | None, near_MHz: float | None) -> tuple
         """Narrow a bracket by counting, on a grid that suits its depth."""
         low, high = 1e-9 * bottom, 1.01 * bottom
         while high - low > 1e-7 * high:
-            solver = Solver(curve, Settings(), (0, 0), (-(high**2) / (2 * mass), 0))
+            solver = solver_for(curve, Settings(), (0, 0), (-(high**2) / (2 * mass), 0))
             kappa = np.geomspace(low, high, 32)
             above = int(np.clip(np.count_nonzero(count(solver, kappa) > number), 1, 31))
             low, high = kappa[above - 1] * (1 - 1e-8), kappa[above] * (1 + 1e-8)
-        solver = Solver(curve, Settings(), (0, 0), (-((1.01 * high) ** 2) / (2 * mass), 0))
-        return float(polish_levels(solver, np.zeros(1), [Root(0, low, 1e-3 * low, 0.0)])[0].real), solver
+        solver = solver_for(curve, Settings(), (0, 0), (-((1.01 * high) ** 2) / (2 * mass), 0))
+        stencils, guess = stencils_for([Root(0, low, 1e-3 * low, 0.0)], 1e-4 * low, (0.0, 1.01 * high))
+        return float(
+            energy_below(solver, stencils.polish(along_kappa(solver, np.zeros(1)), guess).position[0].real)
+        ), solver
 
     total = int(count(shallow, np.array([1e-9 * bottom]))[0])
     if v is None:
         wanted = MHZ * float(as_real(near_MHz, "near_MHz", most=0))
-        below = count(Solver(curve, Settings(), (0, 0), (wanted, 0)), np.sqrt([-2 * mass * wanted]))[0]
+        below = count(solver_for(curve, Settings(), (0, 0), (wanted, 0)), np.sqrt([-2 * mass * wanted]))[0]
         numbers = [number for number in (below - 1, below) if 0 <= number < total]
     else:
         wanted, numbers = 0.0, [v] * (0 <= as_whole(v, "v") < total)
     if not numbers:
         raise InputError(f"the excited curve has {total} levels, and v counts them from 0. Choose one of them.")
     energy, solver = min(map(locate, numbers), key=lambda found: abs(found[0] - wanted))
-    r, _, wave = normalised_waves(solver, np.zeros(1), np.array([energy]))
+    r, _, wave = normalised_waves(solver, np.zeros(1), np.array([energy * (1 + DETUNING)]))
     if not np.isfinite(wave).all():
         raise CalculationError("the excited level's wavefunction did not converge. Check the curve.")
     last = np.flatnonzero(np.abs(wave[0, :, 0]) > 1e-7 * np.abs(wave).max())[-1]

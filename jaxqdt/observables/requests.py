@@ -3,24 +3,27 @@
 import warnings
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxqdt.channels.system import System
 from jaxqdt.errors import AccuracyWarning, InputError
-from jaxqdt.planning.layout import Range
+from jaxqdt.planning.layout import Purpose, solver_for
 from jaxqdt.propagation.settings import Settings
+from jaxqdt.running.layout import Range
 from jaxqdt.running.solver import Solver
-from jaxqdt.support.arrays import Array, known_value, namespace
+from jaxqdt.support.arrays import Array, namespace
 from jaxqdt.support.inputs import as_known, as_real
 from jaxqdt.support.limits import MAX_ENERGY_UK, MAX_FIELD_G
+from jaxqdt.support.tracing import known_value, plain
 from jaxqdt.support.units import MICROKELVIN
 
-_LEAST_ENERGY_UK = 1e-7  # for l > 0; below this the waves reach past the end of the tail's quadrature
+LEAST_ENERGY_UK = 1e-7  # for l > 0; below this the waves reach past the end of the tail's quadrature
 
 
 def check_system(system: Any) -> None:
     if not isinstance(system, System):
-        raise InputError(f"the first argument is {system!r}. Give a Pair or a Model.")
+        raise InputError(f"the first argument is {system!r}. Give a Pair, a Model or a plan.")
 
 
 def read_fields(field_G: Array) -> Array:
@@ -30,17 +33,30 @@ def read_fields(field_G: Array) -> Array:
     return field
 
 
-def read_energies(system: System, energy_uK: Array) -> Array:
-    """Collision energies in hartree."""
+def read_for_plan(value: Array, name: str) -> Array:
+    """An array that is on the device stays there, unread: the plan flags whatever it cannot serve."""
+    if not (isinstance(value, jax.Array) and value.dtype == np.float64):
+        value = as_real(value, name)
+    if value.size == 0:
+        raise InputError(f"{name} is empty. Give at least one value.")
+    return value
+
+
+def read_energies_uK(system: System, energy_uK: Array) -> Array:
     check_system(system)
     known = known_value(energy := as_real(energy_uK, "energy_uK", most=MAX_ENERGY_UK))
     if energy.size == 0:
         raise InputError("energy_uK is empty. Give at least one energy.")
     if known is not None and known.min() < 0:
         raise InputError(f"the energy {known.min():g} uK is below threshold. Give 0 or more, or ask for bound levels.")
-    if known is not None and known.min() < _LEAST_ENERGY_UK and system._structure.l[system.entrance] > 0:
+    if known is not None and known.min() < LEAST_ENERGY_UK and system.structure.l[system.entrance] > 0:
         raise InputError(f"the energy {known.min():g} uK is too low for l > 0. Give 0.1 pK (1e-7 uK) or more.")
-    return energy * MICROKELVIN
+    return energy
+
+
+def read_energies(system: System, energy_uK: Array) -> Array:
+    """Collision energies in hartree."""
+    return read_energies_uK(system, energy_uK) * MICROKELVIN
 
 
 def read_range(field_G: Any) -> Range:
@@ -50,28 +66,52 @@ def read_range(field_G: Any) -> Range:
     return float(limits[0]), float(limits[1])
 
 
+def searchable(system: System) -> System:
+    """The system with no derivatives attached, for a search, whose number of results its values decide."""
+    if any(known_value(value) is None for value in system.params.values()):
+        raise InputError(
+            "a parameter decides the size of the result, so it cannot be traced. Make a plan with `jaxqdt.plan` "
+            "outside jit and vmap, and use its `replace`."
+        )
+    return plain(system)
+
+
+def unplanned(system: Any, settings: Settings | None) -> tuple[System, Settings]:
+    """For a function that makes no use of a plan's design: the system itself, and its settings."""
+    check_system(system)
+    if not hasattr(system, "design"):
+        return system, settings or Settings()
+    return system.system, settings or system.design.settings
+
+
 def extent(values: Array, unknown: Range) -> Range:
     known = known_value(values)
     return unknown if known is None else (float(known.min()), float(known.max()))
 
 
-def solver_for(system: System, field: Array, energy: Array, settings: Settings | None) -> Solver:
-    settings = settings or Settings()
-    fields = extent(field, (-settings.max_field_G, settings.max_field_G))
-    return Solver(system, settings, fields, extent(energy, (0.0, settings.max_energy_uK * MICROKELVIN)))
+def solver_at(
+    system: System, field: Array, energy: Array, settings: Settings | None, purpose: Purpose = "matching"
+) -> Solver:
+    """For these points or, where jit or vmap hides them, for the ranges of the plan or of the settings."""
+    design = getattr(system, "design", None)
+    system, settings = unplanned(system, settings)
+    fields = design.fields if design else (-settings.max_field_G, settings.max_field_G)
+    highest = design.energies[1] if design else settings.max_energy_uK * MICROKELVIN
+    return solver_for(system, settings, extent(field, fields), extent(energy, (0.0, highest)), purpose=purpose)
 
 
 def describe(solver: Solver) -> tuple[tuple[str, Any], ...]:
     about = {
         "system": repr(solver.system),
+        **getattr(solver.structure, "about", {}),
         "l": int(solver.structure.l[solver.structure.entrance]),
         "method": solver.settings.method,
         "accuracy": solver.settings.accuracy,
-        "steps": len(solver.grid.r) - (3 if solver.is_mqdt else 1),
-        "r_min_bohr": float(solver.survey.r_min),
-        "r_match_bohr": float(solver.survey.r_match),
-        "r_max_bohr": float(solver.survey.r_max),
-        "green": "on" if solver.green else "off",
+        "steps": solver.mesh.steps,
+        "r_min_bohr": float(solver.radii.r_min),
+        "r_match_bohr": float(solver.radii.r_match),
+        "r_max_bohr": float(solver.radii.r_max),
+        "green": "on" if solver.mesh.green else "off",
     }
     return tuple(about.items())
 
@@ -82,17 +122,8 @@ def grid_points(field: Array, energy: Array) -> tuple[Array, Array]:
     return field.ravel()[rows], energy.ravel()[columns]
 
 
-def is_served(solver: Solver, field: Array, energy: Array) -> Array:
-    """Whether the grid was laid out for these points. Under jit and vmap it was laid out without seeing them."""
-    in_fields = (field >= solver.fields[0]) & (field <= solver.fields[1])
-    return in_fields & (energy >= 0) & (energy <= solver.energies[1]) & solver.grid_fits
-
-
-def blanked(array: Array, ok: Array) -> Array:
-    """NaN for the points, along the first axis, that are not ok."""
-    if known_value(ok) is not None and ok.all():
-        return array
-    return array * namespace(ok).where(ok, 1.0, np.nan).reshape(ok.shape + (1,) * (array.ndim - ok.ndim))
+def on_device(result: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf if namespace(leaf) is not np else jax.device_put(leaf), result)
 
 
 def warn_of_failures(ok: Array) -> None:

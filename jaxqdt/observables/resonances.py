@@ -1,31 +1,38 @@
 """Every resonance in a range of fields."""
 
-from typing import Any
+import warnings
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxqdt.channels.system import System
-from jaxqdt.errors import InputError
-from jaxqdt.observables.requests import check_system, describe, read_energies, read_range
+from jaxqdt.errors import BroadResonanceWarning, InputError
+from jaxqdt.observables.plans import Plan
+from jaxqdt.observables.requests import (
+    check_system,
+    describe,
+    on_device,
+    read_energies,
+    read_range,
+    searchable,
+    unplanned,
+)
 from jaxqdt.observables.result import Result, static
-from jaxqdt.observables.wavefunctions import composition, level_labels
-from jaxqdt.planning.roots import Root, Stencil, stencil_around
-from jaxqdt.planning.searches import Target, roots_in_field, search_solver, with_derivatives
+from jaxqdt.observables.spread import resonance_sigmas
+from jaxqdt.planning.following import Followed, follow_resonances
+from jaxqdt.planning.resonances import CONVERGED, WIDEST_LOSS_G, FoundResonances, find_resonances
+from jaxqdt.planning.searches import Target, field_search, search_in_field
 from jaxqdt.propagation.settings import Settings
-from jaxqdt.running.solver import Solver
-from jaxqdt.support.arrays import Array, assign, compiled_if_traced, is_traced, known_value, namespace, untraced
-from jaxqdt.support.inputs import as_known
-from jaxqdt.support.limits import MAX_FIELD_G
-from jaxqdt.support.units import MHZ
-
-MEAN_LENGTH = 0.4779888  # over (2 mu C6)^(1/4)
-STENCIL_G = 0.05
-_NARROW_G = 1e-3  # below this width, the zero lies at B0 + width to all the digits that matter
+from jaxqdt.running.layout import Range
+from jaxqdt.running.poles import nearby_zero
+from jaxqdt.support.arrays import Array, blanked, namespace, overwrite, ratio
+from jaxqdt.support.inputs import as_real
+from jaxqdt.support.tracing import at_once, is_hidden, is_traced, known_value
+from jaxqdt.support.units import MEAN_LENGTH, MHZ
 
 
 class Resonances(Result):
-    """One entry for each resonance. An entry that has no meaning is NaN.
+    """One entry for each resonance. An entry that has no meaning, or that has not converged, is NaN.
 
     Near a pole a = a_bg - strength / (B - B0 + i gamma / 2), where a_bg is the constant term of the expansion about
     that pole. It so includes the wings of its neighbours, and width = strength / a_bg.
@@ -35,8 +42,10 @@ class Resonances(Result):
         delta_mu_MHz_per_G: The slope of the closed-channel part of the level against the entrance threshold.
         s_res, r_star_bohr: The strength parameter abar / R*, and R* = 1 / (2 mu strength delta_mu).
         gamma_inel_G, a_res_bohr: With loss, the full width in field and the resonant length 2 |strength / gamma|.
-        sigma_G: The uncertainty of the position, if the potential comes from a fit.
+        sigma_G, width_sigma_G: The uncertainties of the position and of the width that the potential leaves.
         label: The dominant closed channel, and the level counted down from its threshold.
+        slope_MHz_per_G: The slope with which the whole level reaches threshold. For an s wave it is zero, and left out.
+        ok: False for a plan's resonance that could not be followed to other parameters.
     """
 
     field_G: Array
@@ -52,9 +61,19 @@ class Resonances(Result):
     sigma_G: Array
     label: tuple[str, ...] = static()
     about: tuple[tuple[str, Any], ...] = static()
+    slope_MHz_per_G: Array = None
+    width_sigma_G: Array = None
+    ok: Array = None
+    _hidden = ("ok",)
 
     def __len__(self) -> int:
         return len(self.label)
+
+
+class _Request(NamedTuple):
+    fields: Range
+    energy: Array
+    known_energy: float | None
 
 
 def resonances(
@@ -63,158 +82,134 @@ def resonances(
     """Find all resonances from field_G[0] to field_G[1], with no grid and no guess.
 
     At zero energy a resonance is where a level crosses the entrance threshold. At a higher energy it is where the
-    phase shift passes pi/2, which is the peak of |T|^2. The results can be differentiated, but not compiled with jit,
-    since their number is not known beforehand.
+    phase shift passes pi/2, which is the peak of |T|^2. The results can be differentiated. For jit and vmap give a
+    `plan`: its own resonances are then followed to the present parameters, so that their number is fixed.
 
-    >>> resonances(qdt.Pair("Rb85:2,-2", "Rb85:2,-2"), field_G=(100, 200)).field_G.round(2)
+    >>> resonances(qdt.Pair("Rb85:2,-2", "Rb85:2,-2", potential="Rb2"), field_G=(100, 200)).field_G.round(2)
     array([155.21])
     """
-    searcher, roots, energy = _search(system, field_G, energy_uK, settings)
-    known_energy = searcher.energies[0]
-    if not roots:
-        return Resonances(*[np.zeros(0)] * 11, (), describe(searcher))  # type: ignore[call-arg, arg-type]
-
-    solver = with_derivatives(searcher, system, energy)
-    stencil, guess = stencil_around(roots, STENCIL_G, *searcher.fields)
-    pole, residue, background = _expand(solver, stencil, guess, energy)
-    xp, field, energies = namespace(pole), pole.real, energy + np.zeros(len(roots))
-    structure, l = solver.structure, solver.structure.l[system.entrance]
-    # At threshold the long-range tail makes a infinite for every other wave.
-    has_length = known_energy > 0 or l == 0 or (l == 1 and not structure.spin_spin)
-    strength, a_bg = (-residue.real, background.real) if has_length else (np.full(len(roots), np.nan),) * 2
-
-    norms, zeeman = composition(solver, field, energies)
-    is_closed = 1.0 - solver.channels.entrance
-    closed = norms * is_closed
-    delta_mu = _ratio(zeeman @ is_closed @ is_closed, closed.sum(axis=1))
-    r_star = _ratio(1.0, 2 * structure.mass * strength * delta_mu) if l == 0 else np.full(len(roots), np.nan)
-    mean_length = MEAN_LENGTH * (2 * structure.mass * system.params.get("C6", np.nan)) ** 0.25
-    gamma = xp.where(guess.imag == 0, np.nan, 2 * abs(pole.imag))
-    return Resonances(
-        field_G=field,
-        width_G=_ratio(strength, a_bg),
-        a_bg_bohr=a_bg,
-        strength_bohr_G=strength,
-        zero_G=_zeros(solver, pole, strength, a_bg, energy),
-        delta_mu_MHz_per_G=delta_mu / MHZ,
-        s_res=_ratio(mean_length, r_star),
-        r_star_bohr=r_star,
-        gamma_inel_G=gamma,
-        a_res_bohr=_ratio(2 * abs(residue), gamma) if has_length else strength,
-        sigma_G=_uncertainty(searcher, stencil, guess, known_energy),
-        label=level_labels(searcher, guess.real, untraced(energies), untraced(closed)),
-        about=describe(searcher),
-    )
+    request = _read_request(system, field_G, energy_uK)
+    if isinstance(system, Plan):
+        system.check_settings(settings)
+        return on_device(_of_plan(system, request))
+    if request.known_energy is None:
+        raise InputError("energy_uK decides the size of the result, so it cannot be traced. Use `jaxqdt.plan`.")
+    arguments = searchable(system), settings or Settings(), request.fields, request.known_energy
+    searcher, found, too_broad = at_once(find_resonances, *arguments)
+    _warn_of_broad(too_broad)
+    if found is None:
+        return _none(describe(searcher))
+    followed = None
+    if is_traced(system, request.energy):
+        followed = follow_resonances(found, system, request.energy, energy_slope=is_traced(request.energy))
+    return _table(system, found, followed)
 
 
 def pole_fields(
     system: System, field_G: tuple[float, float], energy_uK: float, settings: Settings | None
 ) -> np.ndarray:
-    """The positions alone, for a plot."""
-    return np.array([root.position.real for root in _search(system, field_G, energy_uK, settings)[1]])
+    """The positions alone, to a milligauss, for a plot."""
+    fields, _, energy = _read_request(system, field_G, energy_uK)
+    assert energy is not None
+    searcher, search = field_search(*unplanned(system, settings), fields, energy, whole_pieces=False)
+    poles = np.array([root.position for root in search_in_field(searcher, Target(), search, energy)], complex)
+    return poles.real[(poles.real >= fields[0]) & (poles.real <= fields[1]) & (2 * np.abs(poles.imag) <= WIDEST_LOSS_G)]
 
 
-def _search(
-    system: System, field_G: Any, energy_uK: Array, settings: Settings | None
-) -> tuple[Solver, list[Root], Array]:
+def _read_request(system: System, field_G: Any, energy_uK: Array) -> _Request:
     check_system(system)
-    low, high = read_range(field_G)
-    if np.ndim(energy_uK):
+    energy = as_real(energy_uK, "energy_uK")
+    if energy.ndim:
         raise InputError("energy_uK is an array. Give one energy for each search.")
-    energy = 0.0 * energy_uK if known_value(energy_uK) == 0 else read_energies(system, energy_uK)
-    known = float(as_known(energy, "energy_uK"))
-    searcher = search_solver(system, settings, (low - STENCIL_G, high + STENCIL_G), (known, known))
-    return searcher, roots_in_field(searcher, Target(), [low, high], known), energy
+    energy = 0.0 * energy if known_value(energy) == 0 else read_energies(system, energy)
+    return _Request(read_range(field_G), energy, None if is_hidden(energy) else float(known_value(energy)))  # type: ignore
 
 
-@compiled_if_traced()
-def _ratio(top: Array, bottom: Array) -> Array:
-    """NaN where it has no meaning, without letting that NaN into the derivatives of other entries."""
-    xp = namespace(top, bottom)
-    valid = xp.isfinite(top) & xp.isfinite(bottom) & (bottom != 0)
-    return xp.where(valid, xp.where(valid, top, 0) / xp.where(valid, bottom, 1), np.nan)
+def _of_plan(plan: Plan, request: _Request) -> Resonances:
+    design, fields = plan.design, request.fields
+    if fields[0] < design.fields[0] or fields[1] > design.fields[1]:
+        raise InputError(f"the range {fields} G reaches outside the plan's {design.fields} G. Narrow it, or plan more.")
+    energy = design.energies[0] if request.known_energy is None else request.known_energy
+    if energy > design.energies[1] * (1 + 1e-12):
+        raise InputError(f"the energy lies above the plan's {plan.energy_uK} uK. Lower it, or plan more.")
+    if plan.batch_shape and is_traced(request.energy):
+        return plan.over_sets(
+            ("resonances", fields), lambda one, e: _of_plan(one, _Request(fields, e, None)), request.energy
+        )
+    if plan.batch_shape:
+        return plan.over_sets(("resonances", fields, energy), lambda one: _of_plan(one, request))
+
+    searcher, found, too_broad = design.resonances(fields, energy)
+    _warn_of_broad(too_broad)
+    if found is None:
+        return _none(describe(searcher))
+    if plan.is_as_planned and not is_traced(request.energy):
+        return _table(design.system, found, None)
+    followers = design.resonance_followers(fields, energy, is_traced(request.energy))
+    return _table(plan.system, found, follow_resonances(found, plan.system, request.energy, followers=followers))
 
 
-def _length_parts(solver: Solver, field: Array, energy: Array) -> tuple[Array, Array]:
-    """The numerator and denominator of a, in the shape of field."""
-    energies = energy + np.zeros(field.size)
-    response = solver.respond(field.ravel(), energies)
-    power = 2 * solver.structure.l[solver.structure.entrance] + 1
-    parts = (
-        -response.amplitudes[:, solver.structure.entrance] / solver.wavenumber(energies) ** power,
-        response.denominator,
+def _none(about: tuple) -> Resonances:
+    empty = np.zeros(0)
+    return Resonances(*[empty] * 11, (), about, empty, empty, empty > 0)  # type: ignore[call-arg, arg-type]
+
+
+def _warn_of_broad(poles: list[complex]) -> None:
+    if places := sorted({(round(pole.real), round(2 * abs(pole.imag))) for pole in poles}):
+        listed = ", ".join(f"near {field} G with a decay width of about {width} G" for field, width in places)
+        message = f"left out as too broad to characterise: {listed}. A scan shows the shape of a(B) there."
+        warnings.warn(message, BroadResonanceWarning, stacklevel=3)
+
+
+def _table(system: System, found: FoundResonances, followed: Followed | None) -> Resonances:
+    poles, zeros, states, ok = followed or (
+        found.poles,
+        found.zeros.field,
+        found.states,
+        np.ones(len(found.labels), bool),
     )
-    is_lossless = untraced(solver.is_lossless(field.ravel(), energies))
-    numerator, denominator = ((part.real + 1j * ~is_lossless * part.imag).reshape(field.shape) for part in parts)
-    return numerator, denominator
+    structure, xp, nothing = system.structure, namespace(poles), np.full(len(found.labels), np.nan)
+    l, has_length = structure.l[structure.entrance], structure.has_length(found.energy)
 
+    # The plan's own numbers decide which cells are given, so that the same ones are for every parameter.
+    planned = found.poles
+    has_residue = has_length & (planned.residue_error < CONVERGED * np.abs(planned.residue))
+    has_strength = has_length & (planned.residue_error < CONVERGED * np.abs(planned.residue.real))
+    has_gamma = planned.position_error < CONVERGED * np.abs(planned.position.imag)
+    strength = xp.where(has_strength, -poles.residue.real, np.nan)
+    a_bg = poles.background.real if has_length else nothing
+    gamma = xp.where(has_gamma, 2 * abs(xp.where(has_gamma, poles.position.imag, 1.0)), np.nan)
 
-def _expand(solver: Solver, stencil: Stencil, guess: np.ndarray, energy: Array) -> tuple[Array, Array, Array]:
-    """The complex poles of a, their residues and the constant terms."""
-    numerator, denominator = _length_parts(solver, stencil.nodes, energy)
-    pole = stencil.polish(denominator, guess)
-    top, top_slope, _ = stencil.taylor(numerator, pole)
-    _, slope, curvature = stencil.taylor(denominator, pole)
-    return pole, top / slope, (top_slope - top * curvature / slope) / slope
+    is_closed = 1.0 - found.solver.channels.entrance
+    delta_mu = ratio(states.zeeman @ is_closed @ is_closed, states.norms @ is_closed)
+    slope = ratio(states.zeeman.sum(axis=(1, 2)), states.norms.sum(axis=1)) if l > 0 >= found.energy else nothing
+    # Loss can turn the residue so far that a lossless resonance's parameters no longer describe it.
+    r_star = ratio(1.0, 2 * structure.mass * strength * delta_mu) if l == 0 else nothing
+    r_star = xp.where(r_star > 0, r_star, np.nan)
+    mean_length = MEAN_LENGTH * (2 * structure.mass * system.params.get("C6", np.nan)) ** 0.25
+    zero = overwrite(xp.where(has_strength, nearby_zero(poles), np.nan), found.zeros.pole, zeros)
+    width = ratio(strength, a_bg)
+    a_res = ratio(2 * abs(xp.where(has_residue, poles.residue, 1.0)), xp.where(has_residue, gamma, np.nan))
+    sigma, width_sigma = at_once(resonance_sigmas, found)
 
-
-def _zeros(solver: Solver, pole: Array, strength: Array, a_bg: Array, energy: Array) -> Array:
-    """The zero of Re a that belongs to each pole, which may lie outside the range searched."""
-    xp, width = namespace(pole), _ratio(strength, a_bg)
-    discriminant = 1 - 4 * _ratio(pole.imag, width) ** 2
-    exists = untraced(discriminant) > 0  # strong loss keeps Re a from reaching zero
-    zero = xp.where(
-        exists, pole.real + xp.where(exists, width, 0) * (1 + xp.sqrt(xp.where(exists, discriminant, 1))) / 2, np.nan
+    columns = (
+        poles.position.real,
+        width,
+        a_bg,
+        strength,
+        zero,
+        delta_mu / MHZ,
+        ratio(mean_length, r_star),
+        r_star,
+        gamma,
+        a_res,
+        sigma,
     )
-    broad = np.flatnonzero(exists & (np.abs(untraced(width)) > _NARROW_G))
-    if not broad.size:
-        return zero
-
-    origin, x = untraced(pole.real)[broad], untraced(zero)[broad]
-    # The zero lies on the side that the width points to, not far past it, and on this side of zero field.
-    ends = np.sort([origin + 0.02 * (x - origin), origin + 3 * (x - origin)], axis=0)
-    ends = np.clip(ends, np.where(origin < 0, -MAX_FIELD_G / 10, 0), np.where(origin < 0, 0, MAX_FIELD_G / 10))
-    x, step = np.clip(x, *ends), 1e-4 * np.minimum(np.abs(x - origin), 10)
-
-    def newton_step(using: Solver, at: np.ndarray, index: np.ndarray, energy: Array) -> Array:
-        nodes = at[:, None] + step[index, None] * np.array([-1, 1])
-        if nodes.min() < using.fields[0] or nodes.max() > using.fields[1]:
-            using = Solver(using.system, using.settings, (ends.min() - 1e-3, ends.max() + 1e-3), using.energies)
-        numerator, denominator = _length_parts(using, nodes, energy)
-        # Without its own pole, a is nearly a straight line.
-        below, above = ((numerator / denominator).real * (nodes - origin[index, None])).T
-        return -step[index] * (above + below) / untraced(above - below)
-
-    plain = (
-        solver
-        if not is_traced(pole)
-        else Solver(untraced(solver.system), solver.settings, solver.fields, solver.energies)
+    added = (slope / MHZ, np.where(has_strength, width_sigma, np.nan))
+    return Resonances(
+        *(blanked(column, ok) for column in columns),
+        found.labels,
+        describe(found.solver),
+        *(blanked(column, ok) for column in added),
+        ok,  # type: ignore
     )
-    active, converged = np.arange(len(broad)), np.zeros(len(broad), bool)
-    for _ in range(10):
-        change = newton_step(plain, x[active], active, untraced(energy))
-        moved = np.clip(x[active] + change, *ends[:, active])
-        converged[active] = np.abs(change) < 3 * step[active]
-        stuck, x[active] = moved == x[active], moved
-        if not (active := active[~converged[active] & ~stuck]).size:
-            break
-    if is_traced(pole):
-        x = x + newton_step(solver, x, np.arange(len(broad)), energy)
-    return assign(zero, broad, xp.where(converged, x, np.nan))
-
-
-def _uncertainty(solver: Solver, stencil: Stencil, guess: np.ndarray, energy: float) -> np.ndarray:
-    """A fitted potential's covariance, carried to the positions."""
-    potential = getattr(solver.structure, "potential", None)
-    record = potential.document.get("fit", {}) if potential else {}
-    if "covariance" not in record:
-        return np.full(len(guess), np.nan)
-    names = record["covariance_of"]
-    solver.system.replace(**dict.fromkeys(names, 0.0))  # refuses a name that is no parameter
-
-    def positions(values: Array) -> Array:
-        system = solver.system.replace(**dict(zip(names, values, strict=True)))
-        return _expand(with_derivatives(solver, system), stencil, guess, energy)[0].real
-
-    slopes = np.asarray(jax.jacfwd(positions)(np.array([solver.system.params[name] for name in names])))
-    return np.sqrt(np.einsum("ri,ij,rj->r", slopes, record["covariance"], slopes))

@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxqdt import __version__
 from jaxqdt.files.formats import format_cell, heading, table_text, unit_of
-from jaxqdt.support.arrays import Array, is_traced
+from jaxqdt.support.arrays import Array
+from jaxqdt.support.tracing import is_traced
 
 _ROWS_SHOWN = 24
 

@@ -1,31 +1,28 @@
 """Scattering out of the entrance channel, on a grid of fields and energies."""
 
-from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 
-from jaxqdt.channels.system import Structure, System
+from jaxqdt.channels.system import System
+from jaxqdt.observables.plans import Plan
 from jaxqdt.observables.requests import (
-    blanked,
+    check_system,
     describe,
-    grid_points,
-    is_served,
-    read_energies,
+    on_device,
+    read_energies_uK,
     read_fields,
-    solver_for,
+    read_for_plan,
     warn_of_failures,
 )
 from jaxqdt.observables.result import Result, static
-from jaxqdt.planning.patches import Parts, evaluate, exit_channels, sweep
+from jaxqdt.observables.sweeps import sweep_plan, sweep_system
 from jaxqdt.propagation.free_waves import SMALLEST_K
 from jaxqdt.propagation.settings import Settings
-from jaxqdt.support.arrays import Array, compiled_if_traced, is_staging, known_value, namespace, settle, untraced
+from jaxqdt.running.parts import transition_probability
+from jaxqdt.support.arrays import Array, fused, namespace
 from jaxqdt.support.limits import MAX_POINTS_IN_MEMORY, check_points
 from jaxqdt.support.units import BOHR_IN_CM, MICROKELVIN, VELOCITY_IN_CM_S
-
-_FEW_POINTS = 32  # up to this many for each set of parameters, the sets are batched instead of swept in turn
 
 
 class Scattering(Result):
@@ -53,13 +50,12 @@ class Scattering(Result):
 
     @property
     def k_per_bohr(self) -> Array:
-        xp = namespace(self.energy_uK)
-        return xp.sqrt(xp.maximum(2 * self._mass * MICROKELVIN * self.energy_uK, SMALLEST_K**2))
+        return _wavenumber(self.energy_uK, self._mass)
 
     @property
     def scattering_length_bohr(self) -> Array:
         """-tan(delta) / k^(2l+1), in bohr^(2l+1). With loss its imaginary part is negative."""
-        return -self.tan_delta / self.k_per_bohr ** (2 * dict(self.about)["l"] + 1)
+        return _length(self.tan_delta, self.k_per_bohr, dict(self.about)["l"])
 
     @property
     def phase_shift(self) -> Array:
@@ -105,12 +101,15 @@ class Scattering(Result):
         }
 
 
-def squared_modulus(z: Array) -> Array:
-    return z.real**2 + z.imag**2
+@fused(1)
+def _wavenumber(energy_uK: Array, mass: float) -> Array:
+    xp = namespace(energy_uK)
+    return xp.sqrt(xp.maximum(2 * mass * MICROKELVIN * energy_uK, SMALLEST_K**2))
 
 
-def transition_probability(tan_delta: Array) -> Array:
-    return 4 * squared_modulus(tan_delta) / squared_modulus(1 - 1j * tan_delta)
+@fused(2)
+def _length(tan_delta: Array, k: Array, l: int) -> Array:
+    return tan_delta * (-1 / k ** (2 * l + 1))
 
 
 def cross_section(probability: Array, k: Array, identical: bool) -> Array:
@@ -122,94 +121,38 @@ def speed(k: Array, mass: float) -> Array:
     return k / mass * VELOCITY_IN_CM_S
 
 
-def summarise(structure: Structure, green: bool, parts: Parts) -> tuple[Array, ...]:
-    """The arrays of a `Scattering`, from tan_delta to ok."""
-    is_elastic = structure.internal_state[parts.channels] == structure.internal_state[structure.entrance]
-    *results, shift, ok = _probabilities(parts, is_elastic, green)
-    results.append(untraced(shift))
-    return *(blanked(result, ok) for result in results), ok
-
-
-@compiled_if_traced(2)
-def _probabilities(parts: Parts, is_elastic: Array, green: bool) -> tuple[Array, ...]:
-    xp = namespace(parts)
-    amplitude, denominator = parts.values[:2]
-    weight = 1 / squared_modulus(denominator)
-    loss, wave_change = (
-        xp.tensordot(1.0 * xp.stack([~is_elastic, is_elastic]), squared_modulus(parts.outgoing), 1) * weight
-    )
-    # The optical theorem gives the imaginary part, which so keeps its sign and its relative accuracy.
-    real = (amplitude.real * denominator.real + amplitude.imag * denominator.imag) * weight
-    tan_delta = real + 1j * (loss + wave_change)
-    flux = 4 / (real**2 + (1 + loss + wave_change) ** 2)
-    shift = abs(parts.values[2] / parts.values[3] - tan_delta) / abs(tan_delta) if green else xp.zeros(real.shape)
-    return tan_delta, loss * flux, wave_change * flux, shift, parts.resolved & xp.isfinite(tan_delta)
-
-
 def scatter(
     system: System, field_G: Array = 0.0, energy_uK: Array = 1e-3, *, settings: Settings | None = None
 ) -> Scattering:
     """Scatter at every combination of field and energy.
 
     Args:
-        system: A `Pair` or a `Model`. Arrays among its parameters add leading axes.
+        system: A `Pair`, a `Model` or a plan. Arrays among its parameters add leading axes.
         field_G: A negative field is the reversed field.
         energy_uK: E / k_B above the entrance threshold.
 
-    It works under jit, vmap and grad. Large sweeps are interpolated, except under jit and vmap, which hide the numbers
-    that the error check needs.
+    It works under jit, vmap and grad. Since jit and vmap hide the numbers that planning needs, a large sweep under them
+    should be given a `plan`.
 
-    >>> out = scatter(qdt.Pair("Rb87:1,1", "Rb87:1,1"), field_G=[10.0, 1000.0])
+    >>> out = scatter(qdt.Pair("Rb87:1,1", "Rb87:1,1", potential="Rb2"), field_G=[10.0, 1000.0])
     >>> out.scattering_length_bohr.real.round()
     array([100., 103.])
     """
-    field, energy = read_fields(field_G), read_energies(system, energy_uK)
-    batch = system._batch_shape()
-    shape = batch + field.shape + energy.shape
-    check_points(int(np.prod(shape)), MAX_POINTS_IN_MEMORY, "Split the sweep, or stream it with `jaxqdt scan -o`.")
-    swept = {name: value for name, value in system.params.items() if np.ndim(value)}
-    arrays, about = (_over_parameters if batch else _one_system)(system, field.ravel(), energy.ravel(), settings)
-    *values, ok = (array.reshape(shape) for array in arrays)
-    warn_of_failures(ok)
-    structure = system._structure
-    energy_uK = namespace(energy_uK).asarray(energy_uK, float)
-    return Scattering(field, energy_uK, swept, *values, ok, about, structure.mass, structure.identical)  # type: ignore
-
-
-def _one_system(system: System, field: Array, energy: Array, settings: Settings | None) -> tuple[list[Array], tuple]:
-    solver = solver_for(system, field, energy, settings)
-    reduce = partial(summarise, solver.structure, solver.green)
-    hidden = is_staging() or any(known_value(leaf) is None for leaf in jax.tree.leaves((system, field, energy)))
-    if hidden:
-        channels = np.flatnonzero(~solver.channels.entrance)
+    check_system(system)
+    if isinstance(system, Plan):
+        system.check_settings(settings)
+        field, energy = read_for_plan(field_G, "field_G"), read_for_plan(energy_uK, "energy_uK")
     else:
-        channels = exit_channels(solver, untraced(field), solver.energies[1])
-        if solver.settings.fast:
-            return sweep(solver, field, energy, channels, reduce), describe(solver)
-    fields, energies = grid_points(field, energy)
-    parts = evaluate(solver, fields, energies, channels)
-    return list(reduce(parts._replace(resolved=parts.resolved & is_served(solver, fields, energies)))), describe(solver)
+        field, energy = read_fields(field_G), read_energies_uK(system, energy_uK)
+    shape = system.batch_shape + field.shape + energy.shape
+    check_points(int(np.prod(shape)), MAX_POINTS_IN_MEMORY, "Split the sweep, or stream it with `jaxqdt scan -o`.")
 
-
-def _over_parameters(
-    system: System, field: Array, energy: Array, settings: Settings | None
-) -> tuple[list[Array], tuple]:
-    batch = system._batch_shape()
-    swept = {
-        name: namespace(value).broadcast_to(value, batch).ravel()
-        for name, value in system.params.items()
-        if np.ndim(value)
-    }
-    about = []
-
-    def one(values: dict[str, Array]) -> list[Array]:
-        arrays, described = _one_system(system.replace(**values), field, energy, settings)
-        about.append(described)
-        return arrays
-
-    shares_grid = dict(system._planning_values()) == system._structure.defaults
-    count, points = int(np.prod(batch)), field.size * energy.size
-    if any(known_value(value) is None for value in swept.values()) or (shares_grid and points <= _FEW_POINTS < count):
-        return settle(jax.lax.map(one, swept, batch_size=max(1, _FEW_POINTS // points))), about[0]
-    results = [one({name: value[i] for name, value in swept.items()}) for i in range(count)]
-    return [namespace(arrays).stack(arrays) for arrays in zip(*results, strict=True)], about[0]
+    if isinstance(system, Plan):
+        found, solver = sweep_plan(system, field.ravel(), energy.ravel())
+    else:
+        found, solver = sweep_system(system, field.ravel(), energy.ravel(), settings or Settings())
+        warn_of_failures(found.ok)
+    swept = {name: value for name, value in system.params.items() if np.ndim(value)}
+    arrays, structure = (array.reshape(shape) for array in found), system.structure
+    result = Scattering(field, energy, swept, *arrays, describe(solver), structure.mass, structure.identical)  # type: ignore
+    return on_device(result) if isinstance(system, Plan) else result

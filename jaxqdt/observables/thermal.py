@@ -1,36 +1,33 @@
-"""Rate coefficients averaged over a Maxwell-Boltzmann distribution of collision energies.
-
-The response's parts are smooth in energy, so the only sharp features of a rate are the poles of S. Those are found
-first, and the quadrature crowds its points around each.
-"""
+"""Rate coefficients averaged over a Maxwell-Boltzmann distribution of collision energies."""
 
 import warnings
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from numpy.polynomial import chebyshev, legendre
 
 from jaxqdt.channels.system import System
 from jaxqdt.errors import AccuracyWarning, InputError
-from jaxqdt.observables.requests import check_system, describe, extent, read_fields
+from jaxqdt.observables.plans import Plan
+from jaxqdt.observables.requests import check_system, describe, extent, on_device, read_fields, searchable
 from jaxqdt.observables.result import Result, static
-from jaxqdt.observables.scattering import cross_section, speed, summarise, transition_probability
-from jaxqdt.planning.patches import Parts, exit_channels, sweep, threshold_law
+from jaxqdt.observables.scattering import cross_section, speed
+from jaxqdt.planning.layout import solver_for
+from jaxqdt.planning.searches import MOST_PROPAGATIONS
+from jaxqdt.planning.tables import tabulated
+from jaxqdt.planning.thermal import COLDEST, HIGHEST, thermal_charts, thermal_energies
 from jaxqdt.propagation.settings import Settings
+from jaxqdt.running.charts import fill
 from jaxqdt.running.solver import Solver
-from jaxqdt.support.arrays import Array, is_traced, namespace, untraced
-from jaxqdt.support.inputs import as_known, as_real, as_whole
+from jaxqdt.running.thermal import averages
+from jaxqdt.support.arrays import Array, blanked, constant, namespace
+from jaxqdt.support.inputs import as_real, as_whole
 from jaxqdt.support.interpolation import Axis
 from jaxqdt.support.limits import MAX_ENERGY_UK, check_points, check_size
+from jaxqdt.support.progress import counted
+from jaxqdt.support.tracing import at_once, is_hidden, is_traced, known_value, plain
 from jaxqdt.support.units import MICROKELVIN
 
-_HIGHEST, _LOWEST = 40.0, 1e-7  # of E / kT
-_NODES = 12
-_TOLERANCE = 1e-4  # of a panel's interpolant
-_MOST_SPLITS = 5
-_FIELDS_AT_ONCE = 2000
-_GRADING = 3.0 ** np.arange(-1, 26)
+_ALLOWED_DOUBT = 1e-3
 
 
 class ThermalRates(Result):
@@ -62,31 +59,44 @@ def thermal_rates(
     Args:
         sum_ml: Sum over the m_l of the entrance's partial wave.
         sum_to_l: Sum over every allowed partial wave up to this one, and over their m_l.
+
+    For jit and vmap give a `plan`. It serves the temperatures that lie within its range of energies.
     """
     check_system(system)
     field = read_fields(field_G)
-    temperature = as_real(temperature_uK, "temperature_uK", least=1e-5, most=MAX_ENERGY_UK / _HIGHEST)
+    temperature = as_real(
+        temperature_uK, "temperature_uK", least=COLDEST / MICROKELVIN * (1 - 1e-12), most=MAX_ENERGY_UK / HIGHEST
+    )
     check_points(field.size * temperature.size, 1_000_000)
-    known_field, known = as_known(field, "field_G").ravel(), as_known(temperature, "temperature_uK") * MICROKELVIN
-    if not known.size:
+    if not temperature.size:
         raise InputError("temperature_uK is empty. Give at least one temperature.")
-    energies = (_LOWEST * known.min(), _HIGHEST * known.max())
+    if isinstance(system, Plan):
+        system.check_settings(settings)
+    elif is_hidden(field, temperature):
+        raise InputError("the fields and temperatures decide the grid, so they cannot be traced. Use `jaxqdt.plan`.")
 
     totals: Array = 0.0
-    for wave, multiplicity in _waves(system, sum_ml, sum_to_l):
-        solver = Solver(wave, settings or Settings(), extent(known_field, (0, 0)), energies)
-        slabs = [
-            _average(solver, field.ravel()[start : start + _FIELDS_AT_ONCE], temperature.ravel() * MICROKELVIN)
-            for start in range(0, field.size, _FIELDS_AT_ONCE)
-        ]
-        totals = totals + multiplicity * namespace(slabs).concatenate(slabs, axis=1)
-    elastic, inelastic, doubt = totals.reshape(3, *field.shape, *temperature.shape)
-    ok = untraced(doubt) <= 1e-3 * untraced(elastic + inelastic)
-    if not ok.all():
-        warnings.warn(
-            f"{np.count_nonzero(~ok)} thermal averages have not converged: see ok.", AccuracyWarning, stacklevel=2
-        )
+    waves = _waves(system, sum_ml, sum_to_l)
+    for wave, multiplicity in counted(waves, "partial wave", len(waves)):
+        arguments = field.ravel(), temperature.ravel() * MICROKELVIN
+        found, solver = _of_plan(wave, *arguments) if isinstance(wave, Plan) else _of_system(wave, *arguments, settings)
+        totals = totals + multiplicity * found
+    structure, shape = system.structure, system.batch_shape + field.shape + temperature.shape
+    totals = totals * cross_section(1.0, 1.0, structure.identical) * speed(1.0, structure.mass)
+    elastic, inelastic, doubt = (totals[..., i, :].reshape(shape) for i in range(3))
+    ok = constant(doubt) <= _ALLOWED_DOUBT * constant(elastic + inelastic)
+
     about = dict(describe(solver)) | {"system": repr(system), "sum_ml": int(sum_ml), "sum_to_l": str(sum_to_l)}
+    if isinstance(system, Plan):
+        return on_device(
+            ThermalRates(field, temperature, blanked(elastic, ok), blanked(inelastic, ok), ok, tuple(about.items()))
+        )
+    if not (known := known_value(ok)).all():  # type: ignore[union-attr]
+        warnings.warn(
+            f"{np.count_nonzero(known == 0)} thermal averages have not converged: see ok.",
+            AccuracyWarning,
+            stacklevel=2,
+        )
     return ThermalRates(field, temperature, elastic, inelastic, ok, tuple(about.items()))
 
 
@@ -94,77 +104,38 @@ def _waves(system: System, sum_ml: bool, sum_to_l: int | None) -> list[tuple[Sys
     """Each entrance wave to calculate, and how many it stands for. Without spin-spin coupling all m_l are alike."""
     if sum_to_l is None and not sum_ml:
         return [(system, 1)]
-    structure = system._structure
+    structure = system.structure
     if sum_to_l is not None:
         check_size(0, as_whole(sum_to_l, "sum_to_l"))
     waves = []
     for l in [int(structure.l[system.entrance])] if sum_to_l is None else range(sum_to_l + 1):
         for ml in range(-l, l + 1) if structure.spin_spin else [0]:
-            if (wave := system._with_wave(l, ml)) is not None:
+            if (wave := system.with_wave(l, ml)) is not None:
                 waves.append((wave, 1 if structure.spin_spin else 2 * l + 1))
     if not waves:
         raise InputError(f"no partial wave up to {sum_to_l} is allowed for these atoms. Raise the limit of the sum.")
     return waves
 
 
-def _average(solver: Solver, field: Array, temperature: Array) -> Array:
-    """The elastic rate, the loss rate and their error, (3, field, temperature)."""
-    channels = exit_channels(solver, untraced(field), solver.energies[1])
-    low, high = np.log(solver.energies)
-    edges = np.linspace(low, high, int(np.ceil((high - low) / 4)) + 1)
-    panels, total = [Axis(*ends, _NODES) for ends in pairwise(edges)], 0.0
-    solver.tabulate_short_range(len(field) * len(panels) * _NODES / 2, for_slopes=is_traced(field))
-    for splits in range(_MOST_SPLITS + 1):
-        halves = []
-        for panel in panels:
-            energy = np.exp(panel.nodes)
-            values, resolved = sweep(solver, field, energy, channels, lambda parts: (parts.values, parts.resolved))
-            here = values / threshold_law(solver, energy, channels)[:, None]
-            known = untraced(here)[:2]
-            error = (panel.error(known, 2) / np.abs(known).max(axis=2)).max(axis=0) + ~resolved.all(axis=1)
-            if error.max() > _TOLERANCE and splits < _MOST_SPLITS:
-                halves += [Axis(*ends, _NODES) for ends in pairwise(np.linspace(panel.low, panel.high, 3))]
-                continue
-            rates = _integrate(solver, panel, here, channels, temperature)
-            total = total + namespace(rates).stack([*rates, error[:, None] * (rates[0] + rates[1])])
-        if not (panels := halves):
-            break
-    return total
+def _of_plan(plan: Plan, field: Array, temperature: Array) -> tuple[Array, Solver]:
+    """Shaped (*parameters, field, 3, temperature), and the solver that describes them."""
+    charted = plan.design.thermal()
+    if plan.batch_shape:
+        return plan.over_sets("thermal", lambda *given: _of_plan(*given)[0], field, temperature), charted.solver
+    low, high = plan.design.energies
+    is_planned = Axis(max(low, COLDEST), high, 0).holds(temperature)
+    xp = namespace(temperature)
+    found = averages(plan.series(charted), field, xp.where(is_planned, temperature, max(high, COLDEST)))
+    return found * xp.where(is_planned, 1.0, np.nan), charted.solver
 
 
-def _integrate(solver: Solver, panel: Axis, values: Array, channels: np.ndarray, temperature: Array) -> list[Array]:
-    """One panel's share of the two rates, from values (component, field, node)."""
-    law = threshold_law(solver, np.exp(panel.nodes), channels)[0]
-    known = untraced(values)
-    x, weights = _graded_quadrature(panel, known[1] - 1j * known[0] * law)
-    xp = namespace(values, temperature)
-    at_points = (panel.weights(x.ravel()).reshape(*x.shape, -1) @ xp.moveaxis(values, 0, -1)).transpose(2, 0, 1)
-    energy = np.exp(x)
-    at_points = at_points * threshold_law(solver, energy.ravel(), channels).reshape(at_points.shape)
-    tan_delta, loss, wave_change, *_ = summarise(
-        solver.structure, False, Parts(at_points, channels, np.ones(x.shape, bool))
-    )
-
-    k, ratio = solver.wavenumber(energy), energy[..., None] / temperature
-    distribution = 2 / np.sqrt(np.pi) * ratio**1.5 * xp.exp(-ratio) * weights[..., None]
-    per_probability = cross_section(1.0, k, solver.structure.identical) * speed(k, solver.structure.mass)
-    probabilities = (transition_probability(tan_delta) + wave_change, loss)
-    return [((probability * per_probability)[..., None] * distribution).sum(axis=1) for probability in probabilities]
-
-
-def _graded_quadrature(panel: Axis, jost: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss points and weights (field, point), on intervals that shrink towards each zero of the Jost function."""
-    breaks = []
-    for series in panel.coefficients(np.nan_to_num(jost), 1).T:
-        zeros = chebyshev.chebroots(chebyshev.chebtrim(series, 1e-14 * np.abs(series).max())).astype(complex)
-        zeros = zeros[(np.abs(zeros.real) < 1.2) & (np.abs(zeros.imag) < 0.2), None]
-        steps = np.maximum(np.abs(zeros.imag), 1e-12) * _GRADING
-        around = np.concatenate([zeros.real - steps, zeros.real + steps])[np.concatenate([steps, steps]) < 0.5]
-        breaks.append(np.union1d(np.linspace(-1, 1, 9), np.clip(around, -1, 1)))
-    most = max(map(len, breaks))
-    edges = panel.from_unit(np.array([np.pad(row, (0, most - len(row)), "edge") for row in breaks]))
-    abscissae, gauss = legendre.leggauss(7)
-    half = np.diff(edges)[..., None] / 2
-    return (edges[:, :-1, None] + half * (abscissae + 1)).reshape(len(edges), -1), (half * gauss).reshape(
-        len(edges), -1
-    )
+def _of_system(system: System, field: Array, temperature: Array, settings: Settings | None) -> tuple[Array, Solver]:
+    energies = thermal_energies(system, extent(temperature, (0, 0)))
+    planner = solver_for(searchable(system), settings or Settings(), extent(field, (0, 0)), energies)
+    planner = at_once(tabulated, planner, MOST_PROPAGATIONS, (is_traced(field), False))
+    solver = planner.with_system(system) if is_traced(system) else planner
+    rows, parts = [], []
+    for served, chart, values in at_once(list, thermal_charts(planner, plain(field), is_traced(field))):
+        rows.append(served)
+        parts.append(averages(fill(solver, chart, values if solver is planner else None), field[served], temperature))
+    return namespace(parts).concatenate(parts)[np.argsort(np.concatenate(rows))], planner

@@ -1,28 +1,29 @@
 """The effective range, and the fields that give a wanted scattering length."""
 
-import jax
 import numpy as np
 
 from jaxqdt.channels.system import System
 from jaxqdt.errors import InputError
 from jaxqdt.observables.requests import (
-    blanked,
     check_system,
     grid_points,
-    is_served,
     read_energies,
     read_fields,
     read_range,
-    solver_for,
+    searchable,
+    solver_at,
+    unplanned,
 )
-from jaxqdt.observables.resonances import STENCIL_G
-from jaxqdt.planning.roots import stencil_around
-from jaxqdt.planning.searches import Target, roots_in_field, search_solver, with_derivatives
+from jaxqdt.planning.roots import stencils_for
+from jaxqdt.planning.searches import STENCIL_G, Target, field_search, search_in_field
 from jaxqdt.propagation.settings import Settings
-from jaxqdt.support.arrays import Array, untraced
+from jaxqdt.running.conditions import length_mismatch, length_parts
+from jaxqdt.support.arrays import Array, blanked
 from jaxqdt.support.inputs import as_known, as_real
+from jaxqdt.support.tracing import at_once, is_traced, plain
 
-_WAVENUMBERS = 0.01 * np.arange(5)  # times the range of the potential
+_WAVENUMBERS = 0.01 * np.arange(5)  # over the range of the potential
+_LOSS_SAMPLES = 100
 
 
 def effective_range(system: System, field_G: Array = 0.0, *, settings: Settings | None = None) -> Array:
@@ -32,10 +33,9 @@ def effective_range(system: System, field_G: Array = 0.0, *, settings: Settings 
     """
     check_system(system)
     field = read_fields(field_G)
-    solver = solver_for(system, field, np.zeros(1), settings)
-    structure, scale = solver.structure, solver.survey.length_scale
-    with jax.ensure_compile_time_eval():
-        far = np.abs(structure.radial(structure.defaults, solver.survey.r_max * np.array([1.0, 2.0]))).max(axis=1)
+    solver = solver_at(system, field, np.zeros(1), settings)
+    structure, scale = solver.structure, solver.radii.length_scale
+    far = np.abs(at_once(structure.radial, structure.defaults, solver.radii.r_max * np.array([1.0, 2.0]))).max(axis=1)
     if structure.l[system.entrance] > 0 or far[1] > far[0] / 2**5.5:
         raise InputError("there is no effective range for l > 0 or a tail as long as r^-5. Use l = 0 without lmax.")
 
@@ -50,7 +50,7 @@ def effective_range(system: System, field_G: Array = 0.0, *, settings: Settings 
     ).T
     cosine, cosine_slope = (response.denominator.reshape(-1, len(k)) @ terms).T
     r_eff = (2 * (cosine_slope - cosine * sine_slope / sine) / sine / k[1] ** 2).real
-    return blanked(r_eff, is_served(solver, field.ravel(), 0.0)).reshape(field.shape)
+    return blanked(r_eff, solver.serves(field.ravel(), 0.0)).reshape(field.shape)
 
 
 def fields_where(
@@ -66,17 +66,25 @@ def fields_where(
     >>> fields_where(qdt.Pair("K39:1,1", "K39:1,1"), 0.0, field_G=(300, 390)).round(1)
     array([350.6])
     """
+    system, settings = unplanned(system, settings)
     low, high = read_range(field_G)
     length, energy = as_real(a_bohr, "a_bohr"), as_known(read_energies(system, energy_uK), "energy_uK")
     if length.ndim or energy.ndim:
         raise InputError("a_bohr or energy_uK is an array. Give one value of each.")
-    searcher = search_solver(system, settings, (low - STENCIL_G, high + STENCIL_G), (float(energy), float(energy)))
-    lossy = not searcher.is_lossless(np.linspace(low, high, 500), np.full(500, energy)).all()
-    roots = roots_in_field(searcher, Target(untraced(length), lossy), [low, high], energy)
+    searcher, search = at_once(
+        field_search, searchable(system), settings, (low, high), float(energy), whole_pieces=False
+    )
+    fields = np.linspace(*searcher.layout.fields, _LOSS_SAMPLES)
+    lossy = not at_once(searcher.is_lossless, fields, np.full(len(fields), energy)).all()
+    roots = at_once(search_in_field, searcher, Target(as_known(length, "a_bohr"), lossy), search, float(energy))
     if not roots:
         return np.zeros(0)
-    solver = with_derivatives(searcher, system, length)
-    stencil, guess = stencil_around(roots, STENCIL_G, *searcher.fields)
-    energies = np.full(stencil.nodes.size, energy)
-    values = Target(length, lossy).of(solver, solver.respond(stencil.nodes.ravel(), energies), energies)
-    return stencil.polish(values.reshape(len(roots), -1), guess).real
+    solver = searcher.with_system(system) if is_traced(system) else searcher
+
+    def mismatch(field: Array, _: np.ndarray) -> Array:
+        denominator, numerator = length_parts(solver, field, energy)
+        return length_mismatch(numerator, denominator, length, lossy)[None]
+
+    stencils, guess = stencils_for(roots, STENCIL_G, searcher.layout.fields)
+    found = stencils.polish(mismatch, guess).position.real
+    return found[np.flatnonzero((plain(found) >= low) & (plain(found) <= high))]

@@ -1,30 +1,33 @@
-"""Radial wavefunctions, and what they say about a state."""
+"""Radial wavefunctions, on the mesh's radii and beyond, or on radii that the user gives."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from jaxqdt.channels.system import System
+from jaxqdt.errors import InputError
 from jaxqdt.observables.requests import (
-    blanked,
     describe,
     grid_points,
-    is_served,
-    read_energies,
+    read_energies_uK,
     read_fields,
-    solver_for,
+    solver_at,
     warn_of_failures,
 )
 from jaxqdt.observables.result import Result, static
-from jaxqdt.observables.scattering import squared_modulus
+from jaxqdt.planning.radii import outer_radii
 from jaxqdt.propagation.settings import Settings
+from jaxqdt.running.quadrature import quadrature, uneven_weights
+from jaxqdt.running.resampling import resampled
 from jaxqdt.running.solver import Solver
-from jaxqdt.support.arrays import Array, namespace, untraced
+from jaxqdt.support.arrays import Array, blanked, namespace, squared_modulus
+from jaxqdt.support.inputs import as_known, as_real
 from jaxqdt.support.limits import MAX_POINTS_IN_MEMORY, check_points
-from jaxqdt.support.units import MHZ
+from jaxqdt.support.tracing import is_hidden, known_value
+from jaxqdt.support.units import MHZ, MICROKELVIN
 
-_FIELD_STEP = 1e-3
-_SLAB = 16  # wavefunctions held at once when only their integrals are wanted
+_MOST_VALUES = 2 * MAX_POINTS_IN_MEMORY
+_DIED_AWAY = 1e-9  # of its largest value, below which a level's tail is not returned
 
 
 class Wavefunction(Result):
@@ -56,88 +59,87 @@ class Wavefunction(Result):
         return {"closed_per_MHz": self.closed_per_MHz, "closed_fraction": self.closed_fraction, "ok": self.ok}
 
 
-class Composition(NamedTuple):
-    """Integrals over the closed channels and the entrance, for each state."""
-
-    norms: Array  # (state, channel)
-    zeeman: Array  # (state, channel, channel): of dH/dB, less that of the entrance threshold
-
-
-def quadrature(solver: Solver) -> tuple[np.ndarray, np.ndarray]:
-    """The radii of a `Wave`'s values, and their weights."""
-    if not solver.is_mqdt:
-        widths = np.diff(solver.grid.r)
-        return solver.grid.r, (np.append(widths, 0) + np.append(0, widths)) / 2
-    weights = solver.grid.spacing[:-2].copy()
-    weights[-3:] *= (23 / 24, 7 / 6, 3 / 8)  # Gregory's end correction
-    return solver.grid.r[:-2], weights
+def read_radii(r_bohr: Array) -> np.ndarray | None:
+    if r_bohr is None:
+        return None
+    radii = np.atleast_1d(as_known(as_real(r_bohr, "r_bohr", least=0, most=1e12), "r_bohr"))
+    if radii.ndim > 1 or not radii.size or (np.diff(radii) <= 0).any():
+        raise InputError("r_bohr is not one ascending row of radii. Sort them, and remove any repeats.")
+    return radii
 
 
-def composition(solver: Solver, field: Array, energy: Array) -> Composition:
-    weights = np.concatenate([quadrature(solver)[1], solver.layout.tail_weights[1:]])
-    overlaps = []
-    for start in range(0, len(field), _SLAB):
-        wave = solver.waves(field[start : start + _SLAB], energy[start : start + _SLAB])
-        values = namespace(wave).concatenate(wave, axis=1)
-        overlaps.append((values.conj().swapaxes(1, 2) @ (values * weights[:, None])).real)
-    xp = namespace(overlaps, field)
-    here = solver.points(field, energy)
-    counted = (here.kappa2 > 0) | solver.channels.entrance
-    overlap = xp.concatenate(overlaps) * counted[:, None] * counted[:, :, None]
-
-    def hamiltonian(shift: float) -> Array:
-        rotation, thresholds = solver.structure.frame(solver.system.params, field + shift)
-        turn = here.rotation.swapaxes(1, 2) @ rotation
-        return (turn * thresholds[:, None]) @ turn.swapaxes(1, 2)
-
-    slope = (hamiltonian(_FIELD_STEP) - hamiltonian(-_FIELD_STEP)) / (2 * _FIELD_STEP)
-    return Composition(xp.diagonal(overlap, axis1=1, axis2=2), overlap * slope)
-
-
-def level_labels(solver: Solver, field: np.ndarray, energy: np.ndarray, norms: np.ndarray) -> tuple[str, ...]:
-    """The dominant channel of each state, and its vibrational level n = -1, -2... below that channel's threshold.
-
-    n follows from the semiclassical phase between the level and the threshold. The offsets are those of an r^-6 tail.
-    """
-    structure, r = solver.structure, solver.survey.r[solver.survey.r >= solver.survey.r_min]
-    radial = 2 * structure.mass * np.asarray(structure.radial(untraced(solver.system.params), r))
-    labels = []
-    for rotation, kappa2, weights in zip(*untraced(solver.points(field, energy)), norms, strict=True):
-        channel = int(weights.argmax())
-        k2 = -radial @ (structure.couplings @ rotation[:, channel] @ rotation[:, channel])
-        lost = np.sqrt(np.maximum(k2, 0)) - np.sqrt(np.maximum(k2 - kappa2[channel], 0))
-        level = max(1, int(np.ceil(np.trapezoid(lost * r, np.log(r)) / np.pi + structure.l[channel] / 4 - 1 / 8)))
-        labels.append(f"{structure.labels[channel]} n=-{level}" if weights[channel] > 0 else "")
-    return tuple(labels)
+def _trapezoid_weights(r: np.ndarray) -> np.ndarray:
+    return (np.diff(r, prepend=r[0]) + np.diff(r, append=r[-1])) / 2
 
 
 def wavefunction(
-    system: System, field_G: Array = 0.0, energy_uK: Array = 1e-3, *, settings: Settings | None = None
+    system: System,
+    field_G: Array = 0.0,
+    energy_uK: Array = 1e-3,
+    *,
+    r_bohr: Array = None,
+    settings: Settings | None = None,
 ) -> Wavefunction:
-    """The scattering wavefunction from the wall to r_max, at every combination of field and energy."""
-    field, energy = read_fields(field_G), read_energies(system, energy_uK)
-    solver = solver_for(system, field, energy, settings)
+    """The scattering wavefunction at every combination of field and energy.
+
+    By default the radii reach from the wall to 100,000 bohr or two of the longest wavelengths, whichever is farther, as
+    long as a few thousand more of them can follow the shortest entrance wavelength. `r_bohr` gives radii of your own.
+    """
+    field, energy_uK, radii = read_fields(field_G), read_energies_uK(system, energy_uK), read_radii(r_bohr)
+    energy = energy_uK * MICROKELVIN
+    solver = solver_at(system, field, energy, settings, "waves")
     r, weights = quadrature(solver)
-    check_points(field.size * energy.size, 2 * MAX_POINTS_IN_MEMORY // (len(r) * solver.size))
+    count = field.size * energy.size
+    check_points(count, _MOST_VALUES // (max(len(r), 0 if radii is None else len(radii)) * solver.size))
     fields, energies = grid_points(field, energy)
-    values, beyond = (part * np.sqrt(2 * solver.structure.mass / np.pi) for part in solver.waves(fields, energies))
-    ok = is_served(solver, fields, energies) & namespace(values).isfinite(values).all(axis=(1, 2))
-    values = blanked(values, ok)
+    wave, kappa2 = solver.waves(fields, energies, is_level=False), solver.points(fields, energies).kappa2
+    xp, per_hartree = namespace(wave), np.sqrt(2 * solver.structure.mass / np.pi)
+    ok = solver.serves(fields, energies) & xp.isfinite(wave.values).all(axis=(1, 2))
     warn_of_failures(ok)
 
-    is_closed, density = solver.points(fields, energies).kappa2 > 0, squared_modulus(values)
-    norms = weights @ density + solver.layout.tail_weights[1:] @ squared_modulus(beyond)
-    inside = (weights * (r < solver.survey.length_scale)) @ density
+    density = squared_modulus(blanked(wave.values, ok)) * per_hartree**2
+    norms = weights @ density + solver.mesh.tail_weights[1:] @ squared_modulus(wave.beyond * per_hartree)
+    inside = (weights * (r < solver.radii.length_scale)) @ density
+    if radii is None:
+        outer = outer_radii(solver, _MOST_VALUES // (count * solver.size))
+        radii, added = np.append(r, outer[1:]), uneven_weights(outer)
+        weights = np.append(weights, np.zeros(len(outer) - 1)) + np.append(np.zeros(len(r) - 1), added)
+    else:
+        weights = _trapezoid_weights(radii)
+    values = blanked(resampled(solver, wave, kappa2, radii), ok) * per_hartree
     shape = field.shape + energy.shape
     return Wavefunction(
         field_G=field,
-        energy_uK=namespace(energy_uK).asarray(energy_uK, float),
-        r_bohr=r,
+        energy_uK=energy_uK,
+        r_bohr=radii,
         weights_bohr=weights,
         components=values.reshape(shape + values.shape[1:]),
-        closed_per_MHz=((norms * is_closed).sum(axis=1) * MHZ).reshape(shape),
-        closed_fraction=((inside * is_closed).sum(axis=1) / inside.sum(axis=1)).reshape(shape),
+        closed_per_MHz=((norms * (kappa2 > 0)).sum(axis=1) * MHZ).reshape(shape),
+        closed_fraction=((inside * (kappa2 > 0)).sum(axis=1) / inside.sum(axis=1)).reshape(shape),
         ok=ok.reshape(shape),
         channels=system.channels,
         about=describe(solver),
     )
+
+
+def normalised_waves(
+    solver: Solver, field: Array, energy: Array, radii: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray, Array]:
+    """Levels' radii, weights and real components (level, r, channel), positive at their largest.
+
+    Open channels are left out.
+    """
+    r, weights = quadrature(solver)
+    r, weights = np.append(r, solver.mesh.tail_r[1:]), np.append(weights, solver.mesh.tail_weights[1:])
+    wave, kappa2 = solver.waves(field, energy, is_level=True), solver.points(field, energy).kappa2
+    xp, is_closed = namespace(wave), (kappa2 > 0)[:, None]
+    values = xp.concatenate([wave.values, wave.beyond], axis=1).real * is_closed
+    flat = values.reshape(len(values), -1)
+    largest = xp.take_along_axis(flat, abs(flat).argmax(axis=1)[:, None], axis=1)[..., None]
+    size = xp.sign(largest) * xp.sqrt((weights @ values**2).sum(axis=1))[:, None, None]
+    if radii is not None:
+        return radii, _trapezoid_weights(radii), resampled(solver, wave, kappa2, radii).real * is_closed / size
+    keep = r > 0
+    if not is_hidden(values):
+        keep = (r <= solver.radii.r_max) | (np.abs(known_value(values / largest)).max(axis=(0, 2)) > _DIED_AWAY)
+    return r[keep], weights[keep], values[:, keep] / size

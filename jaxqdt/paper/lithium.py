@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxqdt.channels.pair import Pair
 from jaxqdt.observables.resonances import pole_fields
 from jaxqdt.observables.scattering import scatter
+from jaxqdt.pair import Pair
 from jaxqdt.paper.comparison import FIGURE_DPI, Row, gauss
 from jaxqdt.paper.interaction import coupling_ratio, potential_matrix
 from jaxqdt.plots.canvas import COLOURS, LABELS, new_figure, save

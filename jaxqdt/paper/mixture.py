@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxqdt.channels.pair import Pair
 from jaxqdt.observables.resonances import pole_fields
 from jaxqdt.observables.scattering import scatter
 from jaxqdt.observables.thermal import thermal_rates
+from jaxqdt.pair import Pair
 from jaxqdt.paper.comparison import FIGURE_DPI, Row, gauss
 from jaxqdt.plots.canvas import COLOURS, GUIDE, LABELS, new_figure, save
 from jaxqdt.plots.lengths import draw_lengths

@@ -84,7 +84,9 @@ def node_density(survey: Survey, highest_wave: int, step: float) -> np.ndarray:
     return np.sqrt(demand + 64 + (2 * highest_wave + 1) ** 2) / step
 
 
-def make_grid(survey: Survey, joins: tuple[float, ...], highest_wave: int, step: float) -> Grid:
+def make_grid(
+    survey: Survey, joins: tuple[float, ...], highest_wave: int, step: float, *, ends_at_match: bool = False
+) -> Grid:
     start, match, end = np.log([survey.r_min, survey.r_match, survey.r_max])
     gap = _WIDTH / 4  # any wider, and the bumps leave a ripple in the curvature
     centres = np.arange(start - 16 * _WIDTH, end + 16 * _WIDTH, gap)
@@ -101,13 +103,11 @@ def make_grid(survey: Survey, joins: tuple[float, ...], highest_wave: int, step:
     while (factors := np.linalg.solve(steps, BLOCK * blocks)).min() < 0.97:
         zone = factors.argmin()
         blocks[zone] = padded(blocks[zone] + 1)
-    if BLOCK * blocks.sum() > MAX_STEPS:
-        raise InputError(
-            f"this needs {BLOCK * blocks.sum()} steps, past the limit of {MAX_STEPS}. Lower the energy or r_max."
-        )
+    nodes = BLOCK * (blocks[0] if ends_at_match else blocks.sum()) + 3
+    if nodes > MAX_STEPS:
+        raise InputError(f"this needs {nodes} steps, past the limit of {MAX_STEPS}. Lower the energy or r_max.")
     mapping = _Map(centres, weights * (factors @ [1 - outer_share, outer_share]), start)
 
-    nodes = BLOCK * blocks.sum() + 3
     s = mapping.inverse(np.arange(nodes))
     density, first, second = mapping.derivatives(s)
     kinks = mapping.position(np.log([join for join in joins if survey.r_min < join < survey.r_max]))

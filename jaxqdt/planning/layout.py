@@ -1,69 +1,158 @@
-"""Choosing the grid for a problem, and putting the potential on it."""
+"""Choosing the mesh and the channels that a range of fields and energies needs."""
 
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from jaxqdt.channels.system import Structure
-from jaxqdt.planning.grid import Grid, make_grid
+from jaxqdt.channels.system import Structure, System
+from jaxqdt.errors import InputError
+from jaxqdt.planning.grid import make_grid
 from jaxqdt.planning.roughness import resolving_step
-from jaxqdt.planning.sectors import SectorGrid, make_sectors
-from jaxqdt.planning.survey import Envelope, Survey, survey
+from jaxqdt.planning.sectors import make_sectors
+from jaxqdt.planning.stretches import make_stretches
+from jaxqdt.planning.survey import Envelope, survey
 from jaxqdt.propagation.free_waves import tail_quadrature
 from jaxqdt.propagation.settings import Settings
-from jaxqdt.support.arrays import Array, compiled_if_traced
+from jaxqdt.running.far_zone import EMPTY
+from jaxqdt.running.layout import Layout, Mesh, Radii, Range
+from jaxqdt.running.solver import Solver
+from jaxqdt.support.tracing import at_once
 
-Range = tuple[float, float]
 Values = tuple[tuple[str, float], ...]
+Purpose = Literal["matching", "integrals", "waves", "matrices"]
+_FINER_SECTORS = 3  # for integrals, since the cross-check knows a wave only at the edges of its sectors
+_SAMPLED_FIELDS = 33  # at which the thresholds are looked at
+_LEAST_K2 = 1e-9
+_SHARED_ORDERS = (0, 2, 4, 8, 20)  # bounds on l, so that partial waves share compiled code
 
 
-class Layout(NamedTuple):
-    survey: Survey
-    grid: Any  # a Grid, or a SectorGrid for the cross-check
-    tail_r: np.ndarray
-    tail_weights: np.ndarray
+class Demand(NamedTuple):
+    envelope: Envelope
+    entrance_k2: float
+
+
+def solver_for(
+    system: System,
+    settings: Settings,
+    fields: Range,
+    energies: Range,
+    companions: tuple[Structure, ...] = (),
+    *,
+    purpose: Purpose = "matching",
+) -> Solver:
+    """Lay the system out for fields in gauss, and energies in hartree from the entrance threshold.
+
+    Args:
+        companions: Solvers that name each other's structures get one envelope and, by empty closed channels, one size.
+            They then share compiled kernels.
+        purpose: Integrals over a level take stretches wherever they can.
+            Waves and matrices need Numerov's grid out to r_max.
+    """
+    if system.batch_shape:
+        raise InputError("arrays of parameter values need `scatter` or a plan. Give one value for each parameter.")
+    structures = companions or (system.structure,)
+    values = system.planning_values()
+    return Solver(at_once(_lay_out, system.structure, structures, values, settings, fields, energies, purpose), system)
+
+
+@lru_cache(maxsize=256)
+def _lay_out(
+    structure: Structure,
+    structures: tuple[Structure, ...],
+    values: Values,
+    settings: Settings,
+    fields: Range,
+    energies: Range,
+    purpose: Purpose,
+) -> Layout:
+    kappa2 = {each: _thresholds(each, values, fields) for each in (structure, *structures)}
+    lowest, highest = (2 * structure.mass * energy for energy in energies)
+    envelope = Envelope(
+        open_k2=_round_up(highest - min(part.min() for part in kappa2.values()), _LEAST_K2),
+        closed_k2=_round_up(max(part.max() for part in kappa2.values()) - lowest, _LEAST_K2),
+        field=float(np.copysign(_round_up(max(map(abs, fields)), 1.0), sum(fields))),
+    )
+    mesh = _mesh(structure, values, Demand(envelope, _round_up(highest, _LEAST_K2)), settings, purpose)
+
+    size = max(len(each.l) for each in kappa2)
+    return Layout(
+        mesh,
+        settings,
+        fields,
+        energies,
+        (fields, energies),
+        structures,
+        dict(values),
+        size,
+        *_far_channels(mesh, kappa2[structure], highest),
+    )
+
+
+def _far_channels(mesh: Mesh, kappa2: np.ndarray, entrance_k2: float) -> tuple[np.ndarray, bool]:
+    """The channels that reach r_max, and whether levels can be counted."""
+    # A threshold may dip between the sampled fields, and a Model's may move with its parameters.
+    least = kappa2.min(axis=0) - np.abs(np.diff(kappa2, axis=0)).max(axis=0) - entrance_k2
+    reaching = np.flatnonzero((least < (EMPTY / mesh.radii.r_max) ** 2) | mesh.structure.has_moving_thresholds)
+    return reaching, bool(mesh.stretches is None or kappa2.min() > -_LEAST_K2)
+
+
+def widened(solver: Solver, fields: Range, energies: Range | None = None) -> Solver:
+    """The solver itself if it covers these ranges. Otherwise its mesh on wider ones, with no table.
+
+    The mesh has some room to spare, and a point that it does not resolve is flagged.
+    """
+    layout = solver.layout
+    fields, energies = (
+        (min(*own, *other), max(*own, *other))
+        for own, other in ((layout.fields, fields), (layout.energies, energies or ()))
+    )
+    if (fields, energies) == (layout.fields, layout.energies):
+        return solver
+    kappa2 = _thresholds(solver.structure, tuple(layout.values.items()), fields)
+    reaching, counts_levels = _far_channels(solver.mesh, kappa2, 2 * solver.structure.mass * energies[1])
+    return solver.with_layout(
+        fields=fields, energies=energies, reaching=reaching, counts_levels=counts_levels, table_axes=None
+    )
+
+
+def _thresholds(structure: Structure, values: Values, fields: Range) -> np.ndarray:
+    """kappa^2 at the entrance threshold, (field, channel)."""
+    return 2 * structure.mass * structure.frame(dict(values), np.linspace(*fields, _SAMPLED_FIELDS)).thresholds
 
 
 def _round_up(value: float, least: float) -> float:
-    """To a power of two, so that similar requests share a grid."""
+    """To a power of two, so that similar requests share a mesh."""
     return float(2 ** np.ceil(np.log2(max(value, least))))
 
 
 @lru_cache(maxsize=128)
-def envelope_of(structures: tuple[Structure, ...], values: Values, fields: Range, energies: Range) -> Envelope:
-    thresholds = np.hstack(
-        [structure.frame(dict(values), np.linspace(*fields, 33)).thresholds for structure in structures]
-    )
-    mass = structures[0].mass
-    return Envelope(
-        open_k2=_round_up(2 * mass * (energies[1] - thresholds.min()), 1e-9),
-        closed_k2=_round_up(2 * mass * (thresholds.max() - energies[0]), 1e-9),
-        field=float(np.copysign(_round_up(max(map(abs, fields)), 1.0), sum(fields))),
-    )
-
-
-@lru_cache(maxsize=128)
-def lay_out(structure: Structure, values: Values, envelope: Envelope, settings: Settings) -> Layout:
-    found, step = survey(structure, values, envelope, settings), settings.phase_step
+def _mesh(structure: Structure, values: Values, demand: Demand, settings: Settings, purpose: Purpose) -> Mesh:
+    found, step = survey(structure, values, demand.envelope, settings), settings.phase_step
     if not (structure.is_trusted or settings.step):
         step = resolving_step(structure, dict(values), found, step, settings.accuracy)
-    make = make_grid if settings.method == "mqdt" else make_sectors
-    grid = make(found, structure.joins, int(structure.l.max()), step)
-    return Layout(found, grid, *tail_quadrature(found.r_max, highest_order(structure)))
+    highest_wave, is_mqdt = int(structure.l.max()), settings.method == "mqdt"
+    green = is_mqdt and bool(found.coupled_outside if settings.green is None else settings.green)
 
+    stretches = None
+    if (green and found.coupled_outside and purpose == "matching") or (is_mqdt and purpose == "integrals"):
+        stretches = make_stretches(structure, dict(values), found, *demand, settings.accuracy)
+    if is_mqdt:
+        grid = make_grid(found, structure.joins, highest_wave, step, ends_at_match=stretches is not None)
+    else:
+        step /= _FINER_SECTORS if purpose in ("integrals", "waves") else 1
+        grid = make_sectors(found, structure.joins, highest_wave, step)  # type: ignore[assignment]
 
-def highest_order(structure: Structure) -> int:
-    """One of a few bounds on l, so that partial waves share compiled code."""
-    return next(order for order in (0, 2, 4, 8, 20) if order >= structure.l.max())
-
-
-@compiled_if_traced(0, 1, 2)
-def sample(
-    structure: Structure, grid: Grid | SectorGrid, r_max: float, params: dict[str, Array]
-) -> tuple[Array, Array]:
-    """2 mu W on the grid and, times the weights, on the tail."""
-    tail_r, tail_weights = tail_quadrature(r_max, highest_order(structure))
-    radial = 2 * structure.mass * structure.radial(params, np.concatenate([grid.samples, tail_r]))
-    on_grid, on_tail = radial[: len(grid.samples)], radial[len(grid.samples) :] * tail_weights[:, None]
-    return grid.weigh(on_grid) if isinstance(grid, Grid) else on_grid, on_tail
+    order = next((order for order in _SHARED_ORDERS if order >= highest_wave), highest_wave)
+    return Mesh(
+        structure,
+        Radii(found.r_min, found.r_match, found.r_max, found.length_scale),
+        grid,
+        stretches,
+        *tail_quadrature(found.r_max, order),
+        highest_order=order,
+        green=green,
+        is_coupled_outside=bool(found.coupled_outside),
+        wavenumber_at_match=float(np.interp(found.r_match, found.r, found.wavenumber)),
+        fastest_wavenumber=float(found.wavenumber.max()),
+    )

@@ -7,31 +7,21 @@ import numpy as np
 from jaxqdt.channels.system import System
 from jaxqdt.errors import CalculationError
 from jaxqdt.matching.elimination import Response
-from jaxqdt.planning.layout import Range
-from jaxqdt.planning.roots import Root, Samples, find_roots
+from jaxqdt.planning.branch_points import distinct, gaps, lattice, opening_fields
+from jaxqdt.planning.layout import solver_for
+from jaxqdt.planning.roots import Root, Samples, Search, find_roots
+from jaxqdt.planning.tables import tabulated
 from jaxqdt.propagation.settings import Settings
+from jaxqdt.running.conditions import energy_below, length_mismatch, length_numerator
+from jaxqdt.running.layout import Range
 from jaxqdt.running.solver import Solver
-from jaxqdt.support.arrays import Array, namespace, untraced
-from jaxqdt.support.inputs import as_known
+from jaxqdt.support.arrays import Array
 
-FIELD_TOLERANCE = 1e-6  # gauss, before polishing
-WIDEST_LOSS_G = 20.0  # a resonance that decays more broadly than this is not listed
-
-
-def search_solver(system: System, settings: Settings | None, fields: Range, energies: Range) -> Solver:
-    """A solver with no derivatives attached and the short range tabulated."""
-    for value in system.params.values():
-        as_known(value, "a parameter")
-    solver = Solver(untraced(system), settings or Settings(), fields, energies)
-    solver.tabulate_short_range(200)
-    return solver
-
-
-def with_derivatives(solver: Solver, system: System, *inputs: Array) -> Solver:
-    """The solver to polish roots with: the search's own, unless something is being differentiated."""
-    if namespace(system, inputs) is np:
-        return solver
-    return Solver(system, solver.settings, solver.fields, solver.energies)
+STENCIL_G = 0.02  # half the width of a narrow root's stencil
+STENCIL_KAPPA = 2e-3  # the same in kappa, over the range of the potential
+MOST_PROPAGATIONS = 200  # for the short-range table of a search
+_FIELD_TOLERANCE = 1e-3  # gauss, before polishing
+KAPPA_TOLERANCE = 1e-4  # the same over the range of the potential
 
 
 class Target(NamedTuple):
@@ -43,10 +33,9 @@ class Target(NamedTuple):
     def of(self, solver: Solver, response: Response, energy: Array) -> Array:
         if self.length is None:
             return response.denominator
-        power = 2 * solver.structure.l[solver.structure.entrance] + 1
-        amplitude = response.amplitudes[:, solver.structure.entrance] / solver.wavenumber(energy) ** power
-        mismatch = amplitude + self.length * response.denominator
-        return (mismatch * response.denominator.conj() if self.lossy else mismatch).real + 0j
+        return length_mismatch(
+            length_numerator(solver, response, energy), response.denominator, self.length, self.lossy
+        )
 
 
 def sample(solver: Solver, target: Target, field: np.ndarray, energy: np.ndarray) -> Samples:
@@ -54,22 +43,43 @@ def sample(solver: Solver, target: Target, field: np.ndarray, energy: np.ndarray
     if not response.resolved.all():
         raise CalculationError("the grid is too coarse for this search. Ask for a finer accuracy.")
     values = target.of(solver, response, energy)
-    if target.length is None:
-        return Samples(values, solver.is_lossless(field, energy), response.levels_below)
-    return Samples(values, np.ones(len(field), bool), None)
+    if target.length is not None:
+        return Samples(values, np.ones(len(field), bool), None)
+    levels = response.levels_below if solver.layout.counts_levels else None
+    return Samples(values, solver.is_lossless(field, energy), levels)
 
 
-def roots_in_field(solver: Solver, target: Target, ranges: Array, energies: Array) -> list[Root]:
-    """One search for each range of fields (search, 2), at that search's energy."""
-    ranges, energies = np.atleast_2d(ranges), np.atleast_1d(energies)
-    return find_roots(lambda i, x: sample(solver, target, x, energies[i]), ranges, FIELD_TOLERANCE, WIDEST_LOSS_G / 2)
+def field_search(
+    system: System, settings: Settings, fields: Range, energy: float, *, whole_pieces: bool = True
+) -> tuple[Solver, Search]:
+    """A solver and a search. Whole pieces do not depend on the range, so that what is found does not either."""
+    low, high = fields[0] - STENCIL_G, fields[1] + STENCIL_G
+    low, high = max(low, 0.0) if fields[0] >= 0 else low, min(high, 0.0) if fields[0] < 0 >= fields[1] else high
+    edges = lattice(system.structure, (low, high))
+    if not whole_pieces:
+        edges = [low, *edges[1:-1], high]
+    solver = solver_for(system, settings, (edges[0], edges[-1]), (energy, energy))
+    branches = opening_fields(solver, solver.layout.fields, [energy])
+    return tabulated(solver, MOST_PROPAGATIONS), Search(low, high, edges, branches)
+
+
+def search_in_field(solver: Solver, target: Target, search: Search, energy: float) -> list[Root]:
+    return find_roots(lambda _, x: sample(solver, target, x, np.full(len(x), energy)), [search], _FIELD_TOLERANCE)
+
+
+def roots_in_field(solver: Solver, target: Target, fields: Range, energy: float) -> list[Root]:
+    """The roots in a range that lies inside the solver's own."""
+    search = Search(*fields, branches=opening_fields(solver, (fields[0], fields[1]), [energy]))
+    return search_in_field(solver, target, search, energy)
 
 
 def roots_in_kappa(solver: Solver, fields: np.ndarray, depth: float) -> list[Root]:
     """One search for each field, in kappa = sqrt(-2 mu E), which is the smooth variable at threshold."""
-    mass = solver.structure.mass
-    ranges = np.tile([0, np.sqrt(2 * mass * depth)], (len(fields), 1))
-    scale = solver.survey.length_scale
+    two_mu, scale = 2 * solver.structure.mass, solver.radii.length_scale
+    searches = [
+        Search(0.0, np.sqrt(two_mu * depth), branches=distinct(np.sqrt(-two_mu * thresholds[thresholds < -1e-17])))
+        for thresholds in gaps(solver, fields)
+    ]
     return find_roots(
-        lambda i, x: sample(solver, Target(), fields[i], -(x**2) / (2 * mass)), ranges, 1e-8 / scale, 0.1 / scale
+        lambda i, x: sample(solver, Target(), fields[i], energy_below(solver, x)), searches, KAPPA_TOLERANCE / scale
     )

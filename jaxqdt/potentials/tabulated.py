@@ -13,9 +13,10 @@ from jaxqdt.potentials.interpolant import DEGREE, Flattening, Interpolant, smoot
 from jaxqdt.potentials.table_ends import Reading, read_far_end
 from jaxqdt.potentials.table_probe import probed
 from jaxqdt.potentials.tail_fit import half_depth_radius
-from jaxqdt.support.arrays import Array, is_traced
+from jaxqdt.support.arrays import Array
 from jaxqdt.support.inputs import as_known, as_real
 from jaxqdt.support.quantities import has_unit, in_unit
+from jaxqdt.support.tracing import is_traced
 
 Curve = Callable[[Array], Array]
 _STEEPNESSES = (0, 6, 12, 18, 24)

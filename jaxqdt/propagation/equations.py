@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from jaxtyping import Bool, Float, Int
+
 from jaxqdt.support.arrays import Array
 
 BLOCK = 12  # Numerov steps between restabilisations
@@ -10,30 +12,30 @@ BLOCK = 12  # Numerov steps between restabilisations
 class Point(NamedTuple):
     """The channels at one field and energy."""
 
-    rotation: Array  # (basis function, channel)
-    kappa2: Array  # 2 mu (threshold - E): positive in a closed channel
+    rotation: Float[Array, "basis channel"]
+    kappa2: Float[Array, "channel"]  # 2 mu (threshold - E): positive in a closed channel
 
 
 class Channels(NamedTuple):
     """What all points share."""
 
-    couplings: Array  # (t, basis function, basis function)
-    l: Array
-    entrance: Array  # a mask
+    couplings: Float[Array, "t basis basis"]
+    l: Int[Array, "channel"]
+    entrance: Bool[Array, "channel"]
 
-    def asymptotic(self, point: Point) -> Array:
+    def asymptotic(self, point: Point) -> Float[Array, "t channel channel"]:
         """The couplings between the point's channels."""
         return point.rotation.T @ self.couplings @ point.rotation
 
     @property
-    def barrier(self) -> Array:
+    def barrier(self) -> Float[Array, "channel"]:
         return self.l * (self.l + 1.0)
 
 
 class Zone(NamedTuple):
-    """Coefficients of Q at successive nodes, in units of the step."""
+    """Q = radial . couplings + energy kappa^2 + centrifugal l (l + 1) + curvature, in units of the step."""
 
-    radial: Array  # (node, t)
-    energy: Array
-    centrifugal: Array
-    curvature: Array
+    radial: Float[Array, "node t"]
+    energy: Float[Array, "node"]
+    centrifugal: Float[Array, "node"]
+    curvature: Float[Array, "node"]

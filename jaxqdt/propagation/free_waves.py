@@ -13,6 +13,9 @@ import numpy as np
 from jaxqdt.support.arrays import Array
 
 SMALLEST_K = 1e-11
+_FADE_PHASE = 28.0  # radians; fading an oscillation out over so many changes its integral by 5e-5
+_EXIT_FADE_PHASE = 40.0  # the same for an exit wave, which gives 3e-7
+_LEAST_COUPLED_PHASE = 5e-5  # k r_max below which the entrance counts as at threshold
 
 
 class Tail(NamedTuple):
@@ -21,6 +24,7 @@ class Tail(NamedTuple):
     r: Array
     radial: Array  # (point, t): 2 mu W times the weight
     orders: Array  # 0 to at least the highest l; its length fixes the recurrences
+    fade_from: Array  # where the coupling to fast exit waves began to fade, or infinity if it did not
 
 
 class Boundary(NamedTuple):
@@ -56,6 +60,11 @@ def wavenumber(kappa2: Array) -> Array:
     return jnp.sqrt(jnp.maximum(jnp.abs(kappa2), SMALLEST_K**2))
 
 
+def exit_fade(beat: Array, distance: Array) -> Array:
+    """One, falling smoothly to zero once an exit wave has beaten many times against the entrance wave."""
+    return jnp.exp(-(jnp.clip(beat * jnp.maximum(distance, 0) / _EXIT_FADE_PHASE, 0, 3) ** 6))
+
+
 def _recur(lower: Array, upper: Array, x: Array, l: Array, highest: int, sign: float) -> Array:
     """From orders -1 and 0 up to order l."""
     result = upper
@@ -82,14 +91,25 @@ def riccati_bessel(l: Array, x: Array, highest: int) -> tuple[Array, Array]:
     return jnp.where(under, small * series, _recur(cos, sin, jnp.where(under, 1.0, x), l, highest, -1.0)), irregular
 
 
+def _decay_polynomial(x: Array, l: Array, highest: int) -> Array:
+    """exp(x) x k_l(x) over (1 + 1/x)^l, which keeps it from overflowing at small x."""
+    shrink = x / (1 + x)
+    lower = upper = result = jnp.ones_like(x)
+    for order in range(highest):
+        lower, upper = upper * shrink, (2 * order + 1) / (1 + x) * upper + lower * shrink
+        result = jnp.where(l == order + 1, upper, result)
+    return result
+
+
 def free_waves(r: Array, r_max: Array, kappa2: Array, l: Array, highest: int) -> tuple[Array, Array]:
     """s and c. The arguments broadcast."""
     k, is_open = wavenumber(kappa2), kappa2 <= 0
     x = k * r
-    s, c = riccati_bessel(l, x, highest)
+    s, c = riccati_bessel(l, jnp.where(is_open, x, 1.0), highest)
     decaying = jnp.exp(k * r_max - x)
     if highest:
-        decaying *= _recur(1.0, 1.0, x, l, highest, 1.0) / _recur(1.0, 1.0, k * r_max, l, highest, 1.0)
+        decaying *= _decay_polynomial(x, l, highest) / _decay_polynomial(k * r_max, l, highest)
+        decaying *= ((1 + 1 / x) / (1 + 1 / (k * r_max))) ** l
     return jnp.where(is_open, s / jnp.sqrt(k), 0.0), jnp.where(is_open, c / jnp.sqrt(k), decaying)
 
 
@@ -108,7 +128,7 @@ def _integrals(tail: Tail, potential: Array, one: _Waves, other: _Waves) -> Arra
     """
 
     def faded(beat: Array) -> Array:
-        return -jnp.expm1(-((jnp.clip(beat * tail.r - (one.l + other.l + 4), 0, 100) / 28) ** 6))
+        return -jnp.expm1(-((jnp.clip(beat * tail.r - (one.l + other.l + 4), 0, 100) / _FADE_PHASE) ** 6))
 
     def nonzero(divisor: Array, fade: Array) -> Array:
         return jnp.where(fade[0] > 0, divisor, 1.0)
@@ -147,6 +167,7 @@ def boundary(tail: Tail, lane: Lane, entrance: Lane | None) -> Boundary:
     if entrance is not None:
         incoming = _waves(tail, entrance)
         # At threshold this coupling has no first-order effect, and its size against the waves would cost every digit.
-        counts = is_open & (incoming.k * tail.r[0] > 5e-5)
-        between = _integrals(tail, counts * tail.radial @ entrance.couplings, incoming, own)
+        counts = is_open & (incoming.k * tail.r[0] > _LEAST_COUPLED_PHASE)
+        fade = exit_fade(own.k - incoming.k, tail.r - tail.fade_from)
+        between = _integrals(tail, counts * fade * (tail.radial @ entrance.couplings), incoming, own)
     return Boundary(jnp.exp(-sc) * sine, cosine, ss, between)

@@ -54,6 +54,11 @@ def to_channels(matrix: Array, point: Point) -> Array:
     return point.rotation.T @ matrix @ point.rotation if len(point.rotation) == len(matrix) else matrix
 
 
+def from_channels(vector: Array, point: Point) -> Array:
+    """The way back, for a vector."""
+    return point.rotation @ vector if len(point.rotation) == len(vector) else vector
+
+
 def inner_transfer(zone: Zone, channels: Channels, point: Point) -> Transfer:
     """Carry every block of the inner zone through its steps, side by side."""
     stack = Stack(len(channels.l))

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float
 
 from jaxqdt.propagation.equations import Channels, Point, Zone
 from jaxqdt.propagation.free_waves import Boundary
@@ -12,6 +13,8 @@ from jaxqdt.support.arrays import Array
 
 # A closed channel that decays faster than this per step is empty where it does, so its Q may be capped.
 FASTEST_DECAY = 0.6
+
+Pair = tuple[Float[Array, "2 channel"], Float[Array, "2 channel"]]  # phi and psi, each a value and a slope
 
 
 class Edge(NamedTuple):
@@ -30,8 +33,8 @@ class Reference(NamedTuple):
     nodes: Array  # of psi if open and of phi if closed
 
 
-def diagonal_q(zone: Zone, channels: Channels, point: Point) -> Array:
-    """Q of the uncoupled channels, (node, channel)."""
+def diagonal_q(zone: Zone, channels: Channels, point: Point) -> Float[Array, "node channel"]:
+    """Q of the uncoupled channels."""
     potential = zone.radial @ jnp.diagonal(channels.asymptotic(point), axis1=1, axis2=2)
     q = potential + zone.energy[:, None] * point.kappa2 + zone.centrifugal[:, None] * channels.barrier
     return jnp.minimum(q + zone.curvature[:, None], FASTEST_DECAY**2)
@@ -41,25 +44,37 @@ def wronskian(first: Array, second: Array) -> Array:
     return first[1] * second[0] - second[1] * first[0]
 
 
-def starting_pair(boundary: Boundary, edge: Edge, q: Array, is_open: Array) -> tuple[Array, Array]:
-    """phi and psi as a Numerov value and difference at r_max, which is the middle one of the last five nodes of q."""
-    here, second, third = q[-3], q[-2] - 2 * q[-3] + q[-4], (q[-1] - q[-5]) / 2 - (q[-2] - q[-4])
+def to_numerov(wave: Float[Array, "2 *lanes"], edge: Edge, q: Float[Array, "node channel"]) -> Array:
+    """A value and slope in r as Numerov's value and difference, at the middle one of the last five nodes of q."""
+    here = q[-3]
+    second = q[-2] - 2 * q[-3] + q[-4]
+    third = (q[-1] - q[-5]) / 2 - (q[-2] - q[-4])
     first = (q[-2] - q[-4]) / 2 - third / 6
 
-    def discretise(wave: Array) -> Array:
-        z = wave[0] / jnp.sqrt(edge.spacing)
-        slope = wave[1] * jnp.sqrt(edge.spacing) - edge.stretch / 2 * z
-        slope = jnp.where(is_open, slope, jnp.maximum(slope, -FASTEST_DECAY * z))
-        # The series for u[n] and for (u[n+1] - u[n-1]) / 2 in z and z', to the order of the propagator.
-        u = (1 - here / 12 + here**2 / 160 + second / 240 - 61 * here**3 / 120960) * z + first / 120 * slope
-        centred = (1 + here / 12 + here**2 / 1440 - second / 240 + here**3 / 24192) * slope
-        centred += (first / 12 - (here * first + third) / 720) * z
-        return jnp.stack([u, centred + kick(here, first) * u / 2])
-
-    return unit_pair(boundary._replace(s=discretise(boundary.s), c=discretise(boundary.c)), is_open)
+    z = wave[0] / jnp.sqrt(edge.spacing)
+    slope = wave[1] * jnp.sqrt(edge.spacing) - edge.stretch / 2 * z
+    # The series for u[n] and for (u[n+1] - u[n-1]) / 2 in z and z', to the order of the propagator.
+    u = (1 - here / 12 + here**2 / 160 + second / 240 - 61 * here**3 / 120960) * z + first / 120 * slope
+    centred = (1 + here / 12 + here**2 / 1440 - second / 240 + here**3 / 24192) * slope
+    centred += (first / 12 - (here * first + third) / 720) * z
+    return jnp.stack([u, centred + kick(here, first) * u / 2])
 
 
-def unit_pair(boundary: Boundary, is_open: Array) -> tuple[Array, Array]:
+def from_numerov(edge: Edge, q: Float[Array, "node channel"]) -> Float[Array, "2 2 channel"]:
+    """The inverse of `to_numerov` as a matrix, scaled to keep the Wronskian exactly."""
+    (a, b), (c, d) = to_numerov(jnp.eye(2)[:, :, None], edge, q)
+    return jnp.array([[d, -b], [-c, a]]) / jnp.sqrt(a * d - b * c)
+
+
+def starting_pair(boundary: Boundary, edge: Edge, q: Float[Array, "node channel"], is_open: Array) -> Pair:
+    """phi and psi on the grid at r_max."""
+    value, slope = boundary.c
+    steepest = (edge.stretch / 2 - FASTEST_DECAY) * value / edge.spacing
+    c = jnp.stack([value, jnp.where(is_open, slope, jnp.maximum(slope, steepest))])
+    return unit_pair(boundary._replace(s=to_numerov(boundary.s, edge, q), c=to_numerov(c, edge, q)), is_open)
+
+
+def unit_pair(boundary: Boundary, is_open: Array) -> Pair:
     """phi and psi at r_max, short of the tail's phase."""
     phi = jnp.where(is_open, boundary.s, boundary.c)
     psi = jnp.where(is_open, boundary.c, _partner(jnp.where(is_open, 1.0, boundary.c)))
@@ -71,7 +86,7 @@ def _partner(phi: Array) -> Array:
     return jnp.stack([phi[1], -phi[0]]) / (phi**2).sum(axis=0)
 
 
-def step_inward(pair: tuple[Array, Array], kicks: Array) -> tuple[Array, Array]:
+def step_inward(pair: Pair, kicks: Array) -> Pair:
     """One node inward: phi by Numerov, psi by the Wronskian equation."""
     phi, psi = pair
     difference = phi[1] - kicks * phi[0]
@@ -83,18 +98,36 @@ def step_inward(pair: tuple[Array, Array], kicks: Array) -> tuple[Array, Array]:
     return jnp.stack([value, difference]), jnp.stack([psi[0] - psi_difference, psi_difference])
 
 
-def propagate_reference(start: tuple[Array, Array], q: Array, is_open: Array) -> Reference:
-    def step(pair: tuple[Array, Array], kicks: Array) -> tuple[tuple[Array, Array], Array]:
+def _rescaled(pair: Pair, is_open: Array) -> tuple[Pair, Float[Array, "channel"]]:
+    """Rescaling a closed pair, or adding phi to psi, leaves K unchanged and keeps both of order one."""
+    phi, psi = pair
+    scale = jnp.where(is_open, 1.0, jnp.sqrt((jnp.where(is_open, 1.0, phi) ** 2).sum(axis=0)))
+    phi = phi / scale
+    return (phi, jnp.where(is_open, psi, _partner(jnp.where(is_open, 1.0, phi)))), jnp.log(scale)
+
+
+def propagate_reference(start: Pair, q: Float[Array, "node channel"], is_open: Array) -> Reference:
+    def step(pair: Pair, kicks: Array) -> tuple[Pair, Array]:
         inner = step_inward(pair, kicks)
         before, after = (jnp.where(is_open, psi[0], phi[0]) for phi, psi in (pair, inner))
         return inner, (before < 0) != (after < 0)
 
-    def block(pair: tuple[Array, Array], kicks: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        (phi, psi), crossed = jax.lax.scan(step, pair, kicks, reverse=True)
-        # Rescaling a closed pair, or adding phi to psi, leaves K unchanged and keeps both of order one.
-        scale = jnp.where(is_open, 1.0, jnp.sqrt((phi**2).sum(axis=0)))
-        phi = phi / scale
-        return (phi, jnp.where(is_open, psi, _partner(jnp.where(is_open, 1.0, phi)))), (jnp.log(scale), crossed.sum(0))
+    def block(pair: Pair, kicks: Array) -> tuple[Pair, tuple[Array, Array]]:
+        pair, crossed = jax.lax.scan(step, pair, kicks, reverse=True)
+        pair, log_scale = _rescaled(pair, is_open)
+        return pair, (log_scale, crossed.sum(axis=0))
 
     (phi, psi), (log_scales, nodes) = jax.lax.scan(block, start, kick(*by_step(q)).swapaxes(0, 1), reverse=True)
     return Reference(phi, psi, log_scales.sum(axis=0), nodes.sum(axis=0))
+
+
+def carry_reference(start: Pair, transfer: Float[Array, "2 2 stretch channel"], is_open: Array) -> Reference:
+    """The same across stretches whose uncoupled transfer matrices are known. These do not count nodes."""
+
+    def stretch(pair: Pair, matrix: Array) -> tuple[Pair, Array]:
+        (a, b), (c, d) = matrix
+        phi, psi = (jnp.stack([d * value - b * slope, a * slope - c * value]) for value, slope in pair)
+        return _rescaled((phi, psi), is_open)
+
+    (phi, psi), log_scales = jax.lax.scan(stretch, start, jnp.moveaxis(transfer, 2, 0), reverse=True)
+    return Reference(phi, psi, log_scales.sum(axis=0), jnp.full(len(is_open), jnp.nan))

@@ -1,48 +1,48 @@
 """The boundary at r_max for every channel of many points."""
 
-import jax
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxqdt.propagation.equations import Channels, Point
 from jaxqdt.propagation.free_waves import Boundary, Lane, Tail, boundary
-from jaxqdt.running.batching import map_points
-from jaxqdt.support.arrays import Array, assign, compiled_if_traced, is_traced, namespace
+from jaxqdt.running.batching import Cost, map_points
+from jaxqdt.support.arrays import Array, fused, namespace
 
 EMPTY = 40.0  # kappa r_max past which a closed channel has nothing left at r_max
+_LANE_COST = Cost(32, 100_000, "adding the tail")
 
 
-def boundaries(tail: Tail, channels: Channels, points: Point, *, coupled: bool) -> Boundary:
-    """Each array is shaped (point, ..., channel)."""
-    count, size = points.kappa2.shape
-    if is_traced(tail, points):
-        needed, width = np.ones((count, size), bool), 64
-    else:
-        width = 24
-        needed = (points.kappa2 < (EMPTY / tail.r[0]) ** 2) | channels.entrance
-    point, channel = np.nonzero(needed)
-    lanes, incoming = _lanes(channels, points, point, channel)
-    found = map_points(boundary, (tail,), (lanes, incoming if coupled and size > 1 else None), width)
-
-    if needed.all():
-        return _by_point(found, size)
-    decaying = np.stack([np.ones((count, size)), -np.sqrt(np.abs(points.kappa2))], axis=1)
-    whole = Boundary(np.zeros((count, 2, size)), decaying, np.zeros((count, size)), np.zeros((count, 2, 2, size)))
-    return jax.tree.map(lambda empty, part: assign(empty, (point, ..., channel), part), whole, found)
+def boundaries(tail: Tail, channels: Channels, points: Point, reaching: np.ndarray, *, coupled: bool) -> Boundary:
+    """Each array is shaped (point, ..., channel). Only the channels in `reaching` feel the tail."""
+    lanes, incoming = _lanes(channels, points, reaching)
+    is_coupled = coupled and len(channels.l) > 1
+    found = map_points(boundary, (tail,), (lanes, incoming if is_coupled else None), _LANE_COST)
+    source = np.arange(len(channels.l)) + len(reaching)
+    source[reaching] = np.arange(len(reaching))
+    return _by_channel(found, points.kappa2, source)
 
 
-@compiled_if_traced()
-def _lanes(channels: Channels, points: Point, point: Array, channel: Array) -> tuple[Lane, Lane]:
-    """The chosen channels, and the entrance that goes with each."""
-    entrance = channels.entrance.argmax() + 0 * channel
-    own = points.rotation[point, :, channel]
-    coupled_to = (own @ channels.couplings).swapaxes(0, 1)
-    to_itself, to_entrance = ((coupled_to * v[:, None]).sum(axis=2) for v in (own, points.rotation[point, :, entrance]))
-    return (
-        Lane(points.kappa2[point, channel], channels.l[channel], to_itself),
-        Lane(points.kappa2[point, entrance], channels.l[entrance], to_entrance * (channel != entrance)[:, None]),
-    )
+@fused()
+def _lanes(channels: Channels, points: Point, reaching: Int[Array, "lane"]) -> tuple[Lane, Lane]:
+    """The chosen channels of all points in one list, and the entrance that goes with each."""
+    xp, entrance = namespace(channels, points), channels.entrance.argmax() + 0 * reaching
+    own = points.rotation[:, :, reaching]
+    coupled_to = channels.couplings @ own[:, None]
+
+    def lane(channel: Array, weight: Array) -> Lane:
+        couplings = (coupled_to * points.rotation[:, None, :, channel]).sum(axis=2) * weight
+        kappa2 = points.kappa2[:, channel]
+        l = xp.broadcast_to(channels.l[channel], kappa2.shape)
+        return Lane(kappa2.ravel(), l.ravel(), couplings.swapaxes(1, 2).reshape(kappa2.size, -1))
+
+    return lane(reaching, 1.0), lane(entrance, reaching != entrance)
 
 
-@compiled_if_traced(1)
-def _by_point(lanes: Boundary, size: int) -> Boundary:
-    return jax.tree.map(lambda part: namespace(part).moveaxis(part.reshape(-1, size, *part.shape[1:]), 1, -1), lanes)
+@fused()
+def _by_channel(lanes: Boundary, kappa2: Float[Array, "point channel"], source: Int[Array, "channel"]) -> Boundary:
+    """Put the lanes back in their places. Every other channel just decays."""
+    xp, (count, size) = namespace(lanes, kappa2), kappa2.shape
+    decaying = xp.stack([xp.ones((count, size)), -xp.sqrt(xp.abs(kappa2) + 1e-300)], axis=1)
+    empty = Boundary(xp.zeros((count, 2, size)), decaying, xp.zeros((count, size)), xp.zeros((count, 2, 2, size)))
+    by_point = (xp.moveaxis(part.reshape(count, -1, *part.shape[1:]), 1, -1) for part in lanes)
+    return Boundary(*(xp.concatenate(parts, axis=-1)[..., source] for parts in zip(by_point, empty, strict=True)))

@@ -1,94 +1,115 @@
-"""Compiled kernels kept on disk, beside JAX's persistent cache and only when that is on.
+"""Traced kernels kept on disk, beside JAX's persistent cache and only when that is on.
 
-JAX's own cache is looked up after a kernel has been traced and lowered, which takes longer than most sweeps do.
+JAX looks in its own cache after it has traced and lowered a kernel, which takes longer than most sweeps do. So the
+lowered program is kept too, in the format of `jax.export`, under a digest of the code that produced it.
 """
 
 import hashlib
-import os
-import pickle
-import platform
 import threading
-import uuid
 from collections.abc import Callable
-from functools import cache
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import jax
 import jaxlib
-from jax.experimental import serialize_executable
 
 from jaxqdt.files.atomic import replacing
+from jaxqdt.running.fingerprint import fingerprint, modules_behind
 from jaxqdt.support.compiler import compiler_options
+from jaxqdt.support.progress import stage
+from jaxqdt.support.tracing import at_once
+
+MOST_BYTES = 50_000_000  # some thousand kernels; past this, those used longest ago are removed
+_CHECKSUM_BYTES = 32
 
 _loaded: dict[tuple, Any] = {}
 _locks: dict[tuple, threading.Lock] = {}
+_registered: set[type] = set()
+_registering = threading.Lock()
 
 
-@cache
-def _environment() -> bytes:
-    """All but the arguments that decides a kernel's code: our source, JAX and its settings, and the processor."""
-    digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        digest.update(path.read_bytes())
-    processor = Path("/proc/cpuinfo")
-    features = processor.exists() and {
-        line for line in processor.read_text().splitlines() if line.startswith(("flags", "Features"))
-    }
-    device = jax.local_devices()[0]
-    machine = (sorted(features) if features else platform.node(), device.device_kind, device.client.platform_version)
-    versions = (platform.python_version(), jax.__version__, jaxlib.__version__, os.environ.get("XLA_FLAGS"))
-    return digest.digest() + repr((machine, versions)).encode()
-
-
-def compiled(function: Any, static: tuple, arguments: tuple, name: str) -> Callable[..., Any]:
-    """The jitted function(*static, *arguments), ready to call on such arguments. `name` stands for `static`."""
+def compiled(function: Callable[..., Any], static: tuple, arguments: tuple) -> Callable[..., Any]:
+    """function(*static, *arguments), ready to call on the leaves of such arguments."""
     leaves, tree = jax.tree.flatten(arguments)
-    is_unoptimised = jax.config.read("jax_disable_most_optimizations")
-    key = (name, is_unoptimised, tree, tuple((leaf.shape, leaf.dtype.str) for leaf in leaves))
+    shapes = tuple((leaf.shape, leaf.dtype.str) for leaf in leaves)
+    key = (function, static, tree, shapes, jax.config.read("jax_disable_most_optimizations"))
     with _locks.setdefault(key, threading.Lock()):
         if key not in _loaded:
-            _loaded[key] = _load(function, static, arguments, key)
+            with stage("compiling"):
+                _loaded[key] = at_once(_compile, function, static, tree, shapes)
     return _loaded[key]
 
 
-def _load(function: Any, static: tuple, arguments: tuple, key: tuple) -> Any:
+def _compile(function: Callable[..., Any], static: tuple, tree: Any, shapes: tuple) -> Any:
+    def kernel(*leaves: Any) -> Any:
+        return function(*static, *jax.tree.unflatten(tree, leaves))
+
+    inputs = [jax.ShapeDtypeStruct(*shape) for shape in shapes]
+    program: Callable[..., Any] = kernel
+    if folder := _folder():
+        code = [part for part in (function, *static) if callable(part)]
+        _register_results(code)
+        path = folder / f"jaxqdt-{_name(code, static, tree, shapes)}.kernel"
+        program = (_read(path) or _write(path, jax.export.export(jax.jit(kernel))(*inputs))).call
+    return jax.jit(program).lower(*inputs).compile(dict(compiler_options()))
+
+
+def _folder() -> Path | None:
     config: Any = jax.config
     folder = config.jax_compilation_cache_dir
-    if not (folder and config.jax_enable_compilation_cache) or "://" in folder or jax.process_count() > 1:
-        return _compile(function, static, arguments, "kernel")
-    path = Path(folder, f"jaxqdt-{hashlib.sha256(_environment() + repr(key).encode()).hexdigest()}.kernel")
-    # A kernel that came out of JAX's cache cannot be serialised again. Under a new name it is not found there.
-    return _read(path, arguments) or _write(path, _compile(function, static, arguments, f"kernel_{uuid.uuid4().hex}"))
+    return Path(folder) if folder and config.jax_enable_compilation_cache and "://" not in folder else None
 
 
-def _compile(function: Any, static: tuple, arguments: tuple, name: str) -> Any:
-    def kernel(*arguments: Any) -> Any:
-        return function(*static, *arguments)
+def _name(code: list[Callable[..., Any]], static: tuple, tree: Any, shapes: tuple) -> str:
+    options = [part for part in static if not callable(part)]
+    config: Any = jax.config
+    library = (jax.__version__, jaxlib.__version__, jax.default_backend(), config.jax_default_matmul_precision)
+    call = repr((options, str(tree), shapes, library)).encode()
+    return hashlib.sha256(b"".join([*map(fingerprint, code), call])).hexdigest()
 
-    kernel.__name__ = name
-    return jax.jit(kernel).lower(*arguments).compile(dict(compiler_options()))
+
+def _register_results(code: list[Callable[..., Any]]) -> None:
+    """`jax.export` must be told the names of the tuples that a kernel may return."""
+    classes = (value for part in code for module in modules_behind(part) for value in vars(module).values())
+    with _registering:
+        for kind in {value for value in classes if isinstance(value, type) and hasattr(value, "_fields")} - _registered:
+            with suppress(ValueError):  # a reloaded module's class has a name that is taken
+                jax.export.register_namedtuple_serialization(kind, serialized_name=f"{kind.__module__}.{kind.__name__}")
+            _registered.add(kind)
 
 
-def _read(path: Path, arguments: tuple) -> Any:
-    """None if the file is missing, damaged or does not run here."""
+def _read(path: Path) -> Any:
+    """None if the file is missing or damaged, or was renamed."""
     try:
         content = path.read_bytes()
-        if hashlib.sha256(content[32:]).digest() != content[:32]:
-            return None
-        code, inputs, outputs = pickle.loads(content[32:])
-        kernel = serialize_executable.deserialize_and_load(code, inputs, outputs, execution_devices=jax.local_devices())
-        jax.block_until_ready(kernel(*arguments))
-    except (OSError, jax.errors.JaxRuntimeError):
+    except OSError:
         return None
-    return kernel
+    if content[:_CHECKSUM_BYTES] != _checksum(path, content[_CHECKSUM_BYTES:]):
+        return None
+    with suppress(OSError):
+        path.touch()
+    return jax.export.deserialize(bytearray(content[_CHECKSUM_BYTES:]))
 
 
-def _write(path: Path, kernel: Any) -> Any:
-    try:
-        content = pickle.dumps(serialize_executable.serialize(kernel))
+def _write(path: Path, exported: Any) -> Any:
+    with suppress(OSError, ValueError):  # a full or read-only cache costs only time
+        content = bytes(exported.serialize())
+        path.parent.mkdir(parents=True, exist_ok=True)
         with replacing(path) as temporary:
-            temporary.write_bytes(hashlib.sha256(content).digest() + content)
-    except (OSError, ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
-        pass  # a full cache, or a device that cannot store code, costs only time
-    return kernel
+            temporary.write_bytes(_checksum(path, content) + content)
+        _evict(path.parent)
+    return exported
+
+
+def _checksum(path: Path, content: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + content).digest()
+
+
+def _evict(folder: Path) -> None:
+    files = [(path.stat(), path) for path in folder.glob("jaxqdt-*.kernel")]
+    total = 0
+    for status, path in sorted(files, key=lambda file: -file[0].st_mtime):
+        total += status.st_size
+        if total > MOST_BYTES:
+            path.unlink(missing_ok=True)

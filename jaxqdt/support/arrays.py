@@ -1,6 +1,7 @@
-"""Telling plain numbers from traced ones.
+"""Arithmetic that is written once for NumPy and JAX arrays.
 
-Set-up arithmetic runs in NumPy when its inputs are plain, so that it compiles nothing, and in JAX when they are traced.
+Thresholds and potentials are cheap. Given NumPy arrays they are worked out on the spot, which spares planning a
+compilation for each. Given JAX arrays they become part of the caller's program.
 """
 
 import sys
@@ -11,56 +12,35 @@ from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 
-Array: TypeAlias = Any  # a NumPy array, a JAX array or a tracer
+Array: TypeAlias = Any  # of NumPy or of JAX
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def is_traced(*trees: Any) -> bool:
-    jax = sys.modules.get("jax")
-    return jax is not None and any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
-
-
 def namespace(*trees: Any) -> ModuleType:
-    """jax.numpy if any leaf is traced, otherwise numpy."""
-    return sys.modules["jax.numpy"] if is_traced(*trees) else np
+    """jax.numpy if any leaf is a JAX array, otherwise numpy."""
+    jax = sys.modules.get("jax")
+    holds_jax = jax is not None and any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees))
+    return sys.modules["jax.numpy"] if holds_jax else np
 
 
-def compiled_if_traced(*static: int) -> Callable[[Function], Function]:
-    """Run as plain NumPy if possible. Otherwise compile as one piece, which is quicker than one operation at a time."""
+def fused(*static: int) -> Callable[[Function], Function]:
+    """For JAX arrays, compile the function as one piece, which is quicker than one operation at a time."""
 
     def decorate(function: Function) -> Function:
         compiled = cache(lambda: sys.modules["jax"].jit(function, static_argnums=static))
 
         @wraps(function)
         def dispatch(*arguments: Any) -> Any:
-            return (compiled() if is_traced(arguments) else function)(*arguments)
+            return (function if namespace(arguments) is np else compiled())(*arguments)
 
         return cast(Function, dispatch)
 
     return decorate
 
 
-def known_value(array: Array) -> np.ndarray | None:
-    """The numbers in an array. Differentiation leaves them known; jit and vmap do not."""
-    if is_traced(array):
-        array = array.to_concrete_value()
-    return None if array is None else np.asarray(array)
-
-
-def untraced(tree: Any) -> Any:
+def constant(tree: Any) -> Any:
     """The same numbers, with no derivative attached."""
-    jax = sys.modules["jax"]
-    return jax.tree.map(
-        lambda leaf: jax.lax.stop_gradient(leaf) if known_value(leaf) is None else known_value(leaf), tree
-    )
-
-
-def assign(array: Array, index: Any, values: Array) -> Array:
-    """array[index] = values, in place unless something is traced."""
-    if is_traced(array, values):
-        return sys.modules["jax.numpy"].asarray(array).at[index].set(values)
-    array[index] = values
-    return array
+    return tree if namespace(tree) is np else sys.modules["jax"].lax.stop_gradient(tree)
 
 
 def concatenate(trees: list) -> Any:
@@ -70,27 +50,48 @@ def concatenate(trees: list) -> Any:
     return sys.modules["jax"].tree.map(lambda *leaves: namespace(leaves).concatenate(leaves), *trees)
 
 
+def blanked(array: Array, ok: Array) -> Array:
+    """NaN for the entries, along the leading axes, that are not ok."""
+    return array * namespace(ok).where(ok, 1.0, np.nan).reshape(ok.shape + (1,) * (array.ndim - ok.ndim))
+
+
+@fused()
+def ratio(top: Array, bottom: Array) -> Array:
+    """NaN where it has no meaning, without letting that NaN into the derivatives of other entries."""
+    xp = namespace(top, bottom)
+    valid = xp.isfinite(top) & xp.isfinite(bottom) & (bottom != 0)
+    return xp.where(valid, xp.where(valid, top, 0) / xp.where(valid, bottom, 1), np.nan)
+
+
+def squared_modulus(z: Array) -> Array:
+    return z.real**2 + z.imag**2
+
+
+def overwrite(array: Array, index: Any, values: Array) -> Array:
+    """array[index] = values, in place for NumPy arrays."""
+    if (xp := namespace(array, values)) is not np:
+        return xp.asarray(array).at[index].set(values)
+    array[index] = values
+    return array
+
+
+def repeat(step: Callable[[Array], Array], state: Array, times: int) -> Array:
+    """Apply a step several times. For JAX arrays this is one loop, which compiles once."""
+    if namespace(state) is not np:
+        return sys.modules["jax"].lax.scan(lambda state, _: (step(state), None), state, length=times)[0]
+    for _ in range(times):
+        state = step(state)
+    return state
+
+
 def iterate(step: Callable[[Any], Any], state: Any, most: int, is_done: Callable[[Any], Array]) -> Any:
-    """Repeat a step until done. It is a compiled loop only if it has to be."""
-    jax = sys.modules["jax"]
+    """Repeat a step until done, and at most so often. For JAX arrays this is one loop, which carries no derivative."""
     state = step(state)
-    if is_traced(state):
-        carry = jax.lax.while_loop(
-            lambda c: (c[0] < most) & ~is_done(c[1]), lambda c: (c[0] + 1, step(c[1])), (1, state)
-        )
-        return carry[1]
+    if namespace(state) is not np:
+        loop = sys.modules["jax"].lax.while_loop
+        return loop(lambda c: (c[0] < most) & ~is_done(c[1]), lambda c: (c[0] + 1, step(c[1])), (1, state))[1]
     for _ in range(most - 1):
         if is_done(state):
             break
         state = step(state)
     return state
-
-
-def settle(tree: Any) -> Any:
-    """Bring a kernel's untraced results to the host."""
-    return sys.modules["jax"].tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), tree)
-
-
-def is_staging() -> bool:
-    """Whether JAX is recording operations for later, as under jit, instead of running them."""
-    return is_traced(sys.modules["jax"].device_put(np.float64(0)))

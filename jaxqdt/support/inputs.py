@@ -6,9 +6,10 @@ import jax
 import numpy as np
 
 from jaxqdt.errors import AccuracyWarning, InputError
-from jaxqdt.support.arrays import Array, is_traced, known_value
+from jaxqdt.support.arrays import Array
 from jaxqdt.support.process import check_process
 from jaxqdt.support.quantities import in_unit
+from jaxqdt.support.tracing import is_traced, known_value
 
 
 def as_real(value: Array, name: str, *, least: float = -np.inf, most: float = np.inf, unit: str | None = None) -> Array:

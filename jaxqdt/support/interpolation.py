@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from jaxqdt.support.arrays import Array, compiled_if_traced, namespace
+from jaxqdt.support.arrays import Array, fused, namespace
+
+_ROUNDING = 1e-12
 
 
 @cache
@@ -18,7 +20,7 @@ def _unit_nodes(count: int) -> np.ndarray:
     return chebyshev.chebpts2(count) if count > 1 else np.zeros(1)
 
 
-@compiled_if_traced(1)
+@fused(1)
 def _weights(unit: Array, count: int) -> Array:
     rows = [1 + 0 * unit, unit]
     while len(rows) < count:
@@ -40,16 +42,20 @@ class Axis(NamedTuple):
     def from_unit(self, x: Array) -> Array:
         return (self.low * (1 - x) + self.high * (1 + x)) / 2
 
-    def coefficients(self, values: np.ndarray, axis: int = 0) -> np.ndarray:
-        return np.tensordot(_analysis(self.size), values, (1, axis))
+    def holds(self, x: Array) -> Array:
+        slack = _ROUNDING * (abs(self.low) + abs(self.high))
+        return (x >= self.low - slack) & (x <= self.high + slack)
+
+    def coefficients(self, values: Array, axis: int = 0) -> Array:
+        return namespace(values).tensordot(_analysis(self.size), values, (1, axis))
 
     def weights(self, x: Array) -> Array:
         """The matrix that takes values at the nodes to values at x."""
         return _weights((2 * x - self.low - self.high) / (self.high - self.low or 1.0), self.size)
 
-    def error(self, values: np.ndarray, axis: int = 0) -> np.ndarray:
+    def error(self, values: Array, axis: int = 0) -> Array:
         """The size of the last two coefficients, for each entry of the other axes."""
-        last = np.abs(self.coefficients(values, axis)[1:][-2:])
+        last = abs(self.coefficients(values, axis)[1:][-2:])
         return last.sum(axis=0)
 
 

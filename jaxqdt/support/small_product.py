@@ -26,11 +26,17 @@ def _result(a: Any, b: Any) -> Any:
 
 
 def _multiply(a: Array, b: Array) -> Array:
-    def terms() -> Array:
-        return sum(a[..., k, None, :] * b[..., None, k, :, :] for k in range(b.shape[-3]))
+    return sum(a[..., k, None, :] * b[..., None, k, :, :] for k in range(b.shape[-3]))
 
-    # The branch is always taken. It is there because XLA fuses nothing across one.
-    return jax.lax.cond(jax.lax.optimization_barrier(True), terms, lambda: jnp.zeros((*a.shape[:-2], *b.shape[-2:])))
+
+def _multiply_on_cpu(a: Array, b: Array) -> Array:
+    """The branch is always taken. It is there because XLA fuses nothing across one. A GPU would wait for it."""
+    shape = (*a.shape[:-2], *b.shape[-2:])
+    return jax.lax.cond(jax.lax.optimization_barrier(True), lambda: _multiply(a, b), lambda: jnp.zeros(shape))
+
+
+def _multiply_on_accelerator(a: Array, b: Array) -> Array:
+    return jax.lax.optimization_barrier(_multiply(a, b))
 
 
 def _batch(operands: tuple[Array, Array], axes: tuple[int | None, int | None]) -> tuple[Array, int]:
@@ -49,7 +55,8 @@ def _transpose(cotangent: Array, a: Array, b: Array) -> tuple[Array | None, Arra
 
 _product.def_impl(jax.jit(_multiply))
 _product.def_abstract_eval(_result)
-mlir.register_lowering(_product, mlir.lower_fun(_multiply, multiple_results=False))
+mlir.register_lowering(_product, mlir.lower_fun(_multiply_on_accelerator, multiple_results=False))
+mlir.register_lowering(_product, mlir.lower_fun(_multiply_on_cpu, multiple_results=False), platform="cpu")
 ad.defjvp(_product, lambda da, a, b: small_product(da, b), lambda db, a, b: small_product(a, db))
 ad.primitive_transposes[_product] = _transpose
 batching.primitive_batchers[_product] = _batch

@@ -10,3 +10,5 @@ FINE_STRUCTURE = 7.2973525693e-3
 
 BOHR_IN_CM = 0.529177210903e-8
 VELOCITY_IN_CM_S = 2.18769126364e8
+
+MEAN_LENGTH = 0.4779888  # Gribakin and Flambaum's mean scattering length, over (2 mu C6)^(1/4)

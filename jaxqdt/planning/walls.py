@@ -7,20 +7,23 @@ phase is one bound level.
 import dataclasses
 from collections.abc import Mapping
 from functools import lru_cache
+from typing import Any
 
 import jax
 import numpy as np
 
-from jaxqdt.channels.pair import Pair
 from jaxqdt.channels.system import Frame, Structure, System
 from jaxqdt.errors import CalculationError
-from jaxqdt.observables.resonances import MEAN_LENGTH
+from jaxqdt.planning.layout import solver_for
 from jaxqdt.potentials.curves import Curves
 from jaxqdt.propagation.settings import Settings
-from jaxqdt.running.solver import Solver
-from jaxqdt.support.arrays import Array, is_traced, iterate, known_value, namespace, untraced
+from jaxqdt.support.arrays import Array, iterate, namespace
 from jaxqdt.support.inputs import as_real
+from jaxqdt.support.tracing import is_traced, known_value, settle, untraced
+from jaxqdt.support.units import MEAN_LENGTH
 
+_SETTLED = 1e-7  # radians; one more Newton step follows
+_MOST_STEPS = 20
 _NUDGE = 1e-9  # hartree / bohr^2: some 1e-4 radians
 
 
@@ -61,13 +64,16 @@ def _structure(curves: Curves, mass: float, spin: str) -> _CurveStructure:
     )
 
 
-def _mean_length(pair: Pair) -> float:
-    return MEAN_LENGTH * (2 * pair._structure.mass * pair._structure.defaults["C6"]) ** 0.25
+def _mean_length(pair: System) -> float:
+    return MEAN_LENGTH * (2 * pair.structure.mass * pair.structure.defaults["C6"]) ** 0.25
 
 
-def phase_of(pair: Pair, spin: str, **changes: Array) -> Array:
-    structure = _structure(pair._structure.curves, pair._structure.mass, spin)
-    solver = Solver(_Curve._unflatten(structure, (pair.params | changes,)), Settings(), (0, 0), (0, 0))
+def curve_of(pair: System, spin: str, **changes: Array) -> System:
+    return _Curve.of(_structure(pair.structure.curves, pair.structure.mass, spin), settle(pair.params | changes))
+
+
+def phase_of(pair: System, spin: str, **changes: Array) -> Array:
+    solver = solver_for(curve_of(pair, spin, **changes), Settings(), (0, 0), (0, 0))
     response = solver.respond(np.zeros(1), np.zeros(1))
     sign = 1 - 2 * (response.levels_below[0] % 2)
     denominator = sign * response.denominator[0].real * _mean_length(pair)
@@ -75,19 +81,19 @@ def phase_of(pair: Pair, spin: str, **changes: Array) -> Array:
     return np.pi * response.levels_below[0] + namespace(response).arctan2(denominator, numerator - denominator)
 
 
-def scattering_length(pair: Pair, spin: str) -> Array:
+def scattering_length(pair: System, spin: str) -> Array:
     return length_at(pair, phase_of(pair, spin))
 
 
-def length_at(pair: Pair, phase: Array) -> Array:
+def length_at(pair: System, phase: Array) -> Array:
     return _mean_length(pair) * (1 + 1 / namespace(phase).tan(phase))
 
 
-def phase_for(pair: Pair, length: Array, levels: Array) -> Array:
+def phase_for(pair: System, length: Array, levels: Array) -> Array:
     return np.pi * levels + namespace(length).arctan2(_mean_length(pair), length - _mean_length(pair))
 
 
-def wall_for(pair: Pair, spin: str, phase: Array) -> Array:
+def wall_for(pair: System, spin: str, phase: Array) -> Array:
     """The wall shift that gives this phase, differentiable in the phase and in the other parameters."""
     name, plain, wanted = f"wall_{spin}", untraced(pair), untraced(phase)
 
@@ -97,20 +103,20 @@ def wall_for(pair: Pair, spin: str, phase: Array) -> Array:
         slope, miss = (above - below) / (2 * _NUDGE), (above + below) / 2 - wanted
         return wall - miss / slope, slope, miss
 
-    wall, slope, miss = iterate(newton, (plain.params[name],), 20, lambda state: abs(state[2]) < 1e-7)
-    if known_value(miss) is not None and not abs(miss) < 1e-7:
+    wall, slope, miss = iterate(newton, (plain.params[name],), _MOST_STEPS, lambda state: abs(state[2]) < _SETTLED)
+    if known_value(miss) is not None and not abs(miss) < _SETTLED:
         raise CalculationError(
             f"no shift of the {spin} wall gives that scattering length. Change the other parameters less."
         )
     # The last step is taken with derivatives attached, as the implicit-function theorem asks.
     wall = wall - (phase_of(pair, spin, **{name: wall}) - phase) / slope
-    return namespace(miss).where(abs(miss) < 1e-7, 1.0, np.nan) * wall
+    return namespace(miss).where(abs(miss) < _SETTLED, 1.0, np.nan) * wall
 
 
-def with_scattering_length(pair: Pair, spin: str, length: Array) -> Pair:
-    levels = phase_of(pair, spin, **pair._structure.defaults) // np.pi
-    phase = phase_for(pair, as_real(length, f"a_{spin}"), levels)
-    batch = np.broadcast_shapes(pair._batch_shape(), np.shape(phase))
+def with_scattering_length(pair: System, spin: str, length: Array) -> Any:
+    levels = phase_of(pair, spin, **pair.structure.defaults) // np.pi
+    phase = phase_for(pair, as_real(length, f"a_{spin}", unit="bohr"), levels)
+    batch = np.broadcast_shapes(pair.batch_shape, np.shape(phase))
     if not batch:
         return pair.replace(**{f"wall_{spin}": wall_for(pair, spin, phase)})
 

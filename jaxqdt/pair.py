@@ -1,6 +1,5 @@
-"""Two alkali atoms in a chosen entrance channel."""
+"""Two alkali atoms in a chosen entrance channel. It stands above planning, which its scattering lengths need."""
 
-import importlib
 import os
 from collections.abc import Iterable
 from typing import Any, Self
@@ -11,6 +10,7 @@ from jaxqdt.atoms.states import parse_state
 from jaxqdt.channels.alkali import AlkaliStructure, Channel, alkali_structure, is_allowed
 from jaxqdt.channels.system import System
 from jaxqdt.errors import InputError
+from jaxqdt.planning import walls
 from jaxqdt.potentials import notices
 from jaxqdt.potentials.curves import SPINS
 from jaxqdt.potentials.library import Potential, load_potential
@@ -18,11 +18,6 @@ from jaxqdt.support.arrays import Array
 from jaxqdt.support.inputs import as_whole
 
 LENGTHS = {f"a_{spin}": spin for spin in SPINS}
-
-
-def _walls() -> Any:
-    """Scattering lengths need a solution first, and the solvers import this module."""
-    return importlib.import_module("jaxqdt.fitting.walls")
 
 
 class Pair(System):
@@ -80,27 +75,27 @@ class Pair(System):
             if name in values:
                 if f"wall_{spin}" in values:
                     raise InputError(f"{name} and wall_{spin} both move one wall. Give one of them.")
-                pair = _walls().with_scattering_length(pair, spin, values[name])
+                pair = walls.with_scattering_length(pair, spin, values[name])
         return pair
 
     @property
     def a_singlet_bohr(self) -> Array:
-        return _walls().scattering_length(self, "singlet")
+        return walls.scattering_length(self, "singlet")
 
     @property
     def a_triplet_bohr(self) -> Array:
-        return _walls().scattering_length(self, "triplet")
+        return walls.scattering_length(self, "triplet")
 
     def _settable(self) -> list[str]:
         return [*LENGTHS, *self.params]
 
-    def _with_wave(self, l: int, ml: int) -> Self | None:
+    def with_wave(self, l: int, ml: int) -> Self | None:
         structure = self._structure
         entrance = structure.channels[self.entrance]._replace(l=l, ml=ml)
         if not is_allowed(entrance.a, entrance.b, l):
             return None
         lmax = None if structure.lmax is None else max(structure.lmax, l)
-        return self._unflatten(alkali_structure(entrance, lmax, structure.potential, structure.kept), (self.params,))
+        return self.of(alkali_structure(entrance, lmax, structure.potential, structure.kept), self.params)
 
     def __repr__(self) -> str:
         size, potential = len(self.channels), self._structure.potential

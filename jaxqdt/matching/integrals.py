@@ -1,0 +1,114 @@
+"""Integrals over a level's wavefunction, zone by zone, for a mesh with stretches.
+
+Outside r_m the wave comes from inverse iteration. Inside, it is the regular solution that ends on the same value, and
+that solution is smooth in field and energy, so that many levels can share a few propagations.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Complex, Float
+
+from jaxqdt.matching.elimination import TYPICAL_PHASE
+from jaxqdt.matching.mqdt import ShortRange, WeakOutside, at_match, hand_over
+from jaxqdt.matching.waves import at_edges, beyond_edge
+from jaxqdt.propagation.chain import chain, from_wall
+from jaxqdt.propagation.equations import Channels, Point, Zone
+from jaxqdt.propagation.free_waves import Boundary, Tail
+from jaxqdt.propagation.numerov import by_step, from_channels, inner_terms, inner_transfer, to_channels
+from jaxqdt.propagation.reference import unit_pair
+from jaxqdt.propagation.weak_coupling import KICK_WEIGHTS, through_kicks, uncoupled_solutions, weak_transfer
+from jaxqdt.support.arrays import Array
+from jaxqdt.support.linalg import invert
+
+# Gregory's correction to the last nodes of a sum, of seventh order.
+END_WEIGHTS = np.array([61343, 55031, 75242, 37738, 84199, 19087]) / 60480
+
+
+class Outer(NamedTuple):
+    overlap: Float[Array, "channel channel"]
+    at_kicks: Float[Array, "kick stretch t"]  # the integral of F couplings F that each point stands for
+    on_tail: Float[Array, "point t"]  # F couplings F itself
+    regular: Complex[Array, "basis"]  # the combination of `regular_solutions` that continues it inside r_m
+
+
+class Inner(NamedTuple):
+    overlap: Float[Array, "channel channel"]
+    at_nodes: Float[Array, "node t"]  # z couplings z, from the second node to r_m
+
+
+def term_densities(values: Float[Array, "*r channel"], couplings: Float[Array, "t channel channel"]) -> Array:
+    """F couplings F, shaped (*r, t)."""
+    applied = (values @ couplings.reshape(-1, couplings.shape[-1]).T).reshape(*values.shape[:-1], *couplings.shape[:2])
+    return (applied * values[..., None, :]).sum(axis=-1)
+
+
+def outer_integrals(
+    outside: WeakOutside,
+    tail: Tail,
+    tail_weights: Float[Array, "point"],
+    channels: Channels,
+    point: Point,
+    far: Boundary,
+    inside: ShortRange,
+) -> Outer:
+    """The exit channels, whose waves have no norm, are left out."""
+    stretches, is_open, y_inside = outside.stretches, point.kappa2 <= 0, at_match(inside, point).log_derivative
+    y, first_pair = hand_over(y_inside, outside.handover, channels, point)
+    uncoupled = uncoupled_solutions(stretches, channels, point, first_pair)
+    transfer = weak_transfer(stretches, channels, point, uncoupled)
+    regular = chain(y, transfer, outside.counting)
+    values, slopes, _ = at_edges(regular, transfer, unit_pair(far, is_open), far, channels, point, is_level=True)
+    values, counted = values.real, ~is_open | channels.entrance
+
+    _, waves = through_kicks(stretches, channels, point, uncoupled, (values[:-1, :, None], slopes.real[..., None]))
+    waves, beyond = waves[..., 0] * counted, beyond_edge(values[-1], tail, channels, point)
+    weights, couplings = KICK_WEIGHTS[:, None] * stretches.width, channels.asymptotic(point)
+    overlap = jnp.einsum("ks,ksi,ksj->ij", weights, waves, waves) + (beyond.T * tail_weights[1:]) @ beyond
+    return Outer(
+        overlap,
+        weights[..., None] * term_densities(waves, couplings),
+        term_densities(beyond, couplings),
+        from_channels(y_inside @ values[0] + 1j * TYPICAL_PHASE * values[0], point),
+    )
+
+
+def regular_solutions(zone: Zone, channels: Channels, point: Point) -> Complex[Array, "block 2 basis basis"]:
+    """The value and difference at the start of each block, of the solutions that end as (Y + i/6)^-1."""
+    regular = from_wall(inner_transfer(zone, channels, point))
+    cayley = invert(regular.log_derivative + 1j * TYPICAL_PHASE * jnp.eye(len(channels.l))).matrix
+
+    def backward(value: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
+        value = block[0] @ value
+        return value, jnp.stack([value, block[1] @ value])
+
+    steps = (regular.back_steps, regular.at_starts)
+    real, imaginary = jnp.split(
+        jax.lax.scan(backward, jnp.hstack([cayley.real, cayley.imag]), steps, reverse=True)[1], 2, -1
+    )
+    return jax.lax.complex(real, imaginary)
+
+
+def inner_integrals(zone: Zone, channels: Channels, point: Point, starts: Float[Array, "block 2 basis"]) -> Inner:
+    """Numerov's plain steps carry the wave across each block, which is short enough for their lower order."""
+    weights, matrices, thresholds = inner_terms(zone, channels, point)
+    weights = jnp.column_stack([zone.radial, zone.energy])
+    dense, size = jnp.concatenate([matrices[:-2], thresholds[None]]), len(channels.l)
+    diagonal = zone.centrifugal[:, None] * channels.barrier + zone.curvature[:, None]
+
+    def step(state: tuple[Array, Array], node: tuple[Array, Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        def apply(u: Array) -> tuple[Array, Array]:
+            terms = (u @ dense.reshape(-1, size).T).reshape(len(u), -1, size)
+            return (node[0][..., None] * terms).sum(axis=1) + node[1] * u, terms
+
+        u = state[0] + state[1]
+        once, terms = apply(u)
+        z = u + once / 12
+        return (u, state[1] + once + apply(once)[0] / 12), (z, (terms[:, :-1] * (2 * z - u)[:, None]).sum(axis=-1))
+
+    _, found = jax.lax.scan(step, (starts[:, 0], starts[:, 1]), (by_step(weights)[0], by_step(diagonal)[0]))
+    z, densities = (part.swapaxes(0, 1).reshape(-1, part.shape[-1]) for part in found)
+    ends = np.append(np.ones(len(z) - len(END_WEIGHTS)), END_WEIGHTS)
+    return Inner(to_channels((z.T * ends * zone.energy[1:-2]) @ z, point), densities * ends[:, None])

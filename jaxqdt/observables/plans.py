@@ -1,0 +1,148 @@
+"""Plans: the adaptive work done once, so that what follows is pure JAX."""
+
+import warnings
+from collections.abc import Callable, Hashable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxqdt.channels.system import System
+from jaxqdt.errors import AccuracyWarning, InputError
+from jaxqdt.observables.requests import check_system, read_energies, read_range
+from jaxqdt.planning.design import Charted, Design
+from jaxqdt.propagation.settings import Settings
+from jaxqdt.running.batching import accelerator_bytes
+from jaxqdt.running.charts import Series
+from jaxqdt.support.arrays import Array
+from jaxqdt.support.inputs import as_known
+from jaxqdt.support.tracing import is_hidden, is_traced, known_value, plain, settle
+from jaxqdt.support.units import MICROKELVIN
+
+_NOTABLE_GAP = 1e-6  # of the range of fields
+_SETS_AT_ONCE = 256  # of parameters on an accelerator, for one channel; a CPU gains nothing from more than one
+
+
+class Plan(System):
+    """A `Pair` or a `Model` with a design for a range of fields and energies. Make one with `plan`.
+
+    It is a pytree whose leaves are `params`, and it goes wherever the system goes.
+    """
+
+    def __init__(self, design: Design, params: dict[str, Array]) -> None:
+        self.design, self.params, self._structure = design, params, design.system.structure
+
+    def _flatten(self) -> tuple[tuple[Any], Any]:
+        return (self.params,), self.design
+
+    @classmethod
+    def _unflatten(cls, design: Any, children: Any) -> Self:
+        return cls(design, *children)
+
+    @property
+    def system(self) -> Any:
+        """The `Pair` or `Model` with the plan's present parameters."""
+        return self.design.system.with_params(settle(self.params))
+
+    @property
+    def field_G(self) -> tuple[float, float]:
+        return self.design.fields
+
+    @property
+    def energy_uK(self) -> tuple[float, float]:
+        low, high = (float(f"{energy / MICROKELVIN:.15g}") for energy in self.design.energies)
+        return low, high
+
+    @property
+    def a_singlet_bohr(self) -> Array:
+        return self.system.a_singlet_bohr
+
+    @property
+    def a_triplet_bohr(self) -> Array:
+        return self.system.a_triplet_bohr
+
+    @property
+    def is_as_planned(self) -> bool:
+        """Whether the parameters are plainly those that the design was made for, so that its numbers still hold."""
+        planned = self.design.system.params
+        return not is_traced(self) and all(
+            np.array_equal(known_value(self.params[name]), planned[name]) for name in planned
+        )
+
+    def replace(self, **values: Array) -> Self:
+        """The same design with other parameter values. An array of values adds a leading axis to every result."""
+        return type(self)(self.design, self.system.replace(**values).params)
+
+    def with_wave(self, l: int, ml: int) -> Self | None:
+        design = self.design.in_wave(l, ml)
+        return design and type(self)(design, self.params)
+
+    def series(self, charted: Charted) -> Series:
+        """One of the design's charts, filled in for the present parameters."""
+        return charted.series if self.is_as_planned else charted.refilled(self.system)
+
+    def check_settings(self, settings: Settings | None) -> None:
+        if settings not in (None, self.design.settings):
+            raise InputError("these settings are not the plan's. Give them to `plan`, and leave them out here.")
+
+    def over_sets(self, key: Hashable, job: Callable[..., Any], *arguments: Array) -> Any:
+        """job(plan, *arguments) for every set of an array of parameters, as one program that is kept under `key`."""
+        shape, fixed = self.batch_shape, {name: value for name, value in self.params.items() if not np.ndim(value)}
+        swept = {name: jnp.broadcast_to(value, shape).ravel() for name, value in self.params.items() if np.ndim(value)}
+        at_once = None if accelerator_bytes() is None else max(1, _SETS_AT_ONCE // len(self.channels) ** 2)
+
+        def program(fixed: dict, swept: dict, *arguments: Array) -> Any:
+            return jax.lax.map(lambda one: job(Plan(self.design, fixed | one), *arguments), swept, batch_size=at_once)
+
+        stacked = self.design.kept(("program", key), lambda: jax.jit(program))(fixed, swept, *arguments)
+        return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), stacked)
+
+    def __repr__(self) -> str:
+        return f"plan({self.design.system!r}, field_G={self.field_G}, energy_uK={self.energy_uK})"
+
+
+def plan(
+    system: System,
+    field_G: tuple[float, float],
+    energy_uK: tuple[float, float] = (1e-3, 1e-3),
+    *,
+    settings: Settings | None = None,
+) -> Plan:
+    """Do the adaptive work for a range of fields and energies once.
+
+    With the plan in place of the system, `scatter`, `resonances`, `bound_levels` and `thermal_rates` are pure JAX.
+    They work under jit, vmap and grad, in the parameters too, and return device arrays of fixed shape. The plan serves
+    its ranges, the threshold, temperatures among its energies, and parameters near the system's own. Whatever it
+    cannot serve comes back as NaN with `ok` false.
+
+    >>> made = plan(qdt.Pair("Rb85:2,-2", "Rb85:2,-2", potential="Rb2"), field_G=(150, 170))
+    >>> jax.jit(lambda field: qdt.scatter(made, field).ok)(jnp.array([160.0, 180.0])).tolist()
+    [True, False]
+    """
+    check_system(system)
+    if isinstance(system, Plan):
+        system, settings = system.system, settings or system.design.settings
+    if is_hidden(system) or system.batch_shape:
+        raise InputError("a plan needs one plain value of each parameter. Plan first, then use the plan's `replace`.")
+    energies = as_known(read_energies(system, energy_uK), "energy_uK")
+    if energies.shape not in ((), (2,)) or energies.flat[0] > energies.flat[-1]:
+        raise InputError(f"energy_uK is {energy_uK!r}. Give a range (low, high) with low <= high.")
+    fields = read_range(field_G if np.ndim(field_G) else (field_G, field_G))
+    design = Design(plain(system), settings or Settings(), fields, (float(energies.min()), float(energies.max())))
+    _warn_of_gaps(design.sweep(False, False, False), design.settings)
+    return Plan(design, dict(system.params))
+
+
+def _warn_of_gaps(charted: Charted, settings: Settings) -> None:
+    pieces = charted.chart.pieces[0]
+    doubt = known_value(charted.series.doubt)
+    assert doubt is not None
+    gaps = [piece for piece, row in zip(pieces, doubt, strict=False) if (row > settings.accuracy).any()]
+    if gaps and sum(gap.high - gap.low for gap in gaps) >= _NOTABLE_GAP * (pieces[-1].high - pieces[0].low):
+        warnings.warn(
+            f"the plan cannot serve every point from {gaps[0].low:.4g} to {gaps[-1].high:.4g} G, most likely because "
+            "a channel opens there. Those points will have ok = False. Plan for one energy, or use the system itself.",
+            AccuracyWarning,
+            stacklevel=3,
+        )

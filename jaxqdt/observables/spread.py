@@ -1,0 +1,70 @@
+"""The uncertainty that a potential's error budget leaves in resonances and levels that have been found."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from jaxqdt.observables.uncertainty import has_uncertainty, model_error_G, principal_shifts
+from jaxqdt.planning.characters import StateLayout
+from jaxqdt.planning.levels import FoundLevels
+from jaxqdt.planning.resonances import FoundResonances
+from jaxqdt.running.poles import expand
+from jaxqdt.running.solver import Solver
+from jaxqdt.running.states import States, energy_shift
+
+# Differences take this fraction of a standard deviation. A whole one would leave the curved valley in which C6 and the
+# walls make up for each other.
+_FRACTION = 1e-3
+# A width's error costs propagations for each parameter. It is given only for wide resonances of a small basis.
+_WIDE_G, _MOST_CHANNELS = 1e-2, 16
+
+
+def _nudged(solver: Solver) -> list[Solver]:
+    params = solver.system.params
+    moved = (
+        {name: params[name] + _FRACTION * step for name, step in shift.items()}
+        for shift in principal_shifts(solver.system)
+    )
+    return [solver.with_system(solver.system.with_params(params | values)) for values in moved]
+
+
+def _energy_shifts(matcher: Solver, layout: StateLayout, states: States, field: np.ndarray) -> np.ndarray:
+    """For one standard deviation along each principal axis, times the norm: (axis, state)."""
+    solver = layout.solver(matcher)
+    shifts = [energy_shift(states, solver, other, field, 0 * field) for other in _nudged(solver)]
+    return np.reshape(shifts, (-1, len(field))) / _FRACTION
+
+
+@lru_cache(maxsize=8)
+def resonance_sigmas(found: FoundResonances) -> tuple[np.ndarray, np.ndarray]:
+    """Of the positions and of the widths, in gauss."""
+    system, poles = found.solver.system, found.poles
+    width_sigma = np.full(len(found.labels), np.nan)
+    if not has_uncertainty(system):
+        return width_sigma, width_sigma
+    moves = -_energy_shifts(found.solver, found.state_layout, found.states, poles.position.real)
+    moves /= found.states.zeeman.sum(axis=(1, 2))
+    sigma = np.hypot(np.linalg.norm(moves, axis=0), model_error_G(system))
+
+    width = -poles.residue.real / poles.background.real
+    wide = np.flatnonzero((np.abs(width) > _WIDE_G) & system.structure.has_length(found.energy))
+    if wide.size and len(moves) and found.solver.size <= _MOST_CHANNELS:
+        stencils, solver = found.stencils.of(wide), found.solver
+        nodes = np.prod([axis.size for axis in solver.layout.table_axes or ()])
+        solver = solver.with_layout(table_axes=None) if len(stencils.owner) < nodes else solver
+        others = [
+            expand(other, stencils, poles.position[wide] + _FRACTION * move[wide], found.energy)
+            for other, move in zip(_nudged(solver), moves, strict=True)
+        ]
+        changes = [-other.residue.real / other.background.real - width[wide] for other in others]
+        width_sigma[wide] = np.linalg.norm(changes, axis=0) / _FRACTION
+    return sigma, width_sigma
+
+
+def level_sigma(found: FoundLevels, field: np.ndarray) -> np.ndarray:
+    """In hartree. The model error is a distance in field, which each level's slope turns into an energy."""
+    if not has_uncertainty(found.solver.system):
+        return np.full(len(field), np.nan)
+    shifts = np.linalg.norm(_energy_shifts(found.solver, found.state_layout, found.states, field), axis=0)
+    along_field = model_error_G(found.solver.system) * found.states.zeeman.sum(axis=(1, 2))
+    return np.hypot(shifts, along_field) / found.states.norms.sum(axis=1)

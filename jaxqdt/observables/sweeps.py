@@ -1,0 +1,149 @@
+"""The ways into a sweep: from a plan, or from a system, which is planned for whatever numbers can be seen."""
+
+from functools import lru_cache
+
+import jax
+import numpy as np
+
+from jaxqdt.channels.system import System
+from jaxqdt.observables.plans import Plan
+from jaxqdt.observables.requests import LEAST_ENERGY_UK, extent, grid_points, solver_at
+from jaxqdt.planning.design import Design
+from jaxqdt.planning.layout import solver_for
+from jaxqdt.planning.sweeps import Sweep, propagated
+from jaxqdt.planning.tables import tabulated
+from jaxqdt.propagation.settings import Settings
+from jaxqdt.running.layout import Range
+from jaxqdt.running.parts import Probabilities
+from jaxqdt.running.reading import CONVERGED, read
+from jaxqdt.running.solver import Solver
+from jaxqdt.support.arrays import Array, blanked, fused, namespace, overwrite
+from jaxqdt.support.progress import stage
+from jaxqdt.support.tracing import at_once, is_hidden, is_staging, is_traced, known_value, plain, settle
+from jaxqdt.support.units import MICROKELVIN
+
+_NODES_A_POINT = 8  # of a chart, whose short range is shared, cost as much as propagating one point
+_MANY_FIELDS = 5000  # hidden ones, for which it pays to plan the whole range that the settings allow
+_MANY_SETS = 32  # of parameters, for which it pays to compile one program
+
+
+def sweep_plan(plan: Plan, field: Array, energy_uK: Array) -> tuple[Probabilities, Solver]:
+    """Arrays shaped (*parameters, field, energy), and the solver that describes them."""
+    design, known = plan.design, known_value(energy_uK)
+    main = design.sweep(False, is_traced(field), is_traced(energy_uK))
+    if plan.batch_shape and known is not None and not is_traced(energy_uK):
+        found = plan.over_sets(("sweep", known.tobytes()), lambda one, field: sweep_plan(one, field, known)[0], field)
+        return found, main.solver
+    if plan.batch_shape:
+        return plan.over_sets("sweep", lambda *given: sweep_plan(*given)[0], field, energy_uK), main.solver
+
+    energy = _in_hartree(energy_uK)
+    has_threshold = design.energies[0] > 0 and plan.structure.l[plan.entrance] == 0
+    if not design.settings.fast or (not plan.is_as_planned and _NODES_A_POINT * field.size * energy.size < main.nodes):
+        is_planned = (energy >= design.energies[0] * (1 - 1e-12)) | ((energy == 0) & has_threshold)
+        return _every_point(design.direct().with_system(plan.system), *settle((field, energy, is_planned))), main.solver
+
+    def read_chart(at_threshold: bool) -> Probabilities:
+        charted = design.sweep(at_threshold, is_traced(field), is_traced(energy_uK) and not at_threshold)
+        return read(plan.series(charted), field, energy, design.settings.accuracy, strict=False)
+
+    if not has_threshold or (known is not None and known.all()):
+        return read_chart(False), main.solver
+    if known is not None and not known.any():
+        return read_chart(True), main.solver
+    return _where_zero(energy, read_chart(True), read_chart(False)), main.solver
+
+
+@fused()
+def _in_hartree(energy_uK: Array) -> Array:
+    return energy_uK * MICROKELVIN
+
+
+@fused()
+def _where_zero(energy: Array, at_threshold: Probabilities, above: Probabilities) -> Probabilities:
+    return Probabilities(
+        *(namespace(above).where(energy == 0, *pair) for pair in zip(at_threshold, above, strict=True))
+    )
+
+
+def _every_point(solver: Solver, field: Array, energy: Array, is_allowed: Array = True) -> Probabilities:
+    """Propagate each point, on a layout that was made without seeing them."""
+    fields, energies = grid_points(field, energy)
+    *arrays, ok = propagated(solver, fields, energies, np.flatnonzero(~solver.channels.entrance))
+    is_allowed &= (energy >= LEAST_ENERGY_UK * MICROKELVIN * (1 - 1e-12)) | (
+        solver.structure.l[solver.structure.entrance] == 0
+    )
+    ok = (ok & solver.serves(fields, energies)).reshape(len(field), len(energy)) & is_allowed
+    return Probabilities(*(blanked(array.reshape(ok.shape), ok) for array in arrays), ok)
+
+
+def sweep_system(system: System, field: Array, energy_uK: Array, settings: Settings) -> tuple[Probabilities, Solver]:
+    if system.batch_shape:
+        return _over_sets(system, field, energy_uK, settings)
+    energy = energy_uK * MICROKELVIN
+    if is_hidden(system, field, energy):
+        if planned := _plan_for_hidden_fields(system, field, energy, settings):
+            return sweep_plan(planned, field, energy_uK)
+        solver = solver_at(system, field, energy, settings)
+        return _every_point(solver, field, energy), solver
+    if is_staging() and not is_traced(system, field, energy):
+        return at_once(sweep_system, system, field, energy_uK, settings)
+
+    known_field, known_energy = plain((field, energy))
+    planner = solver_for(plain(system), settings, extent(field, (0, 0)), extent(energy, (0, 0)))
+    planner = tabulated(planner, field.size * energy.size / 2, (is_traced(field), is_traced(energy)))
+    solver = planner.with_system(system) if is_traced(system, field, energy) else planner
+    fields = known_field, field if is_traced(field) else known_field
+    energies = known_energy, energy if is_traced(energy) else known_energy
+    return Sweep(planner, solver, fields, energies).run(), planner
+
+
+def _plan_for_hidden_fields(system: System, field: Array, energy: Array, settings: Settings) -> Plan | None:
+    """A plan for every field that the settings allow, if it pays and leaves no gap."""
+    if field.size < _MANY_FIELDS or energy.size > 1 or is_traced(system, energy) or not settings.fast:
+        return None
+    fields, values = (
+        (-settings.max_field_G, settings.max_field_G),
+        tuple((name, float(value)) for name, value in system.params.items()),
+    )
+    design = _design(type(system), system.structure, values, settings, fields, extent(energy, (0, 0)))
+    doubt = np.asarray(design.sweep(False, False, False).series.doubt)
+    return Plan(design, system.params) if (doubt <= CONVERGED * settings.accuracy).all() else None
+
+
+@lru_cache(maxsize=16)
+def _design(
+    kind: type[System], structure: object, values: tuple, settings: Settings, fields: Range, energies: Range
+) -> Design:
+    """Kept, so that a repeated call finds its charts and its compiled programs."""
+    return Design(kind.of(structure, {name: np.float64(value) for name, value in values}), settings, fields, energies)
+
+
+def _over_sets(system: System, field: Array, energy_uK: Array, settings: Settings) -> tuple[Probabilities, Solver]:
+    """Many sets of parameters are one batch on a plan for their middle. Those that it cannot serve are taken singly."""
+    shape, swept = system.batch_shape, [name for name, value in system.params.items() if np.ndim(value)]
+    sets = {name: namespace(system).broadcast_to(system.params[name], shape).ravel() for name in swept}
+    count, solvers = int(np.prod(shape)), []
+
+    def one(values: dict[str, Array]) -> Probabilities:
+        found, solver = sweep_system(system.with_params(system.params | values), field, energy_uK, settings)
+        solvers.append(solver)
+        return found
+
+    if is_hidden(system, field, energy_uK) or is_staging():
+        return jax.lax.map(one, sets, batch_size=max(1, _MANY_SETS // (field.size * energy_uK.size))), solvers[0]
+    if count <= _MANY_SETS or is_traced(system, field, energy_uK):
+        with stage("parameter sets", count) as advance:
+            singly = [(one({name: values[i] for name, values in sets.items()}), advance())[0] for i in range(count)]
+        return Probabilities(*map(namespace(singly).stack, zip(*singly, strict=True))), solvers[0]
+
+    middle = tuple((name, float(np.median(value))) for name, value in system.params.items())
+    ranges = extent(field, (0, 0)), extent(energy_uK * MICROKELVIN, (0, 0))
+    planned = Plan(_design(type(system), system.structure, middle, settings, *ranges), system.params | sets)
+    with stage("parameter sets, as one batch"):
+        batch, solver = sweep_plan(planned, field, energy_uK)
+        found = Probabilities(*map(np.array, batch))
+    for i in np.flatnonzero(~found.ok.all(axis=(1, 2))):
+        single = one({name: values[i] for name, values in sets.items()})
+        found = Probabilities(*(overwrite(whole, i, part) for whole, part in zip(found, single, strict=True)))
+    return found, solver

@@ -1,0 +1,74 @@
+"""Laying out the integrals over levels that have been found, and naming the levels."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxqdt.planning.layout import solver_for
+from jaxqdt.planning.tables import first_guess
+from jaxqdt.running.layout import Layout
+from jaxqdt.running.solver import Solver
+from jaxqdt.running.states import States, states_at
+from jaxqdt.support.arrays import Array
+from jaxqdt.support.interpolation import Axis
+
+_WAVE_TOLERANCE = 1e-4  # of the interpolation inside r_m; the first guess of the nodes does ten times better
+_DOMINANT = 2 / 3  # a channel with less of a level than this shares the label with the next
+_LABEL_RADII = 600
+
+
+@dataclass(frozen=True, eq=False)
+class StateLayout:
+    layout: Layout
+    inner_axes: tuple[Axis, Axis] | None
+
+    def solver(self, matcher: Solver) -> Solver:
+        """For the matcher's parameters. The two have one grid inside r_m, and so share its table."""
+        solver = Solver(self.layout, matcher.system)
+        if self.layout.mesh.stretches is not None:
+            solver.table = matcher.table
+        return solver
+
+    def for_moved(self) -> "StateLayout":
+        """For levels that may have left the range of the interpolation, or whose slopes across it are wanted."""
+        return StateLayout(self.layout, None)
+
+    def states(self, matcher: Solver, field: Array, energy: Array) -> States:
+        return states_at(self.solver(matcher), field, energy, self.inner_axes)
+
+
+def lay_out_states(
+    searcher: Solver, count: int, fields: tuple[float, float], energies: tuple[float, float]
+) -> StateLayout:
+    """For so many levels within these ranges, found on the searcher's mesh."""
+    own = searcher.layout
+    solver = solver_for(searcher.system, own.settings, *own.mesh_ranges, own.companions, purpose="integrals")
+    layout = solver.with_layout(
+        fields=own.fields, energies=own.energies, reaching=own.reaching, counts_levels=False
+    ).layout
+    sizes = first_guess(solver, [fields, energies], _WAVE_TOLERANCE)
+    axes = Axis(*fields, sizes[0]), Axis(*energies, sizes[1])
+    return StateLayout(layout, axes if np.prod(sizes) < count else None)
+
+
+def level_labels(solver: Solver, field: np.ndarray, energy: np.ndarray, norms: np.ndarray) -> tuple[str, ...]:
+    """The dominant channel of each state, and its vibrational level n = -1, -2... below that channel's threshold.
+
+    n follows from the semiclassical phase between the level and the threshold. The offsets are those of an r^-6 tail.
+    A mixed level also gets its share of that channel and the next channel, which tell it from its partners.
+    """
+    structure, r = solver.structure, np.geomspace(solver.radii.r_min, 1e3 * solver.radii.r_max, _LABEL_RADII)
+    radial = 2 * structure.mass * np.asarray(structure.radial(solver.system.params, r))
+    labels = []
+    for rotation, kappa2, weights in zip(*solver.points(field, energy), norms, strict=True):
+        if not weights.max() > 0:
+            labels.append("")
+            continue
+        channel, second = np.append(np.argsort(-weights), 0)[:2]
+        k2 = -radial @ (solver.channels.couplings @ rotation[:, channel] @ rotation[:, channel])
+        lost = np.sqrt(np.maximum(k2, 0)) - np.sqrt(np.maximum(k2 - kappa2[channel], 0))
+        level = max(1, int(np.ceil(np.trapezoid(lost * r, np.log(r)) / np.pi + structure.l[channel] / 4 - 1 / 8)))
+        share = weights[channel] / weights.sum()
+        mixture = f" ({share:.0%} with {structure.labels[second]})" if share < _DOMINANT else ""
+        labels.append(f"{structure.labels[channel]}{mixture} n=-{level}")
+    return tuple(labels)

@@ -1,0 +1,185 @@
+"""Cutting a range of fields and energies into cells on which the response is a short Chebyshev series.
+
+A cell that falls short is halved, as long as that costs fewer propagations than the points which it would serve.
+"""
+
+import dataclasses
+from collections import Counter
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from jaxqdt.planning.branch_points import cut, distinct, exit_channels, gaps, halves, lattice, opening_fields
+from jaxqdt.running.charts import Cell, Chart, EnergyScale, analyse, node_values
+from jaxqdt.running.layout import Range
+from jaxqdt.running.parts import Parts
+from jaxqdt.running.pieces import Piece
+from jaxqdt.running.solver import Solver
+from jaxqdt.support.arrays import concatenate
+from jaxqdt.support.progress import stage
+
+NODES = (24, 16)  # in a piece of field, and in a strip of energy
+TIGHT = 1e-4  # times the accuracy: the doubt aimed at when the points are not known
+STRIP_WIDTH = 2.0  # in the energy's coordinate, where it is a factor of 55
+SLIVERS = (1e-3, 1e-3)  # half the width of an axis that is there only to be differentiated along
+_SLIVER_NODES = 6
+_FEW_NODES = 10  # serve a short range
+_SHORT = (0.2, 0.3)  # of the lattice's spacing, and of a strip
+_K_UNIT = 0.02  # over the range of the potential; s waves hardly change below it
+_KAPPA_UNIT = 3.0  # the same below threshold, where levels thin out beyond it
+_VIRTUAL_POINTS = (1e11, 1e3)  # that an axis stands for when its points are not known
+_MOST_CELLS = 600
+_NOISE = 1e-5  # times the accuracy: no doubt below this is asked for
+_STALLED = 0.5  # halving that lowers a small doubt by less than this has met rounding errors
+
+
+@dataclass(frozen=True)
+class Span:
+    """What a chart is to serve along one axis: known points, or any point of a range."""
+
+    low: float
+    high: float
+    points: np.ndarray | None = None
+    has_slope: bool = False  # whether derivatives are taken along it
+
+    @classmethod
+    def of(cls, points: np.ndarray, has_slope: bool = False) -> "Span":
+        return cls(float(points.min()), float(points.max()), points, has_slope)
+
+    @property
+    def range(self) -> Range:
+        return self.low, self.high
+
+
+class _Side:
+    """One axis of a chart in the making."""
+
+    def __init__(self, axis: int, span: Span, edges: list[float], branches: np.ndarray, is_short: bool) -> None:
+        self.axis, self.span, self.branches = axis, span, branches
+        self.pieces = cut([span.low, *(edge for edge in edges if span.low < edge < span.high), span.high], branches)
+        self.nodes = _FEW_NODES if is_short and len(self.pieces) == 1 else NODES[axis]
+        self.is_single = span.low == span.high
+        if self.is_single and span.has_slope:
+            low = span.low - SLIVERS[axis] if axis == 0 else max(span.low - SLIVERS[axis], span.low / 2)
+            self.pieces, self.nodes = cut([low, span.high + SLIVERS[axis]], np.zeros(0)), _SLIVER_NODES
+        elif self.is_single:
+            self.nodes = 1
+        self._sorted = None if span.points is None else np.sort(span.points)
+
+    def count(self, piece: Piece) -> float:
+        """How many of the wanted points a piece holds."""
+        if self._sorted is not None:
+            return float(self._sorted.searchsorted(piece.high, "right") - self._sorted.searchsorted(piece.low))
+        if self.is_single:
+            return 1.0
+        return _VIRTUAL_POINTS[self.axis] * (piece.high - piece.low) / (self.span.high - self.span.low)
+
+    def split(self, chosen: set[Piece]) -> None:
+        parts = (halves(piece, self.branches) if piece in chosen else [piece] for piece in self.pieces)
+        self.pieces = [piece for part in parts for piece in part]
+
+
+def energy_scale(solver: Solver, energies: Range) -> EnergyScale:
+    two_mu, length = 2 * solver.structure.mass, solver.radii.length_scale
+    if energies[0] < 0:
+        return EnergyScale(np.float64(-two_mu), np.float64(_KAPPA_UNIT / length))
+    k_unit = _K_UNIT / length
+    if solver.structure.l[solver.structure.entrance] > 0 or solver.structure.spin_spin:
+        # These waves have logarithms of k in their threshold laws.
+        k_unit = min(k_unit, np.sqrt(two_mu * max(energies[0], 1e-6 * energies[1])) or k_unit)
+    return EnergyScale(np.float64(two_mu), np.float64(k_unit))
+
+
+def make_chart(solver: Solver, field: Span, energy: Span, doubt: float | None = None) -> tuple[Chart, Parts | None]:
+    """A chart, and the values at its nodes if it has any. Without `doubt`, that is set by the number of points."""
+    scale, accuracy = energy_scale(solver, energy.range), solver.settings.accuracy
+    sides = _field_side(solver, field, energy), _energy_side(solver, field, energy, scale)
+    exits = exit_channels(solver, field.range, energy.high) if energy.low >= 0 else np.zeros(0, int)
+    chart = Chart(([], []), (sides[0].nodes, sides[1].nodes), [], scale, exits)
+    cost = np.prod(chart.nodes)
+
+    def wanted(cell: Cell) -> float:
+        return sides[0].count(cell[0]) * sides[1].count(cell[1])
+
+    def aim(cell: Cell) -> float:
+        """The share of a cell's points that lie too near a pole or a zero to be served is about doubt / accuracy."""
+        return doubt or accuracy * max(min(cost / wanted(cell), 1.0) / 4, _NOISE)
+
+    values: dict[Cell, Parts] = {}
+    doubts: dict[Cell, np.ndarray] = {}
+    with stage("planning the sweep"):
+        while True:
+            cells = [cell for cell in product(*(side.pieces for side in sides)) if doubt or wanted(cell) > cost]
+            if new := [cell for cell in cells if cell not in values]:
+                found = node_values(solver, chart, new)
+                with np.errstate(all="ignore"):
+                    along_axes = np.nan_to_num(analyse(found.values, len(exits))[2], nan=np.inf)
+                for i, cell in enumerate(new):
+                    values[cell], doubts[cell] = Parts(*(part[i : i + 1] for part in found)), along_axes[:, i]
+            gains: list[Counter] = [Counter(), Counter()]
+            for cell in cells:
+                if doubts[cell].sum() > aim(cell) and _can_improve(solver, chart, cell, values, doubts):
+                    axis = int(doubts[cell].argmax())
+                    gains[axis][cell[axis]] += wanted(cell) * (not sides[axis].is_single)
+            chosen = [
+                {piece for piece, gain in gains[axis].items() if gain > 3 * cost * len(sides[1 - axis].pieces)}
+                for axis in (0, 1)
+            ]
+            if not any(chosen) or len(cells) > _MOST_CELLS:
+                break
+            for side, pieces in zip(sides, chosen, strict=True):
+                side.split(pieces)
+    chart = dataclasses.replace(chart, pieces=(sides[0].pieces, sides[1].pieces), cells=cells)
+    return chart, concatenate([values[cell] for cell in cells]) if cells else None
+
+
+def _can_improve(
+    solver: Solver, chart: Chart, cell: Cell, values: dict[Cell, Parts], doubts: dict[Cell, np.ndarray]
+) -> bool:
+    """Halving does not help a cell that failed, one that a threshold runs across, or one that has met rounding."""
+    if not (values[cell].resolved.all() and np.isfinite(values[cell].values).all()):
+        return False
+    if min(chart.nodes) > 1:
+        inner_fields, inner_energies = (piece.nodes(NODES[0])[1:-1] for piece in cell)
+        excess = gaps(solver, inner_fields)[:, None] - chart.scale.energy(inner_energies)[:, None]
+        if ((excess.min(axis=(0, 1)) < 0) & (excess.max(axis=(0, 1)) > 0)).any():
+            return False
+    doubt = doubts[cell].sum()
+    if doubt > solver.settings.accuracy * 1e-2:
+        return True
+    parents = [other for other in doubts if other != cell and all(map(_contains, other, cell))]
+    return sum(doubt > _STALLED * doubts[parent].sum() for parent in parents) < 1
+
+
+def _contains(outer: Piece, inner: Piece) -> bool:
+    return outer.low <= inner.low and inner.high <= outer.high
+
+
+def field_nodes(solver: Solver, field: Span, energy: Span) -> int:
+    """How many fields a chart would start with."""
+    side = _field_side(solver, field, energy)
+    return side.nodes * len(side.pieces)
+
+
+def _field_side(solver: Solver, field: Span, energy: Span) -> _Side:
+    if field.low == field.high:
+        return _Side(0, field, [], np.zeros(0), False)
+    edges, branches = lattice(solver.structure, field.range), opening_fields(solver, field.range, energy.range)
+    spacing = np.diff(edges).min()
+    # An edge of the lattice that would cut off a scrap is left out.
+    edges = [edge for edge in edges if min(edge - field.low, field.high - edge) > spacing / 3]
+    clearance = np.maximum(field.low - branches, branches - field.high).min(initial=np.inf)
+    return _Side(0, field, edges, branches, field.high - field.low < _SHORT[0] * min(spacing, clearance))
+
+
+def _energy_side(solver: Solver, field: Span, energy: Span, scale: EnergyScale) -> _Side:
+    low, high = sorted(scale.coordinate(np.array(energy.range)))
+    span = Span(low, high, None if energy.points is None else scale.coordinate(energy.points), energy.has_slope)
+    # Only a threshold that stays put can be the edge of a strip.
+    thresholds = gaps(solver, np.linspace(*field.range, 3))
+    steady = thresholds[0, (np.ptp(thresholds, axis=0) <= 1e-9 * np.abs(thresholds[0])) & (thresholds[0] != 0)]
+    branches = distinct(scale.coordinate(steady[steady * scale.two_mu > 0]))
+    width = STRIP_WIDTH if energy.low >= 0 else STRIP_WIDTH / 2
+    edges = list(np.linspace(low, high, 1 + int(np.ceil((high - low) / width))))
+    return _Side(1, span, edges, branches, high - low < _SHORT[1] * width)

@@ -1,0 +1,149 @@
+"""All the decisions behind a plan. Each part is worked out when it is first asked for, and then kept."""
+
+import threading
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+import jax
+import numpy as np
+
+from jaxqdt.channels.system import System
+from jaxqdt.planning.characters import StateLayout, lay_out_states
+from jaxqdt.planning.charts import TIGHT, Span, make_chart
+from jaxqdt.planning.layout import solver_for, widened
+from jaxqdt.planning.levels import CHART_DOUBT, FoundLevels, find_levels, level_solver
+from jaxqdt.planning.resonances import FoundResonances, find_resonances, zero_solver
+from jaxqdt.planning.searches import MOST_PROPAGATIONS
+from jaxqdt.planning.tables import tabulated
+from jaxqdt.planning.thermal import THERMAL_DOUBT, thermal_energies
+from jaxqdt.propagation.settings import Settings
+from jaxqdt.running.charts import Chart, Series, fill
+from jaxqdt.running.layout import Range
+from jaxqdt.running.levels import kappa_guesses
+from jaxqdt.running.solver import Solver
+from jaxqdt.running.stencils import BROAD_NODES
+from jaxqdt.support.tracing import at_once
+
+ROAMING_G = 10.0  # how far beyond a plan's fields a resonance is followed
+ROAMING = 1.5  # times the depth, to which a level is followed
+_COUNTED_FIELDS = 400  # at which the levels are counted, to find the most that a field has
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def _kept(method: Method) -> Method:
+    @wraps(method)
+    def lookup(self: "Design", *arguments: Hashable) -> Any:
+        return self.kept((method.__name__, *arguments), lambda: at_once(method, self, *arguments))
+
+    return cast(Method, lookup)
+
+
+@dataclass(frozen=True, eq=False)
+class Charted:
+    """A chart, and its series for the plan's own parameters."""
+
+    solver: Solver
+    chart: Chart
+    series: Series  # on the device
+
+    @property
+    def nodes(self) -> int:
+        return len(self.chart.cells) * int(np.prod(self.chart.nodes))
+
+    def refilled(self, system: System) -> Series:
+        return fill(self.solver.with_system(system), self.chart)
+
+
+class Design:
+    """Fields are in gauss and energies in hartree. The system holds plain numbers."""
+
+    def __init__(self, system: System, settings: Settings, fields: Range, energies: Range) -> None:
+        self.system, self.settings, self.fields, self.energies = system, settings, fields, energies
+        self._parts: dict[Hashable, Any] = {}
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple:
+        """A copy works its parts out anew, which also suits it to its own devices."""
+        return Design, (self.system, self.settings, self.fields, self.energies)
+
+    def kept(self, key: Hashable, work: Callable[[], Any]) -> Any:
+        if key not in self._parts:
+            found = work()
+            with self._lock:
+                self._parts.setdefault(key, found)
+        return self._parts[key]
+
+    @_kept
+    def sweep(self, at_threshold: bool, field_slope: bool, energy_slope: bool) -> Charted:
+        """An axis that is a single value gets some width if derivatives may be taken along it."""
+        energies = (0.0, 0.0) if at_threshold else self.energies
+        slopes = (field_slope and self.fields[0] == self.fields[1], energy_slope and energies[0] == energies[1])
+        if slopes != (field_slope, energy_slope):
+            return self.sweep(at_threshold, *slopes)
+        solver = tabulated(solver_for(self.system, self.settings, self.fields, energies), MOST_PROPAGATIONS, slopes)
+        return self._charted(solver, Span(*self.fields, None, slopes[0]), Span(*energies, None, slopes[1]), TIGHT)
+
+    @_kept
+    def direct(self) -> Solver:
+        """For a few points with other parameters, which are cheaper than a chart."""
+        return solver_for(self.system, self.settings, self.fields, (0.0, self.energies[1]))
+
+    @_kept
+    def thermal(self) -> Charted:
+        """For temperatures whose k_B T lies among the plan's energies."""
+        energies, slopes = thermal_energies(self.system, self.energies), (self.fields[0] == self.fields[1], False)
+        solver = tabulated(solver_for(self.system, self.settings, self.fields, energies), MOST_PROPAGATIONS, slopes)
+        return self._charted(solver, Span(*self.fields, None, True), Span(*energies), THERMAL_DOUBT)
+
+    def _charted(self, solver: Solver, field: Span, energy: Span, doubt: float) -> Charted:
+        chart, values = make_chart(solver, field, energy, doubt * self.settings.accuracy)
+        return Charted(solver, chart, jax.device_put(fill(solver, chart, values)))
+
+    @_kept
+    def resonances(self, fields: Range, energy: float) -> tuple[Solver, FoundResonances | None, list[complex]]:
+        return find_resonances(self.system, self.settings, fields, energy)
+
+    @_kept
+    def resonance_followers(self, fields: Range, energy: float, energy_slope: bool) -> tuple[Solver, Solver]:
+        """Solvers with room for the poles to move in, and for their zeros."""
+        found = self.resonances(fields, energy)[1]
+        assert found is not None
+        field, reach = found.poles.position.real, ROAMING_G + found.stencils.half_width
+        energies = (0.0, self.energies[1]) if energy_slope else None
+        roomy = widened(found.solver, ((field - reach).min(), (field + reach).max()), energies)
+        roomy = tabulated(roomy.with_layout(table_axes=None), BROAD_NODES * len(field), (False, energy_slope))
+        zeros = found.zeros.field[np.isfinite(found.zeros.field)]
+        is_covered = (
+            roomy.serves(zeros - ROAMING_G, found.energy) & roomy.serves(zeros + ROAMING_G, found.energy)
+        ).all()
+        return roomy, roomy if is_covered else zero_solver(roomy, zeros, ROAMING_G)
+
+    @_kept
+    def levels(self, fields: tuple[float, ...], depth: float) -> tuple[Solver, FoundLevels | None]:
+        solver = level_solver(self.system, self.settings, (min(fields), max(fields)), ROAMING * depth)
+        return solver, find_levels(solver, np.array(fields), depth)
+
+    @_kept
+    def level_chart(self, depth: float) -> tuple[Charted, StateLayout, int]:
+        """For fields that are not known: a chart, a layout for the levels' waves, and the most levels at one field."""
+        slopes = (self.fields[0] == self.fields[1], False)
+        solver = tabulated(
+            solver_for(self.system, self.settings, self.fields, (-depth, 0.0)), MOST_PROPAGATIONS, slopes
+        )
+        charted = self._charted(solver, Span(*self.fields, None, True), Span(-depth, 0.0), CHART_DOUBT)
+        most = len(charted.chart.pieces[1]) * charted.chart.nodes[1]
+        guesses, _ = kappa_guesses(charted.series, np.linspace(*self.fields, _COUNTED_FIELDS), most)
+        return (
+            charted,
+            lay_out_states(solver, 0, self.fields, (-depth, 0.0)),
+            max(1, int(np.isfinite(guesses).sum(axis=1).max())),
+        )
+
+    @_kept
+    def in_wave(self, l: int, ml: int) -> "Design | None":
+        system = self.system.with_wave(l, ml)
+        if system is None or system.structure is self.system.structure:
+            return system and self
+        return Design(system, self.settings, self.fields, self.energies)

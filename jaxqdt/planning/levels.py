@@ -1,0 +1,105 @@
+"""Finding the levels below threshold at known fields."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from jaxqdt.channels.system import System
+from jaxqdt.planning.branch_points import gaps, lattice
+from jaxqdt.planning.characters import StateLayout, lay_out_states, level_labels
+from jaxqdt.planning.charts import NODES, Span, make_chart
+from jaxqdt.planning.layout import solver_for
+from jaxqdt.planning.roots import Root, Samples, Search, find_roots, stencils_for
+from jaxqdt.planning.searches import KAPPA_TOLERANCE, MOST_PROPAGATIONS, STENCIL_KAPPA, roots_in_kappa
+from jaxqdt.planning.tables import tabulated
+from jaxqdt.propagation.settings import Settings
+from jaxqdt.running.charts import Series, fill
+from jaxqdt.running.conditions import along_kappa, energy_below
+from jaxqdt.running.layout import Range
+from jaxqdt.running.pieces import Piece
+from jaxqdt.running.solver import Solver
+from jaxqdt.running.states import States
+from jaxqdt.running.stencils import Function, Stencils
+
+DETUNING = 1e-9  # of kappa; keeps the inverse iteration for a level's wave, and its derivative, off the singularity
+CHART_DOUBT = 1e-2  # times the accuracy
+_BROADEST = 0.1  # over the range of the potential: the imaginary part of kappa up to which a root is a level
+_CHART_PAYS = 20_000  # fields times channels squared; below this, counting the levels at each field is quick enough
+
+
+@dataclass(frozen=True, eq=False)
+class FoundLevels:
+    """One entry for each level at each field, deepest first."""
+
+    solver: Solver
+    rows: np.ndarray  # the index of each level's field
+    stencils: Stencils
+    kappa: np.ndarray
+    state_layout: StateLayout
+    states: States
+    labels: tuple[str, ...]
+
+
+def level_solver(system: System, settings: Settings, fields: Range, depth: float) -> Solver:
+    return tabulated(solver_for(system, settings, fields, (-depth, 0.0)), MOST_PROPAGATIONS)
+
+
+def find_levels(solver: Solver, fields: np.ndarray, depth: float) -> FoundLevels | None:
+    series = _chart_of(solver, fields, depth)
+    roots = roots_in_kappa(solver, fields, depth) if series is None else _roots_of(series, solver, fields, depth)
+    scale = solver.radii.length_scale
+    roots = [root for root in roots if abs(root.position.imag) <= _BROADEST / scale]
+    roots.sort(key=lambda root: (root.search, -root.position.real))
+    if not roots:
+        return None
+
+    rows = np.array([root.search for root in roots])
+    stencils, guess = stencils_for(roots, STENCIL_KAPPA / scale, (0.0, np.sqrt(2 * solver.structure.mass * depth)))
+    function: Function = along_kappa(solver, fields[rows])
+    if series is not None:
+        function = lambda kappa, owner: _denominator(series, fields[rows[owner]], kappa)[None]  # noqa: E731
+    kappa = stencils.polish(function, guess).position
+    kappa = np.where(guess.imag == 0, kappa.real, kappa)
+
+    field, energy = fields[rows], energy_below(solver, kappa * (1 + DETUNING)).real
+    state_layout = lay_out_states(solver, len(roots), (field.min(), field.max()), (energy.min(), energy.max()))
+    states = state_layout.states(solver, field, energy)
+    return FoundLevels(
+        solver, rows, stencils, kappa, state_layout, states, level_labels(solver, field, energy, states.norms)
+    )
+
+
+def _chart_of(solver: Solver, fields: np.ndarray, depth: float) -> Series | None:
+    """Many fields of a large basis share one chart, if no channel lies below the entrance within the depth."""
+    span, thresholds = Span.of(fields), gaps(solver, fields)
+    pieces = len(lattice(solver.structure, span.range)) - 1
+    pays = len(fields) * solver.size**2 > _CHART_PAYS and len(fields) > max(NODES[0] * (pieces - 1), NODES[0] / 2)
+    if not (pays and solver.settings.fast) or ((thresholds < -1e-17) & (thresholds > -depth)).any():
+        return None
+    doubt = CHART_DOUBT * solver.settings.accuracy
+    series = fill(solver, *make_chart(solver, Span(*span.range), Span(-depth, 0.0), doubt))
+    return series if (series.doubt <= doubt).all() else None
+
+
+def _roots_of(series: Series, solver: Solver, fields: np.ndarray, depth: float) -> list[Root]:
+    is_lossless = solver.is_lossless(fields, energy_below(solver, 0 * fields))
+    edges = list(series.scale.k_unit * np.sinh(np.unique(series.energies.low)[1:]))
+    deepest = np.sqrt(2 * solver.structure.mass * depth)
+    searches = [Search(0.0, deepest, [0.0, *edges, deepest])] * len(fields)
+    return find_roots(
+        lambda i, kappa: Samples(_denominator(series, fields[i], kappa), is_lossless[i], None),
+        searches,
+        KAPPA_TOLERANCE / solver.radii.length_scale,
+    )
+
+
+def _denominator(series: Series, field: np.ndarray, kappa: np.ndarray) -> np.ndarray:
+    """Read from the chart on the host, point by point."""
+    cell, terms = [], []
+    for row, x, count in zip(
+        series[:2], (field, np.arcsinh(kappa / series.scale.k_unit)), series.coefficients.shape[2:4], strict=True
+    ):
+        cell.append(np.minimum(np.searchsorted(row.high, x), row.high.argmax()))
+        terms.append(chebyshev.chebvander(Piece(*(part[cell[-1]] for part in row)).to_unit(x), count - 1))
+    return np.einsum("pi,pij,pj->p", terms[0], series.coefficients[..., 1][tuple(cell)], terms[1])

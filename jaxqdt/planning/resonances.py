@@ -1,0 +1,146 @@
+"""Finding the resonances of a range, and deciding what can be said of each."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxqdt.channels.system import System
+from jaxqdt.planning.characters import StateLayout, lay_out_states, level_labels
+from jaxqdt.planning.layout import solver_for, widened
+from jaxqdt.planning.roots import Root, stencils_for, without_repeats
+from jaxqdt.planning.searches import MOST_PROPAGATIONS, STENCIL_G, Target, field_search, search_in_field
+from jaxqdt.planning.tables import tabulated
+from jaxqdt.propagation.free_waves import SMALLEST_K
+from jaxqdt.propagation.settings import Settings
+from jaxqdt.running.conditions import along_field, energy_below
+from jaxqdt.running.layout import Range
+from jaxqdt.running.poles import Poles, expand, nearby_zero, step_to_zero
+from jaxqdt.running.solver import Solver
+from jaxqdt.running.states import States
+from jaxqdt.running.stencils import Stencils
+from jaxqdt.support.arrays import Array
+from jaxqdt.support.limits import MAX_FIELD_G
+
+WIDEST_LOSS_G = 20.0  # a resonance that decays more broadly than this is not listed
+CONVERGED = 3e-3  # the relative error up to which a number is given
+DETUNING_G = 1e-7  # keeps the inverse iteration for a level's wave, and its derivative, off the singularity
+_NARROW_G = 1e-3  # below this width, the zero lies at B0 + width to all the digits that matter
+_ZERO_SOUGHT = (0.02, 3.0)  # between these multiples of its expected distance from the pole
+_ZERO_STEPS = 10
+_DIFFERENCE = 1e-4  # of that distance, or of 10 G: the step of the difference in Newton's method
+
+
+class Zeros(NamedTuple):
+    """Those that lie too far from their poles for the expansion."""
+
+    pole: np.ndarray  # the index of each one's pole
+    field: np.ndarray  # NaN if it was not found
+    half_step: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class FoundResonances:
+    solver: Solver  # covers every stencil
+    energy: float
+    stencils: Stencils
+    poles: Poles
+    zeros: Zeros
+    state_layout: StateLayout
+    states: States
+    labels: tuple[str, ...]
+
+
+def find_resonances(
+    system: System, settings: Settings, fields: Range, energy: float
+) -> tuple[Solver, FoundResonances | None, list[complex]]:
+    """The searcher, what it found if anything, and the poles that are too broad to be listed."""
+    if not system.structure.has_length(energy):
+        # The same levels cross just below threshold, where the waves of a high l cannot overflow.
+        energy = -(SMALLEST_K**2) / (2 * system.structure.mass)
+    searcher, search = field_search(system, settings, fields, energy)
+    solver, roots, too_broad = settled_roots(searcher, search_in_field(searcher, Target(), search, energy), energy)
+    too_broad = [pole for pole in too_broad if fields[0] <= pole.real <= fields[1]]
+    if roots:
+        stencils, guess = stencils_for(roots, STENCIL_G, solver.layout.fields)
+        poles = expand(solver, stencils, guess, energy)
+        inside = np.flatnonzero((poles.position.real >= fields[0]) & (poles.position.real <= fields[1]))
+        roots, poles = [roots[i] for i in inside], Poles(*(part[inside] for part in poles))
+    if not roots:
+        return searcher, None, too_broad
+
+    stencils, _ = stencils_for(roots, STENCIL_G, solver.layout.fields)
+    field, energies = poles.position.real, np.full(len(roots), energy)
+    state_layout = lay_out_states(solver, len(roots), (field.min(), field.max()), (energy, energy))
+    states = state_layout.states(solver, field + DETUNING_G, level_energy(solver, energies))
+    labels = level_labels(solver, field, energies, states.norms * ~solver.channels.entrance)
+    zeros = _far_zeros(solver, poles, energy)
+    return searcher, FoundResonances(solver, energy, stencils, poles, zeros, state_layout, states, labels), too_broad
+
+
+def level_energy(solver: Solver, energy: Array) -> Array:
+    """At threshold, a level behind a centrifugal barrier has a norm in the entrance too. Just below, it is counted."""
+    return energy + energy_below(solver, 0.0) * (solver.structure.l[solver.structure.entrance] > 0)
+
+
+def settled_roots(searcher: Solver, roots: list[Root], energy: float) -> tuple[Solver, list[Root], list[complex]]:
+    """A root far from the real axis was seen only dimly by the search. It is kept if its own stencil bears it out."""
+    too_broad = [root.position for root in roots if WIDEST_LOSS_G / 2 < abs(root.position.imag) < WIDEST_LOSS_G]
+    sharp = [root for root in roots if abs(root.position.imag) <= STENCIL_G]
+    broad = [root for root in roots if STENCIL_G < abs(root.position.imag) <= WIDEST_LOSS_G / 2]
+    if not broad:
+        return searcher, sharp, too_broad
+    stencils, guess = stencils_for(broad, STENCIL_G, (-np.inf, np.inf))
+    reach = 1.5 * stencils.half_width
+    solver = widened(searcher, ((guess.real - reach).min(), (guess.real + reach).max()))
+    solver = tabulated(solver, MOST_PROPAGATIONS)
+    stencils, _ = stencils_for(broad, STENCIL_G, solver.layout.fields)
+    local = stencils.polish(along_field(solver, energy), guess)
+    errors = np.abs(local.last_term[0] / local.slope[0])
+    for root, position, error, is_found in zip(broad, local.position, errors, local.is_found, strict=True):
+        if is_found and error < CONVERGED * abs(position.imag):
+            sharp.append(root._replace(position=position, error=error + 1e-4 * abs(position.imag)))
+        else:
+            too_broad.append(root.position)
+    return solver, without_repeats(sharp), too_broad
+
+
+def _far_zeros(solver: Solver, poles: Poles, energy: float) -> Zeros:
+    """The zero lies on the side that the width points to, not far past it, and on this side of zero field."""
+    with np.errstate(invalid="ignore"):
+        distance = nearby_zero(poles) - poles.position.real
+        index = np.flatnonzero(np.abs(distance) > _NARROW_G)
+    if not solver.structure.has_length(energy):
+        index = index[:0]
+    pole, distance = poles.position.real[index], distance[index]
+    half_step = _DIFFERENCE * np.minimum(np.abs(distance), 10)
+    ends = np.sort(pole + np.outer(_ZERO_SOUGHT, distance), axis=0)
+    side = np.where(pole < 0, -1, 1)
+    ends = side * np.clip(side * ends, 2 * half_step, MAX_FIELD_G / 10)
+
+    field, found = np.clip(pole + distance, *ends), np.full(len(index), np.nan)
+    active = np.arange(len(index))
+    for _ in range(_ZERO_STEPS):
+        change = np.zeros(len(active))
+        is_covered = solver.serves(field[active] - half_step[active], energy) & solver.serves(
+            field[active] + half_step[active], energy
+        )
+        for chosen in (is_covered, ~is_covered):
+            if (these := active[chosen]).size:
+                using = solver if chosen is is_covered else zero_solver(solver, field[these])
+                change[chosen] = step_to_zero(using, field[these], pole[these], half_step[these], energy)
+        moved = np.clip(field[active] + change, *ends[:, active])
+        converged = np.abs(change) < 3 * half_step[active]
+        found[active[converged]] = moved[converged]
+        going = ~converged & (moved != field[active]) & np.isfinite(moved)
+        field[active], active = moved, active[going]
+        if not active.size:
+            break
+    return Zeros(index, found, half_step)
+
+
+def zero_solver(solver: Solver, fields: np.ndarray, margin: float = 1.0) -> Solver:
+    """One that reaches zeros which may lie far outside the range that was searched."""
+    own = solver.layout
+    reach = (min(fields.min() - margin, own.fields[0]), max(fields.max() + margin, own.fields[1]))
+    return solver_for(solver.system, own.settings, reach, own.energies, own.companions)

@@ -1,0 +1,137 @@
+"""The Green's function beyond r_m for a weak coupling of long range, such as that of the spins.
+
+The zone is cut into a few dozen stretches, which grow with r. In each, F = u a + v b with the uncoupled solutions u and
+v, and the coupling V changes the constants by
+
+    a' = -v V F,    b' = u V F.
+
+These are summed over a few Gauss points, to all orders. At those points each wave is replaced by its closest polynomial
+(Filon's rule), so nothing follows the wavelength of an exit channel, and a state that can decay costs no more than the
+lowest one.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+from numpy.polynomial import legendre
+
+from jaxqdt.propagation.equations import Channels, Point
+from jaxqdt.propagation.free_waves import exit_fade, wavenumber
+from jaxqdt.propagation.long_steps import GAUSS_POINTS, GAUSS_WEIGHTS, long_step
+from jaxqdt.propagation.numerov import Transfer
+from jaxqdt.support.arrays import Array
+
+STEPS = 8  # of the uncoupled solutions in a stretch
+KICKS = 8  # points of a stretch at which the coupling acts
+# A closed channel that would decay by more e-folds than this across a stretch is empty there, so its Q may be capped.
+FASTEST_DECAY = 3.0
+_CAP_SOFTNESS = 0.4  # a sharp cap would put kinks into the dependence on field
+
+# Positions and weights, as fractions of a stretch.
+SAMPLE_POSITIONS = (np.arange(STEPS)[:, None] + (1 + GAUSS_POINTS) / 2).ravel() / STEPS
+SAMPLE_WEIGHTS = np.tile(GAUSS_WEIGHTS, STEPS) / (2 * STEPS)
+KICK_POSITIONS, KICK_WEIGHTS = (part / 2 for part in legendre.leggauss(KICKS))
+KICK_POSITIONS = KICK_POSITIONS + 0.5
+
+
+def _cardinal(x: np.ndarray) -> Float[np.ndarray, "x kick"]:
+    """The polynomials that are one at one kick and zero at the others."""
+    vandermonde = [legendre.legvander(2 * positions - 1, KICKS - 1) for positions in (x, KICK_POSITIONS)]
+    return vandermonde[0] @ np.linalg.inv(vandermonde[1])
+
+
+def _projection() -> Float[np.ndarray, "kick sample"]:
+    """From a wave's samples, which stand for a parabola on each step, to its closest polynomial at the kicks."""
+    x, weights = legendre.leggauss(KICKS)
+    parabolas = legendre.legvander(x, 2) @ np.linalg.inv(legendre.legvander(GAUSS_POINTS, 2))
+    shares = [(_cardinal((step + (1 + x) / 2) / STEPS).T * weights) @ parabolas for step in range(STEPS)]
+    return np.hstack(shares) / (2 * STEPS * KICK_WEIGHTS[:, None])
+
+
+_TO_KICKS = _projection()
+# The Green's function has a kink at r = r'. The sum over kicks misses this much of its integral, in stretches squared.
+_MISSED = KICK_POSITIONS**2 / 2 - np.maximum(KICK_POSITIONS[:, None] - KICK_POSITIONS, 0) @ KICK_WEIGHTS
+
+
+class Stretches(NamedTuple):
+    width: Float[Array, "stretch"]
+    r: Float[Array, "sample stretch"]  # the Gauss points of the steps, and then the kicks
+    radial: Float[Array, "sample stretch t"]  # 2 mu W there
+    mixing: Float[Array, "t mixing"]  # the combinations of the terms that couple channels out here
+    mixing_terms: Int[Array, "mixing"]  # the coupling matrix that goes with each
+    fade_from: Float[Array, ""]  # the radius beyond which exit waves are free
+
+
+class Uncoupled(NamedTuple):
+    """The solutions u and v of each channel, which start each stretch as (1, 0) and (0, 1)."""
+
+    transfer: Float[Array, "2 2 stretch channel"]  # (value or slope at its end, u or v)
+    at_kicks: Float[Array, "kick 2 stretch channel"]  # faded where a wave has left or decayed
+    share: Float[Array, "stretch channel"]  # of the kink's correction that passes through each channel
+
+
+def uncoupled_solutions(
+    stretches: Stretches, channels: Channels, point: Point, start: Float[Array, "2 2 channel"]
+) -> Uncoupled:
+    """In the first stretch they begin as `start`, which takes over from Numerov's variables."""
+    r, width = stretches.r[..., None], stretches.width[:, None]
+    potential = stretches.radial @ jnp.diagonal(channels.asymptotic(point), axis1=1, axis2=2)
+    decay2 = (potential + point.kappa2 + channels.barrier / r**2) * width**2
+    excess = _CAP_SOFTNESS * jax.nn.softplus((decay2 - FASTEST_DECAY**2) / _CAP_SOFTNESS)
+    q = ((decay2 - excess) / width**2)[:-KICKS].reshape(STEPS, 3, *decay2.shape[1:])
+    steps = long_step(q.swapaxes(0, 1), width / STEPS)
+
+    def advance(pair: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+        onward, samples = (matrix[:, 0, None] * pair[0] + matrix[:, 1, None] * pair[1] for matrix in step)
+        return onward, samples
+
+    is_first = np.arange(len(width))[:, None] == 0
+    unit = jnp.where(is_first, start[:, :, None], np.eye(2)[:, :, None, None])
+    transfer, samples = jax.lax.scan(advance, unit, tuple(jnp.moveaxis(part, 2, 0) for part in steps))
+    at_kicks = jnp.tensordot(_TO_KICKS, samples.reshape(3 * STEPS, *samples.shape[2:]), 1)
+
+    # A capped channel would answer too strongly, by the ratio of its true kappa^2 to the capped one.
+    k = jnp.where(point.kappa2 <= 0, wavenumber(point.kappa2), 0.0)
+    fade = exit_fade(k - (k * channels.entrance).sum(), r[-KICKS:] - stretches.fade_from)
+    fade /= jnp.sqrt(1 + excess[-KICKS:] / FASTEST_DECAY**2)
+    share = (fade**2).mean(axis=0) / (1 + _MISSED.mean() * (k * width) ** 2)
+    return Uncoupled(transfer, at_kicks * fade[:, None], share)
+
+
+def through_kicks(
+    stretches: Stretches, channels: Channels, point: Point, uncoupled: Uncoupled, constants: Transfer
+) -> tuple[Transfer, Float[Array, "kick stretch channel column"]]:
+    """Carry the constants (a, b) of every stretch through its kicks, side by side. Also returns F at each kick.
+
+    Each kick is a shear, so the Wronskian is kept exactly.
+    """
+    size, width = len(channels.l), stretches.width[:, None]
+    couplings = channels.asymptotic(point)[stretches.mixing_terms] * (1 - np.eye(size))
+    squares = (couplings[:, None] * uncoupled.share[:, None]) @ couplings[:, None]
+    strengths = stretches.radial[-KICKS:] @ stretches.mixing
+    first_order = strengths * KICK_WEIGHTS[:, None, None] * width
+    second_order = first_order * strengths * _MISSED[:, None, None] * width**2
+
+    def kick(constants: Transfer, here: tuple[Array, Array, Array]) -> tuple[Transfer, Array]:
+        (a, b), (waves, once, twice) = constants, here
+        u, v = waves[..., None]
+        terms = zip(once.T, couplings, twice.T, squares, strict=True)
+        coupling = sum(x[:, None, None] * matrix + y[:, None, None] * square for x, matrix, y, square in terms)
+        wave = u * a + v * b
+        source = coupling @ wave
+        return (a - v * source, b + u * source), wave
+
+    return jax.lax.scan(kick, constants, (uncoupled.at_kicks, first_order, second_order))
+
+
+def weak_transfer(stretches: Stretches, channels: Channels, point: Point, uncoupled: Uncoupled) -> Transfer:
+    size = len(channels.l)
+    values, slopes = (
+        jnp.broadcast_to(half, (len(stretches.width), size, 2 * size)) for half in np.split(np.eye(2 * size), 2)
+    )
+    (a, b), _ = through_kicks(stretches, channels, point, uncoupled, (values, slopes))
+    values, slopes = (u[..., None] * a + v[..., None] * b for u, v in uncoupled.transfer)
+    return values, slopes

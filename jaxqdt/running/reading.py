@@ -1,0 +1,128 @@
+"""Reading a chart on a grid of fields and energies: interpolation, its error, and the probabilities, in one kernel."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Complex, Float
+
+from jaxqdt.running.batching import accelerator_bytes, launch, power_of_two, sharded
+from jaxqdt.running.charts import EXIT_LENIENCE, Series
+from jaxqdt.running.parts import Parts, Probabilities, probabilities
+from jaxqdt.running.pieces import chebyshev_terms, holds, locate
+from jaxqdt.support.arrays import Array, constant, squared_modulus
+
+CONVERGED = 1e-2  # times the accuracy: a cell with less doubt serves every point, however near a pole or a zero
+_CPU_VALUES = 1 << 16  # interpolated at once, which stay in a core's cache
+_BYTES_A_VALUE = 256  # at the kernel's peak, with room to spare
+_FIELDS_A_LAUNCH = (1 << 10, 1 << 16)  # for a short sweep and a long one
+_ENERGIES_A_LAUNCH = (1 << 6, 1 << 12)  # the least and the most
+_POINTS_A_LAUNCH = 1 << 18
+
+
+def read(series: Series, field: Array, energy: Array, accuracy: float, *, strict: bool) -> Probabilities:
+    """One program for the whole grid, whose results stay on the device."""
+    memory = accelerator_bytes()
+    values_at_once = _CPU_VALUES if memory is None else power_of_two(memory // _BYTES_A_VALUE // 2)
+    return launch(read_grid, series, field, energy, np.float64(accuracy), strict=strict, at_once=values_at_once)
+
+
+def read_in_slabs(series: Series, field: Array, energy: Array, accuracy: float) -> Probabilities:
+    """The same on the host, in slabs of a few shapes, so that another number of points compiles nothing."""
+    columns = int(np.clip(power_of_two(len(energy)), *_ENERGIES_A_LAUNCH)) if len(energy) > 1 else 1
+    rows = min(_FIELDS_A_LAUNCH[len(field) > 8 * _FIELDS_A_LAUNCH[0]], _POINTS_A_LAUNCH // columns)
+    rows, series = rows if len(field) > 1 else 1, jax.device_put(series)
+    whole = Probabilities(*(np.empty((len(field), len(energy)), kind) for kind in (complex, float, float, float, bool)))
+
+    def store(first_row: int, first_column: int, slab: Probabilities) -> None:
+        for array, part in zip(whole, slab, strict=True):
+            target = array[first_row : first_row + rows, first_column : first_column + columns]
+            target[...] = np.asarray(part)[: target.shape[0], : target.shape[1]]
+
+    waiting = []  # the device works on one slab while the last one is copied
+    for i in range(0, len(field), rows):
+        for j in range(0, len(energy), columns):
+            padded = np.resize(field[i : i + rows], rows), np.resize(energy[j : j + columns], columns)
+            waiting.append((i, j, read(series, *padded, accuracy, strict=True)))
+            if len(waiting) > 1:
+                store(*waiting.pop(0))
+    store(*waiting.pop())
+    return whole
+
+
+def read_grid(
+    series: Series,
+    field: Float[Array, "field"],
+    energy: Float[Array, "energy"],
+    accuracy: Float[Array, ""],
+    *,
+    strict: bool,
+    at_once: int,
+) -> Probabilities:
+    """Arrays shaped (field, energy). If `strict`, a point is ok only by its own error estimate."""
+    coordinate = series.scale.coordinate(energy)
+    strip, weights = energy_weights(series, coordinate)
+    law = (series.scale.wavenumber(energy) * series.length_scale) ** series.powers[:, None]
+    in_range = holds(series.energies, coordinate) & (energy >= 0)
+
+    # Whichever order makes the smaller table comes first.
+    table = by_field_term(series)
+    is_summed = len(energy) <= len(weights)
+    if is_summed:
+        table = table @ weights * law
+    errors, doubt = series.errors[:, strip].swapaxes(1, 2) * constant(law), series.doubt[:, strip]
+
+    def read_rows(field: Float[Array, "row"]) -> Probabilities:
+        piece, values = sum_over_field(series, table, field)
+        if not is_summed:
+            values = (values.real @ weights + 1j * (values.imag @ weights)) * law
+        values = values.swapaxes(0, 1)
+        ok = _is_accurate(constant(values), errors[piece].swapaxes(0, 1), accuracy, len(series.is_elastic))
+        if not strict:
+            ok |= doubt[piece] <= CONVERGED * accuracy
+        return probabilities(Parts(values, ok & in_range & holds(series.fields, field)[:, None]), series.is_elastic)
+
+    return _map_rows(read_rows, field, max(1, at_once // max(law.size * 8, table[0].size // 4)))
+
+
+def energy_weights(series: Series, coordinate: Float[Array, "energy"]) -> tuple[Array, Float[Array, "term energy"]]:
+    """Each energy's strip, and its weight on every energy term of every strip."""
+    _, strips, _, terms, _ = series.coefficients.shape
+    strip, unit = locate(series.energies, coordinate)
+    weights = (strip == np.arange(strips)[:, None, None]) * jnp.stack(chebyshev_terms(unit, terms))
+    return strip, weights.reshape(strips * terms, -1)
+
+
+def by_field_term(series: Series) -> Complex[Array, "piece field_term component term"]:
+    pieces, _, terms, _, components = series.coefficients.shape
+    return series.coefficients.transpose(0, 2, 4, 1, 3).reshape(pieces, terms, components, -1)
+
+
+def sum_over_field(
+    series: Series, table: Complex[Array, "piece field_term component column"], field: Float[Array, "row"]
+) -> tuple[Array, Complex[Array, "row component column"]]:
+    piece, unit = locate(series.fields, field)
+    terms = jnp.stack(chebyshev_terms(unit, table.shape[1]), axis=1)
+    real = jnp.stack([table.real, table.imag], axis=2)
+    summed = jnp.einsum("rn,rn...->r...", terms, real[piece])
+    return piece, jax.lax.complex(summed[:, 0], summed[:, 1])
+
+
+def _is_accurate(values: Array, errors: Array, accuracy: Array, exits: int) -> Bool[Array, "row energy"]:
+    amplitude, denominator = jnp.sqrt(squared_modulus(values[:2]))
+    ok = errors[0] * denominator + errors[1] * amplitude <= accuracy * amplitude * denominator
+    if exits:
+        outflow = jnp.sqrt(squared_modulus(values[-exits:]).max(axis=0))
+        ok &= errors[-exits:].max(axis=0) <= accuracy * (EXIT_LENIENCE * outflow + jnp.sqrt(amplitude * denominator))
+    return ok
+
+
+def _map_rows(function: Callable[[Array], Probabilities], field: Array, most_rows: int) -> Probabilities:
+    """A slab of fields at a time, shared out over the devices."""
+    devices = jax.local_device_count()
+    slabs = -(-len(field) // (most_rows * devices))
+    rows = -(-len(field) // (slabs * devices)) * devices
+    padded = jnp.pad(field, (0, slabs * rows - len(field)), mode="edge").reshape(slabs, rows)
+    stacked = jax.lax.map(jax.checkpoint(lambda slab: function(sharded(slab))), padded)
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[: len(field)], stacked)
