@@ -94,7 +94,6 @@ def test_settings_take_quantities():
     assert settings in {settings}
 
 
-@pytest.mark.xfail(reason="scatter keeps the energy as it was given")
 def test_observables_take_quantities():
     pair = qdt.Pair("Rb85:2,-2", "Rb85:2,-2", potential="Rb2")
     assert qdt.scatter(pair, 16 * u.mT).scattering_length_bohr.real == pytest.approx(563.80, abs=0.01)
