@@ -140,7 +140,7 @@ def test_one_pair_of_isotopes_can_have_walls_of_its_own(potassium):
 
 
 def test_a_fit_that_cannot_go_on_says_why(sheet, monkeypatch):
-    monkeypatch.setattr(Problem, "move", lambda *arguments: None)
+    monkeypatch.setattr(Problem, "move", lambda *arguments, **options: None)
     with warnings.catch_warnings(action="ignore", category=qdt.AccuracyWarning):
         result = qdt.fit([row(sheet[0].field_G + 1)], "coupling", potential=MODEL)
     assert not result.converged and re.search("loses a level.*coupling", result.warnings[0])
@@ -151,7 +151,7 @@ def test_an_interrupted_fit_prints_its_best_values(sheet, monkeypatch, capsys):
         raise KeyboardInterrupt
 
     best = qdt.fit(sheet, VARY, potential=MODEL).values
-    monkeypatch.setattr(Problem, "with_peaks", interrupt)
+    monkeypatch.setattr(Problem, "corrected", interrupt)
     with pytest.raises(KeyboardInterrupt):
         qdt.fit(sheet, VARY, potential=MODEL, start={"coupling": 0.2})
     printed = dict(re.findall(r"(\w+)=([\d.]+)", capsys.readouterr().err))

@@ -89,10 +89,10 @@ def test_a_saved_fit_keeps_its_origin_and_gives_predictions_their_error_bars(pot
     assert found.field_G == pytest.approx(potassium.residuals["computed"][1], abs=1e-4)
     steps = np.linalg.cholesky(potassium.covariance).T + list(potassium.values.values())
     shifts = [
-        qdt.resonances(qdt.Pair("K39:a", "K39:a").replace(a_singlet=s, a_triplet=t), (400, 405)).field_G
+        qdt.resonances(qdt.Pair("K39:a", "K39:a", potential="K2").replace(a_singlet=s, a_triplet=t), (400, 405)).field_G
         for s, t in steps
     ]
-    assert found.sigma_G == pytest.approx(np.linalg.norm(shifts - found.field_G), rel=0.01)
+    assert found.sigma_G == pytest.approx(np.hypot(np.linalg.norm(shifts - found.field_G), 0.02), rel=0.003)
 
 
 def test_a_row_stays_with_its_level_when_another_comes_nearer():

@@ -1,7 +1,6 @@
 """The cases: what each measures, and the target that it is held to."""
 
 import csv
-import json
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -11,15 +10,14 @@ import numpy as np
 
 from jaxqdt.benchmark import agreement, workloads
 from jaxqdt.benchmark.agreement import Agreement
+from jaxqdt.benchmark.fit_cases import FIT_CASES
 from jaxqdt.benchmark.peer import Peer
 from jaxqdt.benchmark.processes import Timing, cold_and_warm, cores, run_command, run_job
 from jaxqdt.benchmark.table import GB, Row, Target, duration
 from jaxqdt.benchmark.workloads import Sweep
 
 MEMORY_LIMIT_GB = 2
-GRADIENT_LIMIT = 4  # evaluations
 
-_FIT_FILE = str(Path(__file__).with_name(workloads.FIT_DATA))
 _scratch = partial(TemporaryDirectory, prefix="jaxqdt-benchmark-")
 
 
@@ -72,26 +70,7 @@ def search(peer: Peer | None) -> Iterator[Row]:
         yield _against(Row("87Rb lmax 2, process with a warm cache", ours, (), theirs.seconds, note, match), 10, peer)
 
 
-def fit(peer: Peer | None) -> Iterator[Row]:
-    options = ["--vary", workloads.FIT_VARIES, "--model-error", str(workloads.FIT_MODEL_ERROR_G), "--format", "json"]
-    with _scratch() as folder:
-        cold, cached = cold_and_warm(lambda: run_command(["fit", _FIT_FILE, *options], folder))
-    warm, report = run_job("fit", _FIT_FILE), json.loads(cold.result)
-    quality = Agreement(f"chi2 {report['chi2']:.2f}, {report['dof']} dof", warm.result)
-    for work, timing, limit in (
-        ("39K, 15 poles, first process", cold, 20),
-        ("the same, process with a warm cache", cached, 20),
-        ("the same, repeat call", warm, 2),
-    ):
-        yield Row(work, timing, (Target(f"{limit} s", timing.seconds < limit and quality.holds),), agreement=quality)
-
-
-def gradient(peer: Peer | None) -> Iterator[Row]:
-    value, slopes = (run_job("loss", _FIT_FILE, differentiate) for differentiate in (False, True))
-    cost = slopes.seconds / value.seconds
-    work = f"39K loss, {len(workloads.GRADIENT_PARAMETERS)} parameters: {cost:.2f} evaluations"
-    target = Target(f"{GRADIENT_LIMIT} evaluations", cost <= GRADIENT_LIMIT)
-    yield Row(work, slopes, (target,), value.seconds, "for the value")
+def reverse_mode(peer: Peer | None) -> Iterator[Row]:
     reverse = run_job("sweep_gradient", workloads.DIRECT)
     yield Row(f"reverse mode, {workloads.DIRECT.points:,} direct fields", reverse, (_fits_in_memory(reverse),))
 
@@ -143,8 +122,8 @@ CASES: dict[str, Callable[[Peer | None], Iterator[Row]]] = {
     "grid": partial(warm_sweep, "87Rb+85Rb d wave, 1,000 x 1,000", workloads.GRID, 3000),
     "scan": scan,
     "search": search,
-    "fit": fit,
-    "gradient": gradient,
+    **FIT_CASES,
+    "reverse": reverse_mode,
     "points": points,
     "channels": channels,
 }

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 import jaxqdt as qdt
-from jaxqdt.benchmark import workloads
+from jaxqdt.benchmark import fit_jobs, workloads
 from jaxqdt.benchmark.agreement import FIELD_TOLERANCE_G
 from jaxqdt.benchmark.processes import Timing, cold_and_warm, timed
 from jaxqdt.benchmark.workloads import Collision, Sweep
@@ -46,11 +46,6 @@ def coupled_sample(sweep: Sweep) -> Timing:
     return _warm(lambda: _tan_delta(sweep.collision, *axes, Settings(method="coupled", fast=False)))
 
 
-def fit(data: str) -> Timing:
-    vary = workloads.FIT_VARIES.split(",")
-    return _warm(lambda: qdt.fit(data, vary, model_error_G=workloads.FIT_MODEL_ERROR_G).converged)
-
-
 def sweep_gradient(sweep: Sweep) -> Timing:
     """Of the mean scattering length, in reverse mode under jit."""
     pair, (fields, energies) = _pair(sweep.collision), sweep.axes()
@@ -62,14 +57,6 @@ def sweep_gradient(sweep: Sweep) -> Timing:
     compiled = jax.jit(jax.grad(scalar))
     start = {name: np.float64(pair.params[name]) for name in workloads.GRADIENT_PARAMETERS}
     return _warm(lambda: _finite(np.array(jax.tree.leaves(compiled(start)))))
-
-
-def loss(data: str, differentiate: bool) -> Timing:
-    """The loss of a fit under jit, or its gradient, at the starting values."""
-    rows = qdt.read_measurements(data)[: workloads.LOSS_ROWS]
-    function, start = qdt.make_loss(rows, workloads.GRADIENT_PARAMETERS, model_error_G=workloads.FIT_MODEL_ERROR_G)
-    compiled = jax.jit(jax.grad(function) if differentiate else function)
-    return _warm(lambda: _finite(np.asarray(compiled(start))))
 
 
 def _pair(collision: Collision) -> Pair:
@@ -94,4 +81,4 @@ def _warm(call: Callable[[], Any]) -> Timing:
 if __name__ == "__main__":
     exchange = Path(sys.argv[1])
     name, arguments = pickle.loads(exchange.read_bytes())
-    exchange.write_bytes(pickle.dumps(globals()[name](*arguments)))
+    exchange.write_bytes(pickle.dumps((globals() | vars(fit_jobs))[name](*arguments)))

@@ -16,8 +16,8 @@ from jaxqdt.fitting.rows import names_of
 _CONVERGED = 1e-3  # standard deviations from the minimum
 _NEAR_ENOUGH = 0.1  # the same, once the noise of the calculation hides any further gain
 _LONGEST_STEP = 0.3  # of a variable's scale
-_LINEAR = 1e-5  # of a scale: over such a step the Jacobian does not change
 _ATTEMPTS = 6  # at one step, each shorter than the last
+_UNSEARCHED = 2  # of those attempts: a shorter step costs less than a search for a level that has strayed
 _SHRINK, _GROW = 0.3, 2.0
 _GOOD_GAIN = 0.5  # of the fall in chi^2 that the linear model promised
 _PATIENCE, _LEAST_GAIN = 4, 0.02  # so many steps must together gain this part of what is left to gain
@@ -76,7 +76,6 @@ class Descent:
         self.steps, self.failure = 0, ""
         self._gains: list[float] = []
         self._changes = self._reties = 0
-        self._differentiated: State | None = None
 
     def run(self, max_steps: int) -> None:
         self.say(f"finding the levels of {len(self.problem.rows)} rows (a first run compiles for each size of basis)")
@@ -102,10 +101,7 @@ class Descent:
 
     def _screened(self, state: State) -> Linear:
         """The linear model here, with its model error set and its outliers left out."""
-        problem, before = self.problem, self._differentiated
-        if before is None or np.abs((state.x - before.x) / problem.variables.scales).max() > _LINEAR:
-            (self.slopes, self.raw_slopes), self._differentiated = problem.slopes(state), state
-        linear = problem.linear(state, self.slopes)
+        problem, linear = self.problem, self.problem.linear(state)
 
         def reweigh(linear: Linear) -> Linear:
             return linear.with_model_error_from_scatter(problem.model_error)
@@ -122,14 +118,13 @@ class Descent:
         return linear
 
     def _refreshed(self, state: State) -> State:
-        """At a minimum, give stray rows another look for their level, and thermal rows their true line shape."""
+        """At a minimum, look again for the levels of stray rows, and take the thermal averages."""
         stray = self.left_out | (set(range(len(self.problem.rows))) - set(state.rows))
         if stray and self.steps and self._reties < _MOST_RETIES:
             self._reties += 1
             if (retied := self.problem.retied(state, stray)) is not state:
-                self._differentiated = None
                 return retied
-        return self.problem.with_peaks(state)
+        return self.problem.corrected(state)
 
     def _step(self, state: State, linear: Linear) -> State | None:
         """A better state, or None with the reason in `failure`."""
@@ -137,9 +132,9 @@ class Descent:
         if len(recent) == _PATIENCE and sum(recent) < _LEAST_GAIN * linear.distance_to_minimum**2:
             self.failure = f"its last {_PATIENCE} steps lowered chi2 by only {sum(recent):.2g}. {self._advice(linear)}"
             return None
-        for _ in range(_ATTEMPTS):
+        for attempt in range(_ATTEMPTS):
             step = self.stepper.propose(linear, self.radius)
-            trial = self._moved(state, step)
+            trial = self._moved(state, step, search=attempt >= _UNSEARCHED)
             if trial is not None and (trial.rows != state.rows or not self.stepper.is_default):
                 return trial
             if trial is not None:
@@ -160,13 +155,11 @@ class Descent:
             self.failure = f"no step lowers chi2, and {names_of([worst])} fits worst. {self._advice(linear)}"
         return None
 
-    def _moved(self, state: State, step: np.ndarray) -> State | None:
-        guess = state.positions + self.slopes @ step
-        trial = self.problem.move(state, state.x + step, guess)
-        if trial is None and (needed := ~np.isin(state.rows, list(self.left_out))).sum() < len(needed):
-            # The level of a row that is left out must not hold the fit back.
-            trial = self.problem.move(self.problem.without(state, self.left_out), state.x + step, guess[needed])
-            self._differentiated = None
+    def _moved(self, state: State, step: np.ndarray, *, search: bool) -> State | None:
+        trial = self.problem.move(state, step, search=search)
+        if trial is None and self.left_out:  # the level of a row that is left out must not hold the fit back
+            needed = [tie for tie in state.ties if tie.row not in self.left_out]
+            return self.problem.move(state._replace(ties=needed), step, search=search)
         return trial
 
     def _bent_back(self, trial: State, linear: Linear, step: np.ndarray, promised: float) -> tuple[State, float]:
@@ -177,7 +170,7 @@ class Descent:
             return trial, gain
         unexpected = dataclasses.replace(linear, misses=misses - linear.misses - linear.slopes @ step)
         back = unexpected.step(max(linear.damping_for(self.radius), unexpected.damping_for(linear.length_of(step))))
-        second = self.problem.move(trial, trial.x + back, trial.positions + self.slopes @ back)
+        second = self.problem.move(trial, back, search=False)
         if second is None:
             return trial, gain
         second_gain = linear.gain(self.problem.misses(second, second.x, second.positions))

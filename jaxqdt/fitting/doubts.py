@@ -11,6 +11,7 @@ from jaxqdt.fitting.rows import name_of, names_of, remarks
 
 _IMPLAUSIBLE_CHI2 = 1e-3  # its chance
 _MOST_EXPLAINED = 5  # rows; each explanation takes some searches
+_SIGNED = ("C6", "C8", "C10", "exchange", "exchange_decay", "spin_orbit_decay")
 _FEW_DEGREES = 5  # with fewer, a scatter is uncertain by over a third
 
 
@@ -18,8 +19,8 @@ def doubts_and_notes(descent: Descent, state: State, table: Columns) -> tuple[li
     """Warnings, which travel with the potential, and notes on how the rows were read."""
     problem, linear = descent.problem, descent.linear
     doubts, notes = remarks(problem.rows, problem.systems)
-    doubts = [*_stray_rows(descent, state, table), *doubts, *_scatter(descent)]
-    if flat := [problem.rows[row] for row, peak in state.peaks.items() if peak.distance_G is None]:
+    doubts = [*_stray_rows(descent, state, table), *doubts, *_scatter(descent), *_changed_signs(descent, state)]
+    if flat := [problem.rows[row] for row, correction in state.corrections.items() if correction.distance is None]:
         doubts.append(
             f"{names_of(flat)}: the thermal rate has no peak or dip there, so the feature was taken at the most "
             "probable collision energy. Check temperature_uK, or leave it empty."
@@ -60,7 +61,7 @@ def _stray_rows(descent: Descent, state: State, table: Columns) -> list[str]:
         guesses = []
         if is_trusted_without and not descent.failure and count < _MOST_EXPLAINED:
             descent.say(f"looking for what {name_of(row)} might be")
-            guesses = explain(problem, state.system, number, _tolerance_G(descent, state, number))
+            guesses = explain(problem, state.shifts, number, _tolerance_G(descent, state, number))
         advice = f"It might be {', or '.join(guesses)}." if guesses else "Check its states, kind, l and lmax."
         messages.append(f"{text} {advice}")
     return messages
@@ -69,11 +70,21 @@ def _stray_rows(descent: Descent, state: State, table: Columns) -> list[str]:
 def _tolerance_G(descent: Descent, state: State, number: int) -> float:
     """How near a correct row would lie to the fit, if that predicts it as well as it does a typical row."""
     linear, own = descent.linear, descent.problem.uncertainties[number].field_G
-    in_field = [entry for entry, tie in enumerate(state.flat) if not tie.in_kappa]
+    in_field = [entry for entry, tie in enumerate(state.ties) if not tie.in_kappa]
     if number in state.rows and state.rows.index(number) in in_field:
         own = linear.stated[state.rows.index(number)]
     typical = np.median(np.hypot(linear.sigmas, linear.prediction_sigmas)[in_field]) if in_field else 0.0
     return float(THRESHOLD * np.hypot(own, typical)) or descent.problem.window / 100
+
+
+def _changed_signs(descent: Descent, state: State) -> list[str]:
+    """A dispersion coefficient or an exchange term of the wrong sign fits no real molecule."""
+    variables = descent.problem.variables
+    before, after = variables.given.params, variables.system(state.shifts).params
+    names = [name for name in variables.names if name in _SIGNED and before[name] * after[name] < 0]
+    if descent.problem.is_model or not names:
+        return []
+    return [f"{' and '.join(names)} changed sign, which is unphysical. Add a prior (--prior), or vary less."]
 
 
 def _scatter(descent: Descent) -> list[str]:

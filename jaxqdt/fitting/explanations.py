@@ -8,13 +8,16 @@ from collections.abc import Iterator
 from itertools import product
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxqdt.atoms.states import State as AtomicState
 from jaxqdt.atoms.states import parse_state, states_of
 from jaxqdt.channels.system import System
 from jaxqdt.errors import CalculationError, InputError
 from jaxqdt.files.measurements import Measurement
-from jaxqdt.fitting.problem import Problem, trackers_for
+from jaxqdt.fitting.problem import Problem
 from jaxqdt.fitting.rows import has_energy, pairs_of, wave_of
+from jaxqdt.fitting.tracking import Tracker
 from jaxqdt.potentials import notices
 from jaxqdt.support.limits import MAX_FIELD_G
 
@@ -28,40 +31,41 @@ class Guess(NamedTuple):
     row: Measurement
 
 
-def explain(problem: Problem, fitted: System, number: int, tolerance_G: float) -> list[str]:
+def explain(problem: Problem, shifts: np.ndarray, number: int, tolerance_G: float) -> list[str]:
     """The corrections that bring this row within the tolerance of the fitted potential, the closest first."""
     row = problem.rows[number]
     rounds = [[*_other_kind(row, problem.systems[number]), *_other_numbers(row)]]
     if not problem.is_model:
         rounds += [list(_other_states(row, problem.rows)), list(_other_waves(row, problem.systems[number]))]
     for guesses in rounds:  # the cheapest first
-        if found := _matches(problem, fitted, number, guesses, tolerance_G):
+        if found := _matches(problem, shifts, number, guesses, tolerance_G):
             return found[:_MOST_SHOWN]
     return []
 
 
-def _matches(problem: Problem, fitted: System, number: int, guesses: list[Guess], tolerance_G: float) -> list[str]:
-    given, possible, systems = problem.systems[number], [], []
+def _matches(problem: Problem, shifts: np.ndarray, number: int, guesses: list[Guess], tolerance_G: float) -> list[str]:
+    given, possible = problem.systems[number], []
+    systems: list[System] = []
     for guess in guesses:
         try:
             with notices.silenced():
-                systems += [given] if problem.is_model else pairs_of([guess.row], given._structure.potential)
+                systems += [given] if problem.is_model else pairs_of([guess.row], given.structure.potential)
             possible.append(guess)
         except InputError:
             continue  # symmetry forbids this collision
 
-    found = []
-    for tracker in trackers_for([guess.row for guess in possible], systems, tolerance_G, problem.settings):
-        try:
-            ties = tracker.anchor(problem.variables.shifts(fitted))
-        except (CalculationError, InputError):
-            continue  # a guess that cannot be calculated explains nothing
-        found += [
-            (abs(tie.position.real - tie.measured), f"{possible[tie.row].words}, computed at {tie.position.real:.3f} G")
-            for tie in ties
-            if not tie.in_kappa
-        ]
-    return [words for _, words in sorted(found)]
+    if not possible:
+        return []
+    try:
+        rows, moved = [guess.row for guess in possible], problem.variables.moved
+        ties = Tracker(rows, systems, moved, shifts, tolerance_G, problem.settings).anchor(shifts, search=False)
+    except (CalculationError, InputError):
+        return []  # a guess that cannot be calculated explains nothing
+    return [
+        f"{possible[tie.row].words}, computed at {tie.position.real:.3f} G"
+        for tie in sorted(ties, key=lambda tie: abs(tie.miss))
+        if not tie.in_kappa
+    ]
 
 
 def _other_kind(row: Measurement, system: System) -> Iterator[Guess]:

@@ -79,7 +79,9 @@ def _say(text: str) -> None:
 
 
 def _best_so_far(descent: Descent) -> str:
+    if descent.state is None:
+        return "interrupted before the first step."
     variables = descent.problem.variables
-    values = variables.values_at(variables.start if descent.state is None else descent.state.x)
+    values = variables.values_at(descent.state.x)
     assignments = ",".join(f"{name}={value:.10g}" for name, value in zip(variables.names, values, strict=True))
     return f"interrupted after {descent.steps} steps. To go on from the best values so far: --set {assignments}"

@@ -1,21 +1,21 @@
 """Measurements, variables and priors as one least-squares problem."""
 
-import dataclasses
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence, Sized
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxqdt.atoms.isotopes import isotope
-from jaxqdt.channels.system import Structure, System
+from jaxqdt.channels.system import System
 from jaxqdt.errors import CalculationError, InputError, unknown
-from jaxqdt.files.measurements import Measurement, as_measurements
+from jaxqdt.files.measurements import as_measurements
 from jaxqdt.fitting import temperatures
 from jaxqdt.fitting.linear import Linear
-from jaxqdt.fitting.rows import lowest_pair, name_of, pairs_of, uncertainties, wave_of
-from jaxqdt.fitting.tracking import Tie, Tracker
+from jaxqdt.fitting.rows import lowest_pair, name_of, pairs_of, uncertainties
+from jaxqdt.fitting.ties import Tie, column
+from jaxqdt.fitting.tracking import Tracker
 from jaxqdt.fitting.variables import Variables
+from jaxqdt.observables.requests import unplanned
 from jaxqdt.pair import Pair
 from jaxqdt.propagation.settings import Settings
 from jaxqdt.running.batching import side_by_side
@@ -25,37 +25,37 @@ from jaxqdt.support.units import MHZ
 
 Data = Any  # a file, a DataFrame, a dict or a Measurement, or several of them
 _LEAST_MODEL_ERROR_G = 1e-5  # keeps the weights finite when no row has an uncertainty
-_SAME_ROOT = 10  # half steps of a tie
-_SAME_SHAPE_G = 0.5  # a thermal line keeps its shape while it moves this far
+_SAME_SHAPE_G = 0.5  # a line keeps its shape while it moves this far
 
 
-class Peak(NamedTuple):
-    """From a thermal row's root to its peak or dip, which is None if there is none, and where the root then was."""
+class Correction(NamedTuple):
+    """From a tie's root to what is measured, which is None for a thermal rate with no peak, and where the root was."""
 
-    distance_G: float | None
-    root_G: float
+    distance: float | None
+    root: float
 
 
 class State(NamedTuple):
     """The fit at one set of coordinates."""
 
     x: np.ndarray
-    system: System
-    ties: list[list[Tie]]  # for each tracker
-    peaks: dict[int, Peak]  # by row
-
-    @property
-    def flat(self) -> list[Tie]:
-        return [tie for ties in self.ties for tie in ties]
+    shifts: np.ndarray
+    shift_slopes: np.ndarray  # (moved parameter, coordinate)
+    ties: list[Tie]  # in the order of every array of positions or misses
+    corrections: dict[int, Correction]  # by row
 
     @property
     def rows(self) -> list[int]:
-        """The rows that have a level, in the order of every array of positions or misses."""
-        return [tie.row for tie in self.flat]
+        return [tie.row for tie in self.ties]
 
     @property
     def positions(self) -> np.ndarray:
-        return np.array([tie.position for tie in self.flat], complex)
+        return column(self.ties, "position")
+
+    @property
+    def slopes(self) -> np.ndarray:
+        """The derivatives of the positions in the coordinates."""
+        return column(self.ties, "jacobian") @ self.shift_slopes
 
 
 class Problem:
@@ -73,6 +73,8 @@ class Problem:
         settings: Settings | None = None,
     ) -> None:
         self.is_model = isinstance(potential, System)
+        if self.is_model:
+            potential, settings = unplanned(potential, settings)
         if isinstance(potential, Pair):
             raise InputError(
                 "potential is a Pair, but the rows name their own states. Give a potential's name or file."
@@ -87,16 +89,24 @@ class Problem:
         self.systems: list[Any] = [potential] * len(self.rows) if self.is_model else pairs_of(self.rows, potential)
         given = self.systems[0]
         if isotopes is not None and not self.is_model:
-            given = lowest_pair(isotope(isotopes[0]), isotope(isotopes[1]), given._structure.potential)
+            given = lowest_pair(isotope(isotopes[0]), isotope(isotopes[1]), given.structure.potential)
         names = [name.strip() for name in vary.split(",")] if isinstance(vary, str) else vary
         self.variables = Variables(given, names, start or {})
-        self.priors = dict(priors or {})
-        for name, (mean, sigma) in self.priors.items():
-            if name not in self.variables.names:
-                raise unknown("varied parameter for a prior:", name, self.variables.names)
-            if not (np.isfinite(mean) and 0 < sigma < np.inf):
-                raise InputError(f"the prior on {name} is {mean} +- {sigma}. Give a finite value and a positive sigma.")
-        self.trackers = trackers_for(self.rows, self.systems, self.window, self.settings)
+        self.priors = {name: self._prior(name, prior) for name, prior in (priors or {}).items()}
+        self._starting_shifts = self.variables.starting_shifts()
+        self.tracker = Tracker(
+            self.rows, self.systems, self.variables.moved, self._starting_shifts, self.window, self.settings
+        )
+
+    def _prior(self, name: str, prior: Any) -> tuple[float, float]:
+        if name not in self.variables.names:
+            raise unknown("varied parameter for a prior:", name, self.variables.names)
+        if not (isinstance(prior, Sized) and len(prior) == 2):  # type: ignore[arg-type]
+            raise InputError(f"the prior on {name} is {prior!r}. Give a mean and a sigma, such as (4710, 5).")
+        mean, sigma = (self.variables.in_own_unit(name, part) for part in prior)  # type: ignore[attr-defined]
+        if sigma <= 0:
+            raise InputError(f"the prior on {name} is {mean} +- {sigma}. Give a finite value and a positive sigma.")
+        return mean, sigma
 
     def _least_model_error(self, stated: Any) -> float:
         model_error = float(as_real(stated, "the model error", least=0, unit="G"))
@@ -112,115 +122,77 @@ class Problem:
 
     def first_state(self) -> State:
         """Tie the rows to levels at the start, or on the potential as given if that lies closer to them."""
-        start, given = self.variables.reference, self.variables.given
+        shifts = self._starting_shifts
+        given = 0 * shifts
+        # The walls and the rows each have a kernel to compile.
+        jobs = [lambda: self.tracker.anchor(given), lambda: self.variables.coordinates_of(shifts)]
+        ties, (x, shift_slopes) = side_by_side(lambda job: job(), jobs)
 
-        def anchored(system: System) -> State:
-            ties = side_by_side(lambda tracker: tracker.anchor(self.variables.shifts(system)), self.trackers)
-            return State(self.variables.start, start, ties, {})
+        def distance(ties: list[Tie]) -> float:
+            return sum(abs(tie.miss) for tie in ties) + self.window * (len(self.rows) - len(ties))
 
-        states = list(map(anchored, [start] if start.params == given.params else [start, given]))
-
-        def distance(state: State) -> float:
-            found = sum(abs(tie.position.real - tie.measured) for tie in state.flat)
-            return found + self.window * (len(self.rows) - len(state.flat))
-
-        state = min(states, key=distance)
-        if not state.flat:
+        if shifts.any():
+            at_start = self.tracker.anchor(shifts)
+            if distance(ties) < distance(at_start):
+                guess = column(ties, "position") + column(ties, "jacobian") @ shifts
+                at_start = self.tracker.follow(shifts, ties, guess) or at_start
+            ties = at_start
+        if not ties:
             raise CalculationError(
                 f"no row has a resonance or level within {self.window:g} G. Check the states, l and lmax, start closer "
                 "(--set) or look farther (--window)."
             )
-        return states[0] if state is states[0] else self.move(state, state.x, state.positions) or states[0]
+        return State(x, shifts, shift_slopes, ties, {})
 
-    def move(self, state: State, x: np.ndarray, guess: np.ndarray) -> State | None:
-        """The state at x, or None if a level is lost on the way."""
+    def move(self, state: State, step: np.ndarray, *, search: bool = True) -> State | None:
+        """The state a step away, or None if a level is lost on the way."""
         try:
-            system = self.variables.system_at(x, state.system)
-            shifts = self.variables.shifts(system)
-            ties = side_by_side(lambda part: part[0].follow(shifts, *part[1:]), self.by_tracker(state, guess))
+            shifts, shift_slopes = self.variables.shifts_at(state.x + step, state.shifts + state.shift_slopes @ step)
+            ties = self.tracker.follow(shifts, state.ties, state.positions + state.slopes @ step, search=search)
         except (CalculationError, InputError):  # a trial step may leave the physical range
             return None
-        return None if None in ties else State(x, system, ties, state.peaks)  # type: ignore[arg-type]
-
-    def without(self, state: State, rows: Collection[int]) -> State:
-        return state._replace(ties=[[tie for tie in ties if tie.row not in rows] for ties in state.ties])
+        return None if ties is None else State(state.x + step, shifts, shift_slopes, ties, state.corrections)
 
     def retied(self, state: State, rows: Collection[int]) -> State:
         """With these rows tied to the roots that are now nearest. The same object if nothing changes."""
-        old, shifts = {tie.row: tie for tie in state.flat}, self.variables.shifts(state.system)
-        found = side_by_side(lambda tracker: tracker.anchor(shifts, rows), self.trackers)
+        old = {tie.row: tie for tie in state.ties}
         new = {
             tie.row: tie
-            for ties in found
-            for tie in ties
-            if tie.row not in old or abs(tie.position - old[tie.row].position) > _SAME_ROOT * tie.half_step
+            for tie in self.tracker.anchor(state.shifts, rows)
+            if tie.row not in old or abs(tie.position - old[tie.row].position) > tie.tolerance
         }
-        if not new:
-            return state
-        ties = old | new
-        return state._replace(ties=[[ties[row] for row in tracker.rows if row in ties] for tracker in self.trackers])
+        return state._replace(ties=[tie for _, tie in sorted((old | new).items())]) if new else state
 
-    def with_peaks(self, state: State) -> State:
-        """With the thermal averages of the rows that lack one or have moved. The same object if there are none."""
-        peaks = {}
-        for tie in state.flat:
-            row, root = self.rows[tie.row], tie.position.real
-            is_known = tie.row in state.peaks and abs(state.peaks[tie.row].root_G - root) < _SAME_SHAPE_G
-            if temperatures.is_thermal(row) and not is_known:
-                system = self.variables.carried_to(self.systems[tie.row], state.system)
-                peaks[tie.row] = Peak(temperatures.distance_to_extremum(system, row, root, self.settings), root)
-        return state._replace(peaks=state.peaks | peaks) if peaks else state
-
-    def by_tracker(self, state: State, positions: Array) -> Iterable[tuple[Tracker, list[Tie], Array]]:
-        stops = np.cumsum([len(ties) for ties in state.ties])
-        for tracker, ties, stop in zip(self.trackers, state.ties, stops, strict=True):
-            yield tracker, ties, positions[stop - len(ties) : stop]
-
-    def attach(self, state: State, system: System, positions: Array) -> Array:
-        """Converged positions, with their derivatives in the system's parameters."""
-        parts = [
-            tracker.newton_step(tracker.solver(self.variables.shifts(system)), ties, part)[0]
-            for tracker, ties, part in self.by_tracker(state, positions)
-            if ties
-        ]
-        return namespace(parts).concatenate(parts)
-
-    def slopes(self, state: State) -> tuple[np.ndarray, np.ndarray]:
-        """The derivatives of the positions, and of the raw parameters, in the coordinates."""
-        names, shifts = self.variables.raw_names, self.variables.shifts(state.system)
-
-        def raw(x: Array) -> Array:
-            system = self.variables.system_at(x, state.system)
-            return namespace(x).stack([system.params[name] for name in names])
-
-        def in_raw(part: tuple[Tracker, list[Tie], Array]) -> np.ndarray:
-            tracker, ties, positions = part
-
-            def moved(varied: Array) -> Array:
-                solver = tracker.solver(shifts | {name: varied[i] for i, name in enumerate(names)})
-                return tracker.newton_step(solver, ties, positions)[0].real
-
-            return np.asarray(jax.jacfwd(moved)(np.array([shifts[name] for name in names])))
-
-        raw_slopes = np.asarray(jax.jacfwd(raw)(state.x))
-        parts = side_by_side(in_raw, (part for part in self.by_tracker(state, state.positions) if part[1]))
-        return np.concatenate(parts) @ raw_slopes, raw_slopes
+    def corrected(self, state: State) -> State:
+        """With the corrections of the rows that lack theirs or have moved. The same object if there are none."""
+        corrections = {}
+        for tie in state.ties:
+            row, root, before = self.rows[tie.row], tie.position.real, state.corrections.get(tie.row)
+            if before and abs(before.root - root) < _SAME_SHAPE_G:
+                continue
+            if temperatures.is_thermal(row):
+                system = self.tracker.basis(tie.row).system(state.shifts)
+                corrections[tie.row] = Correction(
+                    temperatures.distance_to_extremum(system, row, root, self.settings), root
+                )
+            elif self.tracker.needs_correction(tie):
+                corrections[tie.row] = Correction(self.tracker.correction(state.shifts, tie), root)
+        return state._replace(corrections=state.corrections | corrections) if corrections else state
 
     def misses(self, state: State, x: Array, positions: Array) -> Array:
         """Computed less measured: each row along its line, and then the priors."""
-        distances = {row: peak.distance_G or 0.0 for row, peak in state.peaks.items()}
-        wanted = np.array([tie.measured - distances.get(tie.row, 0.0) for tie in state.flat])
+        distances = {row: correction.distance or 0.0 for row, correction in state.corrections.items()}
+        wanted = np.array([tie.measured - distances.get(tie.row, 0.0) for tie in state.ties])
         index, means, _ = self._prior_table()
-        return namespace(x, positions).concatenate(
-            [positions.real - wanted, self.variables.values_at(x)[index] - means]
-        )
+        priors = self.variables.values_at(x)[index] - means
+        return namespace(x, positions).concatenate([positions.real - wanted, priors])
 
-    def linear(self, state: State, position_slopes: np.ndarray) -> Linear:
+    def linear(self, state: State) -> Linear:
         index, _, prior_sigmas = self._prior_table()
         stated, per_gauss = self._stated(state)
         return Linear(
             misses=self.misses(state, state.x, state.positions),
-            slopes=np.concatenate([position_slopes, np.diag(self.variables.value_slopes(state.x))[index]]),
+            slopes=np.concatenate([state.slopes, np.diag(self.variables.value_slopes(state.x))[index]]),
             stated=np.concatenate([stated, prior_sigmas]),
             per_gauss=np.concatenate([per_gauss, np.zeros(len(index))]),
             scales=self.variables.scales,
@@ -230,13 +202,13 @@ class Problem:
 
     def _stated(self, state: State) -> tuple[np.ndarray, np.ndarray]:
         """Each row's own uncertainty along its line, and how far it moves along that line for one gauss."""
-        per_gauss, per_MHz = np.abs([self.sensitivities(tie) for tie in state.flat]).T
+        per_gauss, per_MHz = np.abs([self.sensitivities(tie) for tie in state.ties]).T
         field_G, energy_MHz, is_blank = map(
             np.array, zip(*(self.uncertainties[row] for row in state.rows), strict=True)
         )
         stated = np.hypot(per_gauss * field_G, per_MHz * energy_MHz)
         # A row with no uncertainty is taken to be as poor as the poorest, in gauss.
-        in_field = [sigma for sigma, tie in zip(stated, state.flat, strict=True) if not tie.in_kappa]
+        in_field = [sigma for sigma, tie in zip(stated, state.ties, strict=True) if not tie.in_kappa]
         poorest = max(in_field + [sigma.field_G for sigma in self.uncertainties])
         stated = np.where(is_blank, np.maximum(stated, per_gauss * poorest), stated)
         for row, sigma in zip(state.rows, np.hypot(stated, per_gauss * self.model_error), strict=True):
@@ -247,7 +219,7 @@ class Problem:
     def sensitivities(self, tie: Tie) -> tuple[float, float]:
         """How far a root moves along its line when its level moves up by a gauss, and by a MHz."""
         if tie.in_kappa:
-            per_hartree = -self.systems[tie.row]._structure.mass / tie.measured
+            per_hartree = -tie.mass / tie.measured
             return -tie.slope * per_hartree, MHZ * per_hartree
         return 1.0, (-MHZ / tie.slope if tie.slope else 0.0)
 
@@ -255,28 +227,3 @@ class Problem:
         index = np.array([self.variables.names.index(name) for name in self.priors], int)
         means, sigmas = np.array(list(self.priors.values()), float).reshape(-1, 2).T
         return index, means, sigmas
-
-
-def trackers_for(rows: list[Measurement], systems: list[System], window: float, settings: Settings) -> list[Tracker]:
-    """One for each basis."""
-    groups: dict[Structure, dict[int, Measurement]] = {}
-    for number, (row, system) in enumerate(zip(rows, systems, strict=True)):
-        if temperatures.is_thermal(row):
-            row = dataclasses.replace(row, energy_MHz=temperatures.followed_energy_MHz(row, wave_of(system)))
-        groups.setdefault(system._structure, {})[number] = row
-    return [
-        Tracker(
-            systems[min(group)],
-            group,
-            {other: groups[other] for other in groups if _are_alike(structure, other)},
-            window,
-            settings,
-        )
-        for structure, group in groups.items()
-    ]
-
-
-def _are_alike(one: Structure, other: Structure) -> bool:
-    """Small central problems cost less to run at one common size than to compile apart."""
-    both_small = max(len(one.l), len(other.l)) <= 8 and not (one.spin_spin or other.spin_spin)
-    return one is other or (both_small and one.mass == other.mass)

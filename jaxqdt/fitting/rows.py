@@ -31,7 +31,7 @@ def names_of(rows: list[Measurement]) -> str:
     return ", ".join(map(name_of, rows[:_MOST_NAMED])) + f" and {more} more" * (more > 0)
 
 
-def pairs_of(rows: list[Measurement], potential: Any) -> list[Pair]:
+def pairs_of(rows: list[Measurement], potential: Any) -> list[Any]:
     """Without a potential the start is the uncalibrated one, so that no measurement counts twice."""
     pairs: list[Pair] = []
     for row in rows:
@@ -39,7 +39,7 @@ def pairs_of(rows: list[Measurement], potential: Any) -> list[Pair]:
             if potential is None:
                 potential = starting_potential(*(parse_state(state).atom for state in (row.state_a, row.state_b)))
             pairs.append(Pair(row.state_a, row.state_b, l=row.l, ml=row.ml or 0, lmax=row.lmax, potential=potential))
-        potential = pairs[0]._structure.potential
+        potential = pairs[0].structure.potential
     return pairs
 
 
@@ -49,7 +49,7 @@ def lowest_pair(a: Isotope, b: Isotope, potential: Potential) -> Pair:
 
 
 def wave_of(system: System) -> int:
-    return int(system._structure.l[system.entrance])
+    return int(system.structure.l[system.entrance])
 
 
 def uncertainties(rows: list[Measurement]) -> list[Uncertainty]:
@@ -78,7 +78,7 @@ def remarks(rows: list[Measurement], systems: list[System]) -> tuple[list[str], 
     doubts: dict[str, list[Measurement]] = {}
     notes: dict[str, list[Measurement]] = {}
     for row, system, sigma in zip(rows, systems, uncertainties(rows), strict=True):
-        is_split, wave = system._structure.spin_spin, wave_of(system)
+        is_split, wave = system.structure.spin_spin, wave_of(system)
         if wave and row.ml is not None and not is_split:
             text = "ml has no effect without lmax, which adds the spin-spin splitting. Give lmax, or leave ml empty."
             (doubts if row.ml else notes).setdefault(text, []).append(row)

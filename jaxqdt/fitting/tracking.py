@@ -2,188 +2,248 @@
 
 A row is a root along one line: in field at a fixed energy, or for a level too flat for that, in kappa at a fixed field.
 A binding energy is normally the field at which the level has that energy, which stays defined when a halo unbinds.
+Newton's method does nearly all the work. Where it cannot vouch for its root, a search takes over.
 """
 
-import dataclasses
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
 
+import jax
 import numpy as np
+from jaxtyping import Bool, Complex, Float
 
-from jaxqdt.channels.system import Structure, System
+from jaxqdt.channels.system import System
 from jaxqdt.errors import InputError
 from jaxqdt.files.measurements import Measurement
-from jaxqdt.planning.roots import Root, Stencil
-from jaxqdt.planning.searches import Target, roots_in_field, roots_in_kappa
+from jaxqdt.fitting import searching, temperatures
+from jaxqdt.fitting.bases import Basis, Shifts, lay_out, potentials_at
+from jaxqdt.fitting.rows import name_of, wave_of
+from jaxqdt.fitting.ties import Tie, column, first_tie, line_points
+from jaxqdt.matching.root_step import TANGENT
 from jaxqdt.propagation.settings import Settings
-from jaxqdt.running.solver import Solver
-from jaxqdt.support.arrays import Array, iterate, namespace
-from jaxqdt.support.tracing import untraced
+from jaxqdt.running.root_steps import Potential, along, in_parameters, root_steps
+from jaxqdt.support.arrays import Array, concatenate, namespace
 from jaxqdt.support.units import MHZ
 
-Companions = Mapping[Structure, Mapping[int, Measurement]]
-_HALF_STEP_G = 2e-4
-_BATCH = 8
 _ROAMING = 4  # how many times the search window a level may wander from its measurement
+_MOST_ITERATIONS = 8
+_OFF_ROOT = 1e-3  # of a tolerance: on the root itself, rounding would decide on which side the point lies
+_DIFFERENCE = 0.2  # of a tolerance: the step for the slope of the channels
+_NEAR_G = 1.0  # a binding row that lies this close in field needs no look in energy
+_NEAR_KAPPA, _KAPPA_WINDOW = 0.05, 0.3  # of kappa
+_UNCOUNTED_REACH = 400  # tolerances, or 2 G: so far Newton's method is trusted where levels cannot be counted
+_CLEARLY_NEARER = 0.9
 
 
-@dataclasses.dataclass(frozen=True)
-class Tie:
-    """One measurement and its level."""
+class Update(NamedTuple):
+    """One step of Newton's method for each tie."""
 
-    row: int
-    is_zero: bool
-    in_kappa: bool
-    measured: float  # along the line
-    across: float  # the energy, or if in_kappa the field
-    half_step: float
-    position: complex
-    level: float  # how many lie below, or NaN where levels cannot be counted
-    slope: float  # dE/dB of a binding row's level
+    position: Complex[Array, "tie"]
+    jacobian: Float[Array, "tie moved"]
+    across: Float[Array, "tie"]  # d position / d field if in kappa, and d position / d energy if in field
+    count: Float[Array, "tie"]
+    level: Float[Array, "tie"]
+    is_settled: Bool[Array, "tie"]
+    resolved: Bool[Array, "tie"]
 
 
 class Tracker:
-    """The rows that share one system."""
+    """All the rows of a fit."""
 
     def __init__(
-        self, system: System, rows: Mapping[int, Measurement], companions: Companions, window: float, settings: Settings
+        self,
+        rows: Sequence[Measurement],
+        systems: Sequence[System],
+        moved: tuple[str, ...],
+        shifts: np.ndarray,
+        window: float,
+        settings: Settings,
     ) -> None:
-        self.system, self.rows, self.window, self.settings = system, rows, window, settings
-        self.companions = tuple(companions)
-        all_rows = [row for rows in companions.values() for row in rows.values()]
-        fields = [row.field_G for row in all_rows]
-        reach = _ROAMING * window + 1
-        self.fields = (max(min(fields) - reach, -0.1) if min(fields) >= 0 else min(fields) - reach, max(fields) + reach)
-        energies = [0.0, *(MHZ * (row.energy_MHz or 0.0) for row in all_rows)]
-        self.energies = (2 * min(energies), max(energies))
-        self.mass = system._structure.mass
-        self.is_lossy = {n: bool((system.thresholds_MHz(row.field_G) < -1e-9).any()) for n, row in rows.items()}
-        for row in rows.values():
-            if row.kind == "zero" and system._structure.l[system.entrance] > 0:
-                raise InputError(f"{row.origin}: a zero crossing needs l = 0. Correct its kind or its l.")
+        self.window, self.settings = window, settings
+        energies = [MHZ * _energy_MHz(row, system) for row, system in zip(rows, systems, strict=True)]
+        structures = list(dict.fromkeys(system.structure for system in systems))
+        self.basis_of = [structures.index(system.structure) for system in systems]
+        self.bases = []
+        for number in range(len(structures)):
+            own = [row for row, basis in enumerate(self.basis_of) if basis == number]
+            fields, reach = [rows[row].field_G for row in own], _ROAMING * window + 1
+            depths = [0.0, *(energies[row] for row in own)]
+            ranges = (max(min(fields) - reach, -0.1), max(fields) + reach), (2 * min(depths), max(depths))
+            self.bases.append(Basis(systems[own[0]], moved, *ranges))
+        lay_out(self.bases, shifts, settings)
 
-    def solver(self, shifts: Mapping[str, Array]) -> Solver:
-        system = self.system.replace(**{name: self.system.params[name] + shift for name, shift in shifts.items()})
-        return Solver(system, self.settings, self.fields, self.energies, self.companions)
+        self._untied = []
+        for number, (row, system) in enumerate(zip(rows, systems, strict=True)):
+            if row.kind == "zero" and wave_of(system) > 0:
+                raise InputError(f"{name_of(row)}: a zero crossing needs l = 0. Correct its kind or its l.")
+            self._untied.append(first_tie(number, row, system, energies[number], self.basis(number).fields))
 
-    def anchor(self, shifts: Mapping[str, Array], only: Collection[int] | None = None) -> list[Tie]:
+    def basis(self, row: int) -> Basis:
+        return self.bases[self.basis_of[row]]
+
+    def update(
+        self, shifts: Shifts, potentials: list[Potential], ties: Sequence[Tie], x: Float[Array, "tie"]
+    ) -> Update:
+        """From x. It works on NumPy arrays and under jit alike."""
+        xp, tolerance = namespace(shifts, x), column(ties, "tolerance")
+        x = xp.clip(x, *column(ties, "limits").T) + _OFF_ROOT * tolerance
+        groups: dict[int, list[int]] = {}
+        for entry, tie in enumerate(ties):
+            groups.setdefault(self.basis_of[tie.row], []).append(entry)
+
+        work, crosswise = [], []
+        for number, entries in groups.items():
+            basis, own = self.bases[number], [ties[entry] for entry in entries]
+            step, across = _DIFFERENCE * tolerance[entries], np.where(column(own, "in_kappa"), 1e-3, MHZ)
+            offsets = np.array([[0, -1, 1, 0]]).T * step, np.array([[0, 0, 0, 1]]).T * across
+            field, energy = line_points(own, x[np.array(entries)] + offsets[0], offsets[1])
+            points = basis.points(shifts, field.ravel(), energy.ravel())
+            here, before, after, beside = (_part(points, i, len(own)) for i in range(4))
+            jobs = basis.padded.jobs(potentials[number], here, _slope(before, after, 2 * step), column(own, "goal"))
+            work.append((basis.padded, jobs))
+            crosswise.append((field[0], _slope(here, beside, across)))
+
+        parts = []
+        for number, (_, jobs), found, (field, across) in zip(groups, work, root_steps(work), crosswise, strict=True):
+            jacobian = in_parameters(found, potentials[number])
+            if self.bases[number].given.structure.has_moving_thresholds:
+                jacobian = jacobian + along(found, self.bases[number].threshold_slopes(shifts, field)).T
+            scale = xp.where(jobs.goal == TANGENT, -1 / xp.where(found.slope == 0, 1.0, found.slope), 1.0)
+            parts.append(
+                (
+                    found.step,
+                    jacobian * scale[:, None],
+                    along(found, across) * scale,
+                    found.count,
+                    found.level,
+                    found.resolved,
+                )
+            )
+        order = np.argsort(np.concatenate(list(groups.values())))
+        step, *rest, resolved = (part[order] for part in concatenate(parts))
+        return Update(x + step, *rest, abs(step.real) < tolerance, resolved)  # type: ignore[call-arg]
+
+    def _converge(
+        self, shifts: np.ndarray, ties: Sequence[Tie], guess: np.ndarray
+    ) -> tuple[list[Tie | None], np.ndarray]:
+        """Each tie on the root that Newton's method finds, or None. Also the count of levels at each guess."""
+        potentials, found = potentials_at(self.bases, shifts, self.settings), [None] * len(ties)
+        active, x, counts = np.arange(len(ties)), np.real(guess).astype(float), np.zeros(0)
+        last_step = np.full(len(ties), np.inf)
+        for iteration in range(_MOST_ITERATIONS):
+            if not active.size:
+                break
+            update = self.update(shifts, potentials, [ties[entry] for entry in active], x[active])
+            counts = counts if iteration else update.count
+            for i in np.flatnonzero(update.is_settled & update.resolved):
+                found[active[i]] = ties[active[i]].on_root(*(part[i] for part in update[:3]), update.level[i])
+            step = np.abs(update.position.real - x[active])
+            is_closing_in = (step < last_step[active]) & update.resolved & ~update.is_settled
+            x[active], last_step[active] = update.position.real, step
+            active = active[is_closing_in]
+        return found, counts  # type: ignore[return-value]
+
+    def anchor(self, shifts: np.ndarray, only: Collection[int] | None = None, *, search: bool = True) -> list[Tie]:
         """Tie each row to the nearest root of its kind. A row with none inside the window gets no tie."""
-        rows = {number: row for number, row in self.rows.items() if only is None or number in only}
-        if not rows:
-            return []
-        solver = self.solver(shifts)
-        solver.tabulate_short_range(min(200, 8 * len(rows)))
-        ties = []
-        for number, row in rows.items():
-            energy = (row.energy_MHz or 0.0) * MHZ
-            tie = Tie(number, row.kind == "zero", False, row.field_G, energy, _HALF_STEP_G, 0j, np.nan, 0.0)
-            found = self._nearest(solver, tie, row.field_G, self.window, any_level=True)
-            if row.kind == "binding":
-                found = self._binding_tie(solver, tie, found)
-            ties += [found] if found else []
+        untied = [tie for tie in self._untied if only is None or tie.row in only]
+        in_field = self._nearest(shifts, untied, [self.window] * len(untied))
+        flat = [
+            tie.turned_to_kappa()
+            for tie in untied
+            if tie.across < 0 and not (in_field[tie.row] and abs(in_field[tie.row].miss) < _NEAR_G)  # type: ignore[union-attr]
+        ]
+        in_kappa = self._nearest(shifts, flat, [_KAPPA_WINDOW * tie.measured for tie in flat])
+        flat_by_row, ties = {tie.row: tie for tie in flat}, []
+        for tie in untied:
+            by_field, by_kappa = in_field[tie.row], in_kappa.get(tie.row)
+            if not (by_kappa and abs(by_kappa.miss) < _NEAR_KAPPA * by_kappa.measured):
+                if search and not by_field:
+                    by_field = self._search(shifts, tie, tie.measured, self.window)
+                if search and not (by_field or by_kappa) and tie.row in flat_by_row:
+                    turned = flat_by_row[tie.row]
+                    by_kappa = self._search(shifts, turned, turned.measured, _KAPPA_WINDOW * turned.measured)
+                by_kappa = by_field or by_kappa
+            ties += [by_kappa] if by_kappa else []
         return ties
 
-    def _binding_tie(self, solver: Solver, tie: Tie, in_field: Tie | None) -> Tie | None:
-        kappa = np.sqrt(-2 * self.mass * tie.across)
-        flat = dataclasses.replace(tie, in_kappa=True, measured=kappa, across=tie.measured, half_step=1e-5 * kappa)
-        if in_field and abs(in_field.position.real - tie.measured) < 1:
-            return self._with_slope(solver, in_field)
-        in_kappa = self._nearest(solver, flat, kappa, 0.3 * kappa, any_level=True)
-        chosen = in_kappa if in_kappa and (not in_field or abs(in_kappa.position.real / kappa - 1) < 0.05) else in_field
-        return self._with_slope(solver, chosen) if chosen else None
+    def _nearest(self, shifts: np.ndarray, ties: list[Tie], windows: list[float]) -> dict[int, Tie | None]:
+        """By row, the root that Newton's method finds from the measurement, if no other can be nearer."""
+        found, counts = self._converge(shifts, ties, column(ties, "measured"))
+        nearest: dict[int, Tie | None] = {tie.row: None for tie in ties}
+        doubtful = []
+        for tie, count, window in zip(found, counts, windows, strict=True):
+            if tie and abs(tie.miss) < tie.tolerance:
+                nearest[tie.row] = tie
+            elif tie and abs(tie.miss) < window:
+                is_next = (
+                    abs(count - tie.level) < 1 if tie.is_counted else abs(tie.miss) < _UNCOUNTED_REACH * tie.tolerance
+                )
+                doubtful += [(tie, count)] * bool(is_next)
+        if not doubtful:
+            return nearest
 
-    def _with_slope(self, solver: Solver, tie: Tie) -> Tie:
-        field, energy = self._point([tie], np.array([[tie.position.real]]))
-        nudge = 1e-4 * energy
-        fields, energies = field + _HALF_STEP_G * np.array([1, -1, 0, 0]), energy + nudge * np.array([0, 0, 1, -1])
-        d = solver.respond(fields, energies).denominator
-        return dataclasses.replace(tie, slope=float(-((d[0] - d[1]) / _HALF_STEP_G / ((d[2] - d[3]) / nudge[0])).real))
+        # A nearer root on the other side would show at the same distance there.
+        ties = [tie for tie, _ in doubtful]
+        mirror = column(ties, "measured") - column(ties, "miss")
+        opposite = self.update(shifts, potentials_at(self.bases, shifts, self.settings), ties, mirror)
+        for (tie, count), other, other_count in zip(doubtful, opposite.position.real, opposite.count, strict=True):
+            has_rival = (
+                other_count != count if tie.is_counted else abs(other - tie.measured) < _CLEARLY_NEARER * abs(tie.miss)
+            )
+            nearest[tie.row] = None if has_rival else tie
+        return nearest
 
-    def _nearest(self, solver: Solver, tie: Tie, centre: float, reach: float, *, any_level: bool) -> Tie | None:
-        """Search ever farther from the centre for the tie's own level, or for any."""
-        for distance in (reach / 25, reach):
-            if tie.in_kappa:
-                local = solver.narrowed((tie.across, tie.across), self.energies)
-                roots = roots_in_kappa(local, np.array([tie.across]), -self.energies[0])
-            else:
-                low, high = np.clip([centre - distance, centre + distance], *self.fields)
-                local = solver.narrowed((low, high), (tie.across, tie.across))
-                roots = roots_in_field(local, self._target(tie), [low, high], tie.across)
-            near = [root for root in roots if abs(root.position.real - centre) <= distance]
-            for root in sorted(near, key=lambda root: abs(root.position.real - centre)):
-                found = self._identified(local, tie, root)
-                if any_level or not abs(found.level - tie.level) > 0.25:
+    def _search(self, shifts: np.ndarray, tie: Tie, centre: float, reach: float) -> Tie | None:
+        """The nearest root that is the tie's own level, or any if it has none yet."""
+        solver = self.basis(tie.row).solver(shifts, self.settings)
+        for roots in searching.roots_around(solver, tie, centre, reach):
+            for found in self._converge(shifts, [tie] * len(roots), roots)[0]:
+                if found and not abs(found.level - tie.level) > 0.25:
                     return found
         return None
 
-    def _identified(self, solver: Solver, tie: Tie, root: Root) -> Tie:
-        if tie.is_zero or root.position.imag:
-            return dataclasses.replace(tie, position=root.position, level=np.nan)
-        levels = solver.respond(
-            *self._point([tie], root.position.real + tie.half_step * np.array([[-1, 1]]))
-        ).levels_below
-        return dataclasses.replace(tie, position=root.position, level=levels.mean())
-
-    def _target(self, tie: Tie) -> Target:
-        return Target(0.0, self.is_lossy[tie.row]) if tie.is_zero else Target()
-
-    def _point(self, ties: list[Tie], x: Array) -> tuple[Array, Array]:
-        """Flat fields and energies, from positions (tie, node) along the lines."""
-        xp = namespace(x)
-        in_kappa, across = (np.array([[getattr(tie, name)] for tie in ties]) for name in ("in_kappa", "across"))
-        return xp.where(in_kappa, across, x).ravel(), xp.where(in_kappa, -(x**2) / (2 * self.mass), across).ravel()
-
-    def newton_step(self, solver: Solver, ties: list[Tie], position: Array) -> tuple[Array, Array]:
-        """Better positions, differentiable in the solver's parameters, and the levels found there."""
-        depth = np.array([abs(tie.position.imag) for tie in ties])
-        half_step = np.array([tie.half_step for tie in ties])
-        is_broad = (depth > 50 * half_step).any()
-        stencil = Stencil(position.real, np.maximum(half_step, 2 * depth * is_broad), 10 if is_broad else 2)
-        field, energy = self._point(ties, stencil.nodes)
-        points = np.arange(len(field)).reshape(len(ties), -1)
-        padded = np.minimum(np.arange(-(-len(field) // _BATCH) * _BATCH), len(field) - 1)
-        response = solver.respond(field[padded], energy[padded])
-        targets = [self._target(tie) for tie in ties]
-        values = sum(
-            target.of(solver, response, energy[padded])
-            * np.repeat([target == own for own in targets], stencil.size)[padded]
-            for target in dict.fromkeys(targets)
-        )
-        # The value and slope are linear in the stencil's values, so that one product carries all the derivatives.
-        unit = np.eye(len(padded))[points].transpose(2, 0, 1)
-        value, slope = (part.T for part in stencil.taylor(unit, position)[:2])
-        change = (value / (slope @ untraced(values))[:, None]) @ values
-        return position - change, untraced(response.levels_below)[points].mean(axis=1)
-
-    def converge(self, solver: Solver, ties: list[Tie], guess: Array) -> tuple[Array, Array]:
-        """Newton's method from a guess. Returns the positions, and which ended on their own level."""
-        xp = namespace(guess, solver.radial)
-        half_step, level = (np.array([getattr(tie, name) for tie in ties]) for name in ("half_step", "level"))
-        low, high = np.array([(0, 1.4 * tie.measured) if tie.in_kappa else self.fields for tie in ties]).T
-
-        def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-            start = xp.clip(state[0].real, low, high) + 1j * state[0].imag
-            position, found = self.newton_step(solver, ties, start)
-            return position, abs(position - start) < 0.5 * half_step, found
-
-        position, settled, found = iterate(step, (guess,), 8, lambda state: state[1].all())
-        # An uncounted level is known only by not having strayed from where it was expected.
-        stayed = abs(position - guess) < 2500 * half_step
-        return position, settled & xp.where(np.isnan(level), stayed, abs(found - np.nan_to_num(level)) < 0.25)
-
-    def follow(self, shifts: Mapping[str, Array], ties: list[Tie], guess: np.ndarray) -> list[Tie] | None:
+    def follow(
+        self, shifts: np.ndarray, ties: Sequence[Tie], guess: np.ndarray, *, search: bool = True
+    ) -> list[Tie] | None:
         """The ties at other parameters, or None if a level is lost."""
-        if not ties:
-            return []
-        solver = self.solver(shifts)
-        positions, found = self.converge(solver, ties, guess)
-        positions = np.where([tie.position.imag == 0 for tie in ties], positions.real, positions)
         moved = []
-        for tie, position, is_found, expected in zip(ties, positions, found, guess, strict=True):
-            if is_found:
-                moved.append(dataclasses.replace(tie, position=position))
-                continue
-            reach = tie.measured if tie.in_kappa else self.window * (1 if np.isnan(tie.level) else _ROAMING)
-            if (searched := self._nearest(solver, tie, expected.real, reach, any_level=False)) is None:
+        for tie, found, expected in zip(ties, self._converge(shifts, ties, guess)[0], guess.real, strict=True):
+            if not (found and is_own_level([tie], found.position.real - expected, found.level)[0]):
+                reach = tie.measured if tie.in_kappa else self.window * (_ROAMING if tie.is_counted else 1)
+                found = self._search(shifts, tie, expected, reach) if search else None
+            if found is None:
                 return None
-            moved.append(searched)
+            moved.append(found)
         return moved
+
+    def correction(self, shifts: np.ndarray, tie: Tie) -> float:
+        """From the tie to the root that `resonances` would give, for a tie that `needs_correction`."""
+        return searching.polished(self.basis(tie.row).solver(shifts, self.settings), tie) - tie.position.real
+
+    def needs_correction(self, tie: Tie) -> bool:
+        """Newton's step stays on the real axis, and solves the whole coupled equations on Numerov's grid."""
+        is_other_method = self.settings.method != "mqdt" or self.settings.green is False
+        return is_other_method or abs(tie.position.imag) > searching.BROAD * tie.tolerance
+
+
+def is_own_level(ties: Sequence[Tie], surprise: Array, level: Array) -> Bool[Array, "tie"]:
+    """A level that cannot be counted is known only by not having strayed from where it was expected."""
+    has_stayed = abs(surprise) < column(ties, "leash")
+    is_same = abs(level - np.nan_to_num(column(ties, "level"))) < 0.25
+    return namespace(surprise, level).where(column(ties, "is_counted"), is_same, has_stayed)
+
+
+def _energy_MHz(row: Measurement, system: System) -> float:
+    return (
+        temperatures.followed_energy_MHz(row, wave_of(system))
+        if temperatures.is_thermal(row)
+        else row.energy_MHz or 0.0
+    )
+
+
+def _part(points: Array, number: int, length: int) -> Array:
+    return jax.tree.map(lambda leaf: leaf[number * length : (number + 1) * length], points)
+
+
+def _slope(before: Array, after: Array, step: np.ndarray) -> Array:
+    return jax.tree.map(lambda low, high: ((high - low).T / step).T, before, after)

@@ -1,18 +1,30 @@
 """The coordinates in which a fit moves: parameters as they are, but scattering lengths as phases."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxqdt.channels.system import System
-from jaxqdt.errors import InputError, unknown
+from jaxqdt.errors import CalculationError, InputError, unknown
+from jaxqdt.fitting.bases import Basis, Shifts, lay_out, potentials_at, potentials_of
+from jaxqdt.fitting.implicit import Iterate
 from jaxqdt.fitting.rows import lowest_pair
+from jaxqdt.matching.root_step import TANGENT
 from jaxqdt.pair import LENGTHS, Pair
 from jaxqdt.planning import walls
 from jaxqdt.potentials.isotope_walls import isotope_pairs, pair_name, wall_name
+from jaxqdt.propagation.equations import Point
+from jaxqdt.propagation.free_waves import SMALLEST_K
+from jaxqdt.propagation.settings import Settings
+from jaxqdt.running.root_steps import Potential, in_parameters, root_steps
 from jaxqdt.support.arrays import Array, namespace
-from jaxqdt.support.tracing import untraced
+from jaxqdt.support.inputs import as_real
+
+_PHASE_TOLERANCE = 1e-4  # radians, in the last step of Newton's method, whose error is the square of that
+_MOST_ITERATIONS = 20
+_THRESHOLD = Point(np.ones((1, 1, 1)), np.zeros((1, 1)))
 
 
 class Length(NamedTuple):
@@ -24,99 +36,179 @@ class Length(NamedTuple):
 
 
 class Variables:
+    """The coordinates x decide the shifts of the parameters in `moved`, of which the varied ones come first."""
+
     def __init__(self, given: System, names: Sequence[str], start: Mapping[str, float]) -> None:
         """`given` is the unchanged system, of the isotopes that a_singlet and a_triplet refer to."""
         self.given, self.names = given, tuple(names)
+        if given.batch_shape:
+            raise InputError("the model holds arrays of parameter values. Give one value for each parameter.")
         if not names or len(set(names)) < len(names):
             raise InputError(f"vary is {list(names)}. Name one or more parameters, each once.")
         lengths = _lengths(given, [*names, *start])
         for name in (*names, *start):
             if name not in given.params and name not in lengths:
                 raise unknown("parameter", name, [*LENGTHS, *given.params] if isinstance(given, Pair) else given.params)
-        # The common walls come first, since a pair's own shift adds to them.
-        self.lengths = {name: length for name, length in lengths.items() if name in names}
-        self.raw_names = tuple(self.lengths[name].wall if name in self.lengths else name for name in names)
-        self._refuse_repeats()
-
-        own = {name: length for name, length in lengths.items() if name in start and name not in LENGTHS}
-        self.reference = given.replace(**{name: value for name, value in start.items() if name not in own})
-        self.moved = tuple(given.params)
-        for name, length in own.items():
-            pair = self.carried_to(length.pair, self.reference).replace(**{f"a_{length.spin}": start[name]})
-            self.reference = self._with_wall(self.reference, length, pair.params[f"wall_{length.spin}"])
-        changed = [name for name, value in given.params.items() if self.reference.params[name] != value]
-        self.moved = tuple(dict.fromkeys([*changed, *self.raw_names]))
-
-        self.start = self.coordinates_of(self.reference)
+        self.lengths = {i: lengths[name] for i, name in enumerate(names) if name in lengths}
+        self.raw_names = tuple(lengths[name].wall if name in lengths else name for name in names)
+        _refuse_repeats(given, self.names, lengths)
+        _refuse_repeats(given, tuple(start), lengths)
+        self._start = {name: self.in_own_unit(name, value) for name, value in start.items()}
+        self._started = {name: length for name, length in lengths.items() if name in start}
+        self.moved = tuple(dict.fromkeys([*self.raw_names, *(lengths[n].wall if n in lengths else n for n in start)]))
+        self._given_values = np.array([given.params[name] for name in self.moved])
         # A step or an uncertainty of this size means that the potential is no longer the same one.
-        self.scales = np.array([1.0 if n in self.lengths else given._structure.scale_of(n) or 1.0 for n in names])
+        self.scales = np.array([1.0 if n in lengths else given.structure.scale_of(n) or 1.0 for n in names])
 
-    def _refuse_repeats(self) -> None:
-        for name, length in self.lengths.items():
-            if length.wall in self.names:
-                raise InputError(f"{name} and {length.wall} both move one wall. Vary one of them.")
-            common = f"a_{length.spin}"
-            if name != common and common in self.names and length.pair is self.given:
-                raise InputError(f"{name} and {common} are the same length. Vary one, or change --isotopes.")
-
-    def shifts(self, system: System) -> dict[str, Array]:
-        """How far each parameter has moved. Every pair of isotopes moves by the same amount."""
-        return {name: system.params[name] - self.given.params[name] for name in self.moved}
-
-    def carried_to(self, other: Array, system: System) -> Array:
-        """Another unchanged system, with its parameters moved as far as those of `system` have."""
-        if other is self.given:
-            return system
-        return other.replace(**{name: other.params[name] + shift for name, shift in self.shifts(system).items()})
-
-    def _with_wall(self, system: System, length: Length, common_wall: Array) -> System:
-        """Move the length's own wall parameter as far as the common one would have to go."""
-        change = common_wall - self.carried_to(length.pair, system).params[f"wall_{length.spin}"]
-        return system.replace(**{length.wall: system.params[length.wall] + change})
-
-    def coordinates_of(self, system: System) -> np.ndarray:
-        phases = {
-            name: walls.phase_of(self.carried_to(length.pair, system), length.spin)
-            for name, length in self.lengths.items()
+        plain = np.array(
+            [self._start.get(name, value) for name, value in zip(self.moved, self._given_values, strict=True)]
+        )
+        self._plain_shifts = plain - self._given_values
+        self._curves = {
+            length.wall: Basis(walls.curve_of(length.pair, length.spin), self.moved, (0, 0), (0, 0))
+            for length in (*self.lengths.values(), *self._started.values())
         }
-        return np.array([phases[name] if name in phases else system.params[name] for name in self.names])
+        lay_out(list(self._curves.values()), self._plain_shifts, Settings())
 
-    def system_at(self, x: Array, near: System | None = None) -> System:
-        """The reference system at these coordinates. Walls are solved for starting from those of `near`."""
-        plain = {name: x[i] for i, name in enumerate(self.names) if name not in self.lengths}
-        system = untraced(near or self.reference).replace(**plain)
-        for name, length in self.lengths.items():
-            wall = walls.wall_for(self.carried_to(length.pair, system), length.spin, x[self.names.index(name)])
-            system = self._with_wall(system, length, wall)
-        return system
+    def in_own_unit(self, name: str, value: Array) -> float:
+        number = as_real(value, name, unit=None if name in self.given.params else "bohr")
+        if number.ndim:
+            raise InputError(f"{name} is an array. Give one value for each parameter.")
+        return float(number)
+
+    def starting_shifts(self) -> np.ndarray:
+        """A length that is given keeps as many levels as the published curve has, as in `Pair.replace`."""
+        if not self._started:
+            return self._plain_shifts
+        lengths = {self.moved.index(length.wall): length for length in self._started.values()}
+        wanted = self._given_values + self._plain_shifts
+        for name, length in self._started.items():
+            levels = self._published_phase(length) // np.pi
+            wanted[self.moved.index(length.wall)] = walls.phase_for(length.pair, self._start[name], levels)
+        return self._solve(lengths, wanted, self._plain_shifts)[0]
+
+    def _published_phase(self, length: Length) -> float:
+        pair = length.pair.replace(**length.pair.structure.defaults)
+        curve = Basis(walls.curve_of(pair, length.spin), self.moved, (0, 0), (0, 0))
+        none = np.zeros(len(self.moved))
+        lay_out([curve], none, Settings())
+        return float(_phases([length], [curve], potentials_of([curve], none))[0][0])
+
+    def _coordinates(self, lengths: dict[int, Length], shifts: Shifts) -> tuple[Array, Float[Array, "moved moved"]]:
+        """Each moved parameter's value, or its length's phase, and the derivatives of the shifts in those."""
+        xp, unit = namespace(shifts), np.eye(len(self.moved))
+        values = self._given_values + shifts
+        if not lengths:
+            return values, unit
+        curves = [self._curves[length.wall] for length in lengths.values()]
+        potentials = potentials_at(curves, shifts, Settings()) if xp is np else potentials_of(curves, shifts)
+        phases, slopes = _phases(list(lengths.values()), curves, potentials)
+        places = unit[:, list(lengths)]
+        is_phase = places.any(axis=1)
+        # A phase follows the plain parameters, and a pair's own wall adds to the common one. So this is triangular.
+        inverse = list(unit)
+        for entry, i in sorted(enumerate(lengths), key=lambda item: lengths[item[1]].wall.count("_")):
+            others = sum(slopes[entry, j] * inverse[j] for j in range(len(unit)) if j != i)
+            inverse[i] = (unit[i] - others) / slopes[entry, i]
+        return xp.where(is_phase, places @ phases, values), xp.stack(inverse)
+
+    def _newton(self, lengths: dict[int, Length], wanted: Array, shifts: Shifts) -> Iterate:
+        found, slopes = self._coordinates(lengths, shifts)
+        miss = wanted - found
+        return Iterate(
+            shifts + slopes @ miss,
+            slopes,
+            (abs(miss[np.array(list(lengths), int)]) < _PHASE_TOLERANCE).all(),
+            np.True_,
+            found,
+        )
+
+    def _solve(
+        self, lengths: dict[int, Length], wanted: np.ndarray, guess: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        guess = np.where(np.isin(np.arange(len(guess)), list(lengths)), guess, wanted - self._given_values)
+        for _ in range(_MOST_ITERATIONS):
+            guess, slopes, is_settled, *_ = self._newton(lengths, wanted, guess)
+            if is_settled:
+                return guess, slopes
+            if not np.isfinite(guess).all():
+                break
+        raise CalculationError(
+            "no shift of the walls gives those scattering lengths. Change the other parameters less."
+        )
+
+    def coordinates_of(self, shifts: np.ndarray) -> tuple[np.ndarray, Float[np.ndarray, "moved variable"]]:
+        """x, and the derivatives of the shifts in it."""
+        coordinates, slopes = self._coordinates(self.lengths, shifts)
+        return coordinates[: len(self.names)], slopes[:, : len(self.names)]
+
+    def shifts_at(self, x: np.ndarray, guess: np.ndarray) -> tuple[np.ndarray, Float[np.ndarray, "moved variable"]]:
+        """The inverse of `coordinates_of`. What is not varied stays as in the guess."""
+        shifts, slopes = self._solve(self.lengths, self._wanted(x, guess), guess)
+        return shifts, slopes[:, : len(x)]
+
+    def newton(self, held: np.ndarray) -> Callable[[Array], Callable[[Array], Iterate]]:
+        """The same for `implicit.solved`."""
+
+        def step(x: Array, shifts: Array) -> Iterate:
+            iterate = self._newton(self.lengths, self._wanted(x, held), shifts)
+            return iterate._replace(jacobian=iterate.jacobian[:, : len(x)])
+
+        return lambda x: lambda shifts: step(x, shifts)
+
+    def _wanted(self, x: Array, held: np.ndarray) -> Array:
+        return namespace(x).concatenate([x, (self._given_values + held)[len(x) :]])
+
+    def plain_shifts(self, x: Array, held: np.ndarray) -> Array:
+        """The shifts if no length is varied."""
+        return self._wanted(x, held) - self._given_values
+
+    def system(self, shifts: np.ndarray) -> System:
+        return self.given.replace(**dict(zip(self.moved, self._given_values + shifts, strict=True)))
 
     def values_at(self, x: Array) -> Array:
         """The parameters as users name them."""
-        return namespace(x).stack(
-            [
-                walls.length_at(self.lengths[name].pair, x[i]) if name in self.lengths else x[i]
-                for i, name in enumerate(self.names)
-            ]
-        )
+        values = [walls.length_at(self.lengths[i].pair, x[i]) if i in self.lengths else x[i] for i in range(len(x))]
+        return namespace(x).stack(values)
 
     def coordinates_at(self, values: Array, near: np.ndarray) -> Array:
         """The inverse of `values_at`, on the branch nearest to `near`."""
-        xp, coordinates = namespace(values), []
-        for i, name in enumerate(self.names):
-            x = values[i]
-            if name in self.lengths:
-                x = walls.phase_for(self.lengths[name].pair, x, 0)
-                x = x + np.pi * xp.round((near[i] - x) / np.pi)
-            coordinates.append(x)
+        xp, coordinates = namespace(values), [values[i] for i in range(len(near))]
+        for i, length in self.lengths.items():
+            phase = walls.phase_for(length.pair, values[i], 0)
+            coordinates[i] = phase + np.pi * xp.round((near[i] - phase) / np.pi)
         return xp.stack(coordinates)
 
     def value_slopes(self, x: np.ndarray) -> np.ndarray:
         """d value / d coordinate. With a = abar (1 + cot(phase)), abar is the length at pi / 2."""
         slopes = np.ones(len(x))
-        for name, length in self.lengths.items():
-            i = self.names.index(name)
+        for i, length in self.lengths.items():
             slopes[i] = -walls.length_at(length.pair, np.pi / 2) / np.sin(x[i]) ** 2
         return slopes
+
+
+def _phases(
+    lengths: list[Length], curves: list[Basis], potentials: list[Potential]
+) -> tuple[Float[Array, "length"], Float[Array, "length moved"]]:
+    """Each curve's phase at threshold, and its derivatives."""
+    goal, nowhere = np.array([TANGENT]), Point(*(0 * part for part in _THRESHOLD))
+    work = [(c.padded, c.padded.jobs(p, _THRESHOLD, nowhere, goal)) for c, p in zip(curves, potentials, strict=True)]
+    phases, slopes = [], []
+    for length, found, potential in zip(lengths, root_steps(work), potentials, strict=True):
+        a, mean = -found.tangent[0] / SMALLEST_K, walls.length_at(length.pair, np.pi / 2)
+        phases.append(walls.phase_for(length.pair, a, found.count[0]))
+        slopes.append(in_parameters(found, potential)[0] / SMALLEST_K * mean / ((a - mean) ** 2 + mean**2))
+    xp = namespace(phases)
+    return xp.stack(phases), xp.stack(slopes)
+
+
+def _refuse_repeats(given: System, names: tuple[str, ...], lengths: dict[str, Length]) -> None:
+    for name, length in lengths.items():
+        common = f"a_{length.spin}"
+        if name in names and length.wall in names:
+            raise InputError(f"{name} and {length.wall} both move one wall. Give one of them.")
+        if name in names and name != common and common in names and length.pair is given:
+            raise InputError(f"{name} and {common} are the same length. Give one, or change --isotopes.")
 
 
 def _lengths(given: System, wanted: list[str]) -> dict[str, Length]:
@@ -124,7 +216,7 @@ def _lengths(given: System, wanted: list[str]) -> dict[str, Length]:
     if not isinstance(given, Pair):
         return {}
     lengths = {name: Length(given, spin, f"wall_{spin}") for name, spin in LENGTHS.items()}
-    structure = given._structure
+    structure = given.structure
     for isotopes, atoms in isotope_pairs(*structure.atoms).items():
         for name, spin in LENGTHS.items():
             if f"{name}_{isotopes}" in wanted and wall_name(spin, isotopes) in given.params:

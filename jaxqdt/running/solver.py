@@ -135,7 +135,7 @@ class Solver:
         each = (points, self.far(points, coupled=self.mesh.is_coupled_outside))
         if self.is_mqdt:
             cost = self.cost(len(self.grid.r) // BLOCK, min(self.widths[0], 2), "finding wavefunctions")
-            shared = (self._outside(0), self.grid.spacing[:-2], self.tail, self.channels)
+            shared = (self.whole_grid, self.grid.spacing[:-2], self.tail, self.channels)
             return map_points(numerov_wave, shared, each, cost, is_level=is_level)
         cost = self.cost(len(self.grid.r), 1, "finding wavefunctions")
         return map_points(sector_wave, (self._sectors(), self.tail, self.channels), each, cost, is_level=is_level)
@@ -164,6 +164,11 @@ class Solver:
     @property
     def inner_zone(self) -> Zone:
         return self._zone(slice(BLOCK * self.grid.inner_blocks + 3))
+
+    @property
+    def whole_grid(self) -> Outside:
+        """From the wall to r_max, on a mesh that was laid out for waves."""
+        return self._outside(0)
 
     @property
     def tail(self) -> Tail:

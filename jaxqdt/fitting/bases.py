@@ -1,0 +1,114 @@
+"""The systems of a fit, laid out once and then evaluated at any values of the parameters that move."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from functools import cached_property, lru_cache
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxqdt.channels.system import System
+from jaxqdt.planning.layout import solver_for
+from jaxqdt.propagation.equations import Point
+from jaxqdt.propagation.settings import Settings
+from jaxqdt.running.layout import Range
+from jaxqdt.running.root_steps import Padded, Potential, common_shapes, radial_program
+from jaxqdt.running.sampling import still_fits
+from jaxqdt.running.solver import Solver
+from jaxqdt.support.arrays import Array, namespace
+
+Shifts = Float[Array, "moved"]  # of the parameters, from their values in the potential as it was given
+
+
+@dataclasses.dataclass(eq=False)
+class Basis:
+    """One system, for a range of fields and energies. Every pair of isotopes is moved by the same shifts."""
+
+    given: System
+    moved: tuple[str, ...]
+    fields: Range
+    energies: Range
+    padded: Padded = dataclasses.field(init=False)
+
+    def values(self, shifts: Shifts) -> Array:
+        return np.array([self.given.params[name] for name in self.moved]) + shifts
+
+    def system(self, shifts: Shifts) -> System:
+        values = self.values(shifts)
+        return self.given.replace(**{name: values[i] for i, name in enumerate(self.moved)})
+
+    def solver(self, shifts: Shifts, settings: Settings) -> Solver:
+        return solver_for(self.system(shifts), settings, self.fields, self.energies)
+
+    @cached_property
+    def fixed(self) -> tuple[tuple[str, float], ...]:
+        return tuple((name, np.float64(value)) for name, value in self.given.params.items() if name not in self.moved)
+
+    def fits(self, potential: Potential) -> Bool[Array, ""]:
+        """Whether the mesh still serves."""
+        return still_fits(potential.grid, self.padded.planned_potential, 1.0)
+
+    def points(self, shifts: Shifts, field: Array, energy: Array) -> Point:
+        solver = self.padded.solver
+        if self.given.structure.has_moving_thresholds:
+            solver = solver.with_system(self.system(shifts))
+        return solver.points(field, energy)
+
+    def threshold_slopes(self, shifts: Shifts, field: Array) -> Point:
+        """The derivatives (moved, point, ...) of a Model's channels in its parameters."""
+        slopes = _threshold_slopes(self.given, self.moved, self.values(shifts), field)
+        return jax.tree.map(np.asarray, slopes) if namespace(shifts, field) is np else slopes
+
+
+def _frame_slopes(system: System, moved: tuple[str, ...], values: Array, field: Array) -> Point:
+    def point(values: Array) -> Point:
+        params: Mapping[str, Array] = system.params | {name: values[i] for i, name in enumerate(moved)}
+        frame = system.structure.frame(params, field)
+        return Point(frame.rotation, 2 * system.structure.mass * frame.thresholds)
+
+    return jax.tree.map(lambda leaf: jax.numpy.moveaxis(leaf, -1, 0), jax.jacfwd(point)(values))
+
+
+_threshold_slopes = jax.jit(_frame_slopes, static_argnums=1)
+
+
+def lay_out(bases: Sequence[Basis], shifts: Shifts, settings: Settings) -> None:
+    """Make the meshes for these shifts. They take Numerov's grid all the way, whatever the method."""
+    settings = dataclasses.replace(settings, method="mqdt", step=settings.step if settings.method == "mqdt" else None)
+    leaves, systems = jax.tree.flatten([basis.system(shifts) for basis in bases])
+    ranges = tuple((basis.fields, basis.energies) for basis in bases)
+    for basis, padded in zip(bases, _padded(systems, tuple(map(np.float64, leaves)), ranges, settings), strict=True):
+        basis.padded = padded
+
+
+@lru_cache(maxsize=16)
+def _padded(systems: Any, leaves: tuple, ranges: tuple[tuple[Range, Range], ...], settings: Settings) -> list[Padded]:
+    pairs = zip(jax.tree.unflatten(systems, leaves), ranges, strict=True)
+    solvers = [solver_for(system, settings, *own, purpose="waves") for system, own in pairs]
+    return list(map(Padded, solvers, common_shapes(solvers)))
+
+
+def potentials_of(bases: Sequence[Basis], shifts: Shifts) -> list[Potential]:
+    """Bases that have the same curves share one program."""
+    alike: dict[Any, list[Basis]] = {}
+    for basis in bases:
+        structure = basis.given.structure
+        terms = (getattr(structure, "spin", None), len(structure.couplings))
+        alike.setdefault((getattr(structure, "curves", structure), terms), []).append(basis)
+    found = {}
+    for group in alike.values():
+        program = radial_program(tuple(basis.padded.solver.mesh for basis in group), group[0].fixed, group[0].moved)
+        for basis, radial in zip(group, program(group[0].values(shifts)), strict=True):
+            found[basis] = basis.padded.potential(np.asarray(radial) if namespace(shifts) is np else radial)
+    return [found[basis] for basis in bases]
+
+
+def potentials_at(bases: Sequence[Basis], shifts: np.ndarray, settings: Settings) -> list[Potential]:
+    """The meshes are kept for as long as they serve, so that the results stay smooth and nothing is compiled again."""
+    potentials = potentials_of(bases, shifts)
+    if all(basis.fits(potential) for basis, potential in zip(bases, potentials, strict=True)):
+        return potentials
+    lay_out(bases, shifts, settings)
+    return potentials_of(bases, shifts)
