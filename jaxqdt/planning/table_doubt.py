@@ -17,6 +17,7 @@ from jaxqdt.channels.system import Structure
 from jaxqdt.errors import AccuracyWarning, InputError
 from jaxqdt.planning.wall import presence_of
 from jaxqdt.potentials.curves import SPINS
+from jaxqdt.potentials.points import Points
 from jaxqdt.support.units import MHZ
 
 _POINTS = 2**15  # in ln r; the phase of a well with 300 levels is then good to 0.01 radians
@@ -154,8 +155,8 @@ def _curves_at(structure: Structure, params: Mapping[str, float], r: np.ndarray)
 
 def _spin_tables(structure: Any) -> dict[str, Any]:
     """Those of two atoms, or of one of their curves alone. A wall fitted to measurements has settled the phase."""
-    tables = getattr(getattr(structure, "curves", None), "tables", {})
-    tables = {spin: table for spin, table in tables.items() if callable(table)}  # other forms keep constants here
+    curves = getattr(structure, "curves", None)
+    tables = curves.tables if isinstance(curves, Points) else {}
     spins = [structure.spin] if hasattr(structure, "spin") else SPINS
     return {spin: tables[spin] for spin in spins if spin in tables and not structure.defaults[f"wall_{spin}"]}
 
