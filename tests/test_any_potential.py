@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import COUPLED
-from drawn_curves import FAMILIES, Well, draw_well, exp_six, lennard_jones, tang_toennies
+from drawn_curves import FAMILIES, Well, draw_well, exp_six, gaussian, lennard_jones, tang_toennies
 
 import jaxqdt as qdt
 from jaxqdt.cli import quantities
@@ -61,6 +61,12 @@ def test_a_deep_level_at_high_l():
     well = qdt.Model(Well(lennard_jones, 1000 * INVERSE_CM, ANGSTROM, 0, 0).potential, reduced_mass_u=15.17186628, l=18)
     levels = qdt.bound_levels(well, depth_MHz=1e6).energy_MHz / CM_IN_MHZ
     np.testing.assert_allclose(levels, [-26.44716], atol=1e-5)  # LEVEL
+
+
+def test_each_level_of_a_well_with_no_wall_is_listed_once():
+    well = Well(gaussian, 0.0022363, 4.0762, 4.1205, 0)
+    model = qdt.Model(well.potential, reduced_mass_u=well.mass_u)
+    assert len(qdt.bound_levels(model, depth_MHz=1.3 * well.depth / MHZ)) == well.levels_below(-1e-12)
 
 
 def test_wavenumbers_are_a_unit_of_the_commands():

@@ -120,7 +120,9 @@ def survey(
         # Past a closed channel's turning point the short range would stop being smooth in field and energy.
         smooth_to = np.inf if settings.green is False else _last(r, -highest > envelope.closed_k2, r_min)
         farthest = min(scale / 2, smooth_to)
-        r_match = float(settings.r_match_bohr or max(min(max(r_free, scale / 5), farthest), 1.5 * r_min))
+        # Matching at the origin itself would lose the count of levels to rounding.
+        nearest = max(1.5 * r_min, min(scale / 20, envelope.closed_k2**-0.5))
+        r_match = float(settings.r_match_bohr or max(min(max(r_free, scale / 5), farthest), nearest))
     r_max = r_max if settings.r_max_bohr else max(r_max, 3 * r_match)
     if not 1.2 * r_min < r_match < r_max / 1.5:
         raise InputError(
