@@ -1,4 +1,5 @@
 import dataclasses
+import re
 import tomllib
 import warnings
 
@@ -139,3 +140,13 @@ def test_another_optimiser_and_the_plain_loss_share_the_minimum(exact_rows):
     value, gradient = compiled(best + step)
     assert (value, gradient @ step) == pytest.approx((0.5, 1.0), abs=0.02)
     assert compiled(best + [1500, 0])[0] == np.inf
+
+
+def test_the_tutorial_shows_what_its_fit_prints(tmp_path, monkeypatch):
+    page = (ROOT / "docs/tutorial.md").read_text(encoding="utf-8")
+    writing, shown = (re.search(rf"```{language}\n(.*?)```", page, re.DOTALL)[1] for language in ("python", "text"))
+    monkeypatch.chdir(tmp_path)
+    exec(writing, {})
+    result = qdt.fit("sheet.csv", "C6,a_singlet,a_triplet", model_error_G="auto")
+    for printed, word in zip(repr(result).split(), shown.split(), strict=False):
+        assert printed == word or float(printed) == pytest.approx(float(word), rel=1e-3)

@@ -198,8 +198,8 @@ class Tracker:
         solver = self.basis(tie.row).solver(shifts, self.settings)
         for roots in searching.roots_around(solver, tie, centre, reach):
             for found in self._converge(shifts, [tie] * len(roots), roots)[0]:
-                if found and not abs(found.level - tie.level) > 0.25:
-                    return found
+                if np.isnan(tie.level) or (found and abs(found.level - tie.level) < 0.25):
+                    return found  # even None, since a farther root must not stand in for the nearest
         return None
 
     def follow(

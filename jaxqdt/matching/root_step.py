@@ -173,15 +173,15 @@ def _solve(regular: Chain, transfer: Transfer, conditions: Array, incoming: Arra
     def iterate(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
         sources = (metric * state[0]).ravel()
         largest = jax.lax.stop_gradient(sources[jnp.abs(sources).argmax()])
-        sources = (sources / jnp.where(largest == 0, 1.0, largest)).real.reshape(blocks, size)
-        drive, drives = jax.lax.scan(forward, jnp.zeros(size), (regular.back_steps, sources))
+        sources = (sources / jnp.where(largest == 0, 1.0, largest)).reshape(blocks, size)
+        drive, drives = jax.lax.scan(forward, jnp.zeros(size, complex), (regular.back_steps, sources))
         last = apply(inverse, incoming - apply(conditions[:, size:], drive))
         driven = apply(transfer[0][:, :, size:], drives[:, None])
         _, values = jax.lax.scan(backward, last, (regular.back_steps, driven), reverse=True)
         return (values, drives, jnp.concatenate([last, drive]), (sources * values).sum()), None
 
-    arbitrary = np.sin(np.arange(blocks * size) ** 2.0).reshape(blocks, size)
-    start = (arbitrary + 0j, arbitrary, np.zeros(2 * size, complex), np.complex128(0))
+    arbitrary = np.sin(np.arange(blocks * size) ** 2.0).reshape(blocks, size) + 0j
+    start = (arbitrary, arbitrary, np.zeros(2 * size, complex), np.complex128(0))
     values, drives, at_edge, overlap = jax.lax.scan(iterate, start, length=_ITERATIONS)[0]
     return _Solution(values, apply(regular.at_starts, values[:, None]) + drives, at_edge, overlap)
 
