@@ -36,7 +36,7 @@ def test_breit_rabi_diagonalises_the_atomic_hamiltonian(name, field):
 
 
 @pytest.mark.parametrize(
-    "text", ["Rb85:2,-2", "85Rb:2,-2", "rb85:2,-2", "RB-85: (2, \N{MINUS SIGN}2)", "Rb85:e", "Rb85:2.0,-2"]
+    "text", ["Rb85:2,-2", "85Rb:2,-2", "rb85:2,-2", "RB-85: (2, \N{MINUS SIGN}2)", "Rb85:e", "Rb85:5", "Rb85:2.0,-2"]
 )
 def test_spellings_of_a_state(text):
     assert str(parse_state(text)) == "Rb85:2,-2"
@@ -94,6 +94,7 @@ def test_parameters_are_the_leaves_and_do_not_change_the_tree():
         (lambda: qdt.Pair("Rb86:1,1", "Rb87:1,1"), "unknown isotope 'Rb86'.*Rb85, Rb87"),
         (lambda: qdt.Pair("Rb87:3,1", "Rb87:1,1"), "f = 1 or 2"),
         (lambda: qdt.Pair("Rb87:1,2", "Rb87:1,1"), "m_f from -f to f"),
+        (lambda: qdt.Pair("Li6:0", "Li6:1"), "1 to 6"),
         (lambda: qdt.Pair("Rb87", "Rb87:1,1"), "not a state"),
         (lambda: rb87(l=1), "l = 0, 2, 4"),
         (lambda: qdt.Pair("Li6:a", "Li6:a", l=0), "l = 1, 3, 5"),

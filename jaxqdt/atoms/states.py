@@ -39,16 +39,16 @@ def states_of(atom: Isotope) -> list[State]:
 
 
 def parse_state(text: str) -> State:
-    """Read Rb85:2,-2, 85Rb:2,-2, Li6:1/2,-1/2 or Li6:a."""
+    """Read Rb85:2,-2, 85Rb:2,-2, Li6:1/2,-1/2, or a place counted from the lowest state: Li6:a or Li6:1."""
     name, colon, label = str(text).replace("\N{MINUS SIGN}", "-").partition(":")
     if not colon:
         raise InputError(f"{text!r} is not a state. Write the isotope, then f and m_f, as in Rb85:2,-2 or Li6:a.")
     atom = isotope(name)
     states = states_of(atom)
-    by_letter = {state.letter: state for state in states}
+    by_place = {name: state for number, state in enumerate(states, 1) for name in (state.letter, str(number))}
     label = label.strip().strip("()").lower()
-    if label in by_letter:
-        return by_letter[label]
+    if label in by_place:
+        return by_place[label]
     try:
         f, m = (float(Fraction(part.strip())) for part in label.split(","))
         return states[states.index(State(atom, f, m))]
@@ -56,7 +56,7 @@ def parse_state(text: str) -> State:
         manifolds = " or ".join(str(Fraction(f)) for f in sorted({state.f for state in states}))
         raise InputError(
             f"{atom.name} has no state {label!r}. Give f,m_f with f = {manifolds} and m_f from -f to f in steps of 1, "
-            f"or a letter from a to {max(by_letter)}."
+            f"or count from the lowest state: a letter from a to {states[-1].letter}, or 1 to {len(states)}."
         ) from None
 
 

@@ -1,4 +1,4 @@
-"""What all results share: they are pytrees that print as tables and convert to xarray."""
+"""What all results share: they are pytrees that print as tables and convert to xarray and pandas."""
 
 import dataclasses
 import html
@@ -24,6 +24,7 @@ class Result:
     """`about` lists the system and the settings that were used, as (name, value) pairs."""
 
     about: tuple[tuple[str, Any], ...]
+    __dataclass_fields__: ClassVar[dict[str, Any]]
     _hidden: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
@@ -34,14 +35,32 @@ class Result:
         axes, values = self._coordinates(), self._values()
         shape = tuple(len(axis) for axis in axes.values())
         grids = dict(zip(axes, np.meshgrid(*axes.values(), indexing="ij"), strict=True))
-        return {name: np.reshape(value, shape or -1).ravel() for name, value in (grids | values).items()}
+        return {name: np.reshape(np.asarray(value), shape or -1).ravel() for name, value in (grids | values).items()}
+
+    def __getattr__(self, name: str) -> Array:
+        """A printed column that is no field of its own, such as a_re_bohr, in the shape of the result's arrays."""
+        is_own = name.startswith("_") or name in self.__dataclass_fields__ or hasattr(type(self), name)
+        if not is_own and name in (derived := self._derived()):
+            return derived[name]
+        return object.__getattribute__(self, name)
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self._derived()]
+
+    def to_pandas(self) -> Any:
+        """The columns as a DataFrame, with `about` in its attrs."""
+        import pandas
+
+        frame = pandas.DataFrame(self.columns())
+        frame.attrs = {"jaxqdt_version": __version__, **dict(self.about)}
+        return frame
 
     def to_xarray(self) -> Any:
         import xarray
 
         axes = self._coordinates()
         dimensions, shape = (tuple(axes), tuple(map(len, axes.values()))) if axes else (("row",), (-1,))
-        values = {name: (dimensions, np.reshape(value, shape)) for name, value in self._values().items()}
+        values = {name: (dimensions, np.reshape(np.asarray(value), shape)) for name, value in self._values().items()}
         dataset = xarray.Dataset(values, axes, {"jaxqdt_version": __version__, **dict(self.about)})
         for name, variable in dataset.variables.items():
             if unit := unit_of(str(name), dict(self.about)["l"]):
@@ -53,8 +72,13 @@ class Result:
         return {}
 
     def _values(self) -> dict[str, Array]:
-        names = [field.name for field in dataclasses.fields(self)]  # type: ignore[arg-type]
-        return {name: np.asarray(getattr(self, name)) for name in names if name not in ("about", *self._hidden)}
+        """A column that is None does not apply to this result."""
+        names = [name for name in self.__dataclass_fields__ if name not in ("about", *self._hidden)]
+        return {name: value for name in names if (value := getattr(self, name)) is not None}
+
+    def _derived(self) -> dict[str, Array]:
+        """Every column that can be had without reading a traced array."""
+        return self._values() if is_traced(self) else self._coordinates() | self._values()
 
     def _preview(self) -> tuple[str, dict[str, np.ndarray]]:
         columns = self.columns()
