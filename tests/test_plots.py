@@ -125,7 +125,39 @@ def test_a_swept_parameter_gives_curves_or_a_map(scan):
 def test_a_single_point_is_visible_and_failed_points_do_no_harm(scan):
     assert scan(scattering([150.0])).axes[0].lines[0].get_marker() == "o"
     for columns in (scattering(), scattering(FIELDS[:12], np.arange(1, 13))):
-        scan(columns | {name: np.nan * columns[name] for name in list(columns)[2:]})
+        panel = scan(columns | {name: np.nan * columns[name] for name in list(columns)[2:]}).axes[0]
+        drawn = panel.collections[0].get_array().filled(np.nan) if panel.collections else panel.lines[0].get_ydata()
+        assert np.isnan(drawn).all() and np.isfinite(panel.get_ylim()).all()
+
+
+def test_failed_points_leave_a_gap_and_the_rest_as_it_was(scan):
+    columns, failed = scattering(), (FIELDS > 170) & (FIELDS < 172)
+    (panel,) = scan(columns | {"a_re_bohr": np.where(failed, np.nan, columns["a_re_bohr"])}).axes
+    x, y = panel.lines[0].get_data()
+    np.testing.assert_array_equal(y[np.isfinite(x)], np.where(failed, np.nan, columns["a_re_bohr"]))
+    assert not joins_across(panel.lines[0], 171.05) and joins_across(panel.lines[0], 173.05)
+
+
+def test_a_lossy_pole_is_one_finite_curve_that_is_all_in_view(scan):
+    length = 100 - (300 / (FIELDS - POLE + 0.3j)).real
+    panel = scan(scattering(loss=1e-20) | {"a_re_bohr": length}, [POLE]).axes[0]
+    assert joins_across(panel.lines[0], POLE)
+    assert panel.get_ylim()[0] < length.min() and length.max() < panel.get_ylim()[1]
+
+
+@pytest.mark.parametrize("past_the_pole", [1.0, 0.1])
+def test_no_branch_is_clipped_away(scan, past_the_pole):
+    columns = scattering(np.linspace(140, POLE + past_the_pole, 1000))
+    (panel,) = scan(columns, [POLE]).axes
+    assert panel.get_ylim()[0] < columns["a_re_bohr"][0] < 0 < columns["a_re_bohr"][-1] < panel.get_ylim()[1]
+
+
+def test_an_uncertainty_is_a_band_that_breaks_with_its_curve(scan):
+    columns = scattering() | {"a_sigma_bohr": np.full(len(FIELDS), 30.0)}
+    (panel,) = scan(columns, [POLE]).axes
+    before, after = (path.vertices for path in panel.collections[0].get_paths())
+    assert before[:, 0].max() < POLE < after[:, 0].min()
+    assert set(after[after[:, 0] == 180, 1]) == {columns["a_re_bohr"][-1] + side for side in (-30, 30)}
 
 
 def test_the_suffix_chooses_the_format(scan, tmp_path):
@@ -155,11 +187,23 @@ def test_every_resonance_is_marked(tmp_path, count):
 @pytest.mark.parametrize(("fields", "count"), [(FIELDS, 5), (FIELDS, 0), ([150.0], 1)])
 def test_levels_share_the_field_axis(tmp_path, fields, count):
     levels = {"field_G": np.full(count, 150.0), "energy_MHz": -1.0 - np.arange(count)}
-    levels["closed_fraction"] = np.linspace(0.2, 0.4, count)
+    levels |= {"closed_fraction": np.linspace(0.2, 0.4, count), "level": np.arange(count)}
     figure = plot_levels(scattering(fields), levels, title="", l=0, poles_G=np.array([POLE]), path=tmp_path / "a.svg")
     above, below, _ = figure.axes
     assert above.get_xlim() == below.get_xlim() and "MHz" in below.get_ylabel()
-    assert below.collections[0].get_clim() == (0, 1) and len(below.collections[0].get_offsets()) == count
+    assert below.collections[1].get_clim() == (0, 1) and len(below.collections[1].get_offsets()) == count
+
+
+def test_a_level_is_a_line_coloured_by_its_character_that_ends_where_it_is_absent(tmp_path):
+    rows = [(150, -9, 1, 1.0), (150, -2, 2, 0.0), (160, -5, 1, 0.5), (170, -4, 1, 0.0), (170, -1, 2, 1.0)]
+    levels = dict(zip(("field_G", "energy_MHz", "level", "closed_fraction"), np.transpose(rows), strict=True))
+    crossings = {"field_G": np.array([155.0]), "energy_MHz": np.array([-4.0]), "gap_MHz": np.array([0.01234])}
+    options = {"title": "", "l": 0, "poles_G": NONE, "path": tmp_path / "a.svg", "crossings": crossings}
+    below = plot_levels(scattering(), levels, **options).axes[1]
+    lines, dots = below.collections
+    np.testing.assert_array_equal(lines.get_segments(), [[(150, -9), (160, -5)], [(160, -5), (170, -4)]])
+    assert lines.get_array().tolist() == [0.75, 0.25] and len(dots.get_offsets()) == 2
+    assert [text.get_text() for text in below.texts] == ["gap 12.3 kHz"]
 
 
 def test_a_fit_shows_its_units_and_its_unmatched_and_recalled_rows(tmp_path):

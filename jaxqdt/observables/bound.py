@@ -1,72 +1,57 @@
-"""Levels below the entrance threshold."""
+"""Levels below the entrance threshold, and levels in a trap."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxqdt.channels.system import System
+from jaxqdt.channels.trap import Trapped
 from jaxqdt.errors import InputError
+from jaxqdt.observables.level_table import Crossings, Levels, crossing_table, level_table, no_levels
 from jaxqdt.observables.plans import Plan
-from jaxqdt.observables.requests import check_system, describe, extent, on_device, read_fields, searchable
-from jaxqdt.observables.result import Result, static
+from jaxqdt.observables.requests import check_system, extent, on_device, read_fields, searchable, unplanned
 from jaxqdt.observables.spread import level_sigma
 from jaxqdt.observables.wavefunctions import normalised_waves, read_radii
+from jaxqdt.planning.crossings import find_crossings
+from jaxqdt.planning.design import ROAMING
 from jaxqdt.planning.following import follow_levels, levels_from_chart
 from jaxqdt.planning.layout import solver_for
-from jaxqdt.planning.levels import DETUNING, FoundLevels, find_levels, level_solver
+from jaxqdt.planning.level_lines import FOR_LINES, LevelLines, can_count, level_names
+from jaxqdt.planning.level_search import LevelSearch
+from jaxqdt.planning.levels import DETUNING, FoundLevels, level_solver
+from jaxqdt.planning.traps import TrapSearch
 from jaxqdt.potentials import notices
 from jaxqdt.propagation.settings import Settings
-from jaxqdt.running.conditions import energy_below
+from jaxqdt.running.layout import Range
 from jaxqdt.running.solver import Solver
-from jaxqdt.running.states import States
-from jaxqdt.support.arrays import Array, blanked, namespace
+from jaxqdt.support.arrays import Array, blanked, constant, namespace
 from jaxqdt.support.inputs import as_known, as_real
 from jaxqdt.support.limits import MAX_DEPTH_MHZ, check_points
 from jaxqdt.support.tracing import at_once, is_hidden, is_traced, plain
 from jaxqdt.support.units import MHZ
 
 _MOST_FIELDS = 20_000
+_TRAP_KHZ = (1e-3, 1e9)
+_FIRST_FIELDS = 17  # at least, from which refining starts
+_GROWTH = 6  # by which refining typically multiplies the fields
+# kappa times the range of the potential, within which an r^-6 tail always has a level: for l = 0, and more for each l.
+_LAST_BIN = (13.5, 3.5)
 
 
-class Levels(Result):
-    """One entry for each level at each field, deepest first.
-
-    Attributes:
-        energy_MHz: From the entrance threshold, so negative.
-        closed_fraction: The probability outside the entrance channel.
-        moment_MHz_per_G: dE/dB against the entrance threshold: the atoms' magnetic moment less the molecule's.
-        width_MHz: The decay width, where a lower channel is open. Otherwise NaN.
-        label: The dominant channel, and the level counted down from its threshold.
-        r_bohr, weights_bohr, wavefunctions: If asked for: radii, their quadrature weights, and the normalised
-            components (level, r, channel).
-        sigma_MHz: The uncertainty of the energy that the potential leaves.
-        ok: False for an entry of a plan that holds no level, or whose level could not be followed.
-    """
-
-    field_G: Array
-    energy_MHz: Array
-    closed_fraction: Array
-    moment_MHz_per_G: Array
-    width_MHz: Array
-    label: tuple[str, ...] = static()
-    about: tuple[tuple[str, Any], ...] = static()
-    r_bohr: Array = None
-    weights_bohr: Array = None
-    wavefunctions: Array = None
-    sigma_MHz: Array = None
-    ok: Array = None
-    _hidden = ("r_bohr", "weights_bohr", "wavefunctions", "ok")
-
-    def __len__(self) -> int:
-        return len(self.label)
+class _Request(NamedTuple):
+    depth: float
+    trap_kHz: Array  # or None
 
 
 def bound_levels(
     system: System,
     field_G: Array = 0.0,
     *,
-    depth_MHz: float,
+    depth_MHz: float | None = None,
+    trap_kHz: Array = None,
+    crossings: bool = False,
+    refine: bool = False,
     wavefunctions: bool = False,
     r_bohr: Array = None,
     settings: Settings | None = None,
@@ -78,6 +63,11 @@ def bound_levels(
     left over are NaN.
 
     Args:
+        depth_MHz: By default, deep enough to hold the last level of the entrance channel.
+        trap_kHz: omega / 2 pi of an isotropic harmonic trap, which both atoms feel alike. The levels are then those of
+            the relative motion, zero-point energy included, and at least five above the threshold are listed too.
+        crossings: Also find the avoided crossings from the lowest field to the highest. They carry no derivatives.
+        refine: The same, and add rows at the fields that it takes to draw every level as a smooth line.
         wavefunctions: Also return each level's wavefunction, out to where it has died away.
         r_bohr: Return the wavefunctions on these radii instead.
 
@@ -88,96 +78,171 @@ def bound_levels(
     check_system(system)
     field, radii = read_fields(field_G).ravel(), read_radii(r_bohr)
     check_points(field.size, _MOST_FIELDS)
+    request = _Request(MHZ * _read_depth(system, field, depth_MHz, settings), _read_trap(trap_kHz))
+    wants_waves, is_plan = wavefunctions or radii is not None, isinstance(system, Plan)
+
+    if isinstance(system, Plan):
+        system.check_settings(settings)
+    if isinstance(system, Plan) and not (crossings or refine):
+        if wants_waves and (system.batch_shape or is_hidden(field)):
+            raise InputError("wavefunctions need known fields and one set of parameters. Ask for them separately.")
+        levels, search = _of_plan(system, field, request)
+        system = system.system
+    else:
+        system, settings = unplanned(system, settings)
+        levels, search = _of_system(system, settings, field, request, crossings, refine)
+    if wants_waves and len(levels):
+        levels = _with_waves(levels, search, _as_searched(system, search, request), radii)
+    return on_device(levels) if is_plan else levels
+
+
+def default_depth_MHz(system: System, fields: Range, settings: Settings) -> float:
+    """To two digits."""
+    structure, scale = system.structure, solver_for(system, settings, fields, (0.0, 0.0)).radii.length_scale
+    kappa = (_LAST_BIN[0] + _LAST_BIN[1] * structure.l[structure.entrance]) / scale
+    return min(float(f"{kappa**2 / (2 * structure.mass * MHZ):.1e}"), MAX_DEPTH_MHZ)
+
+
+def _read_depth(system: System, field: Array, depth_MHz: Any, settings: Settings | None) -> float:
+    if depth_MHz is None and isinstance(system, Plan):
+        depth_MHz = default_depth_MHz(system.design.system, system.field_G, system.design.settings)
+    elif depth_MHz is None:
+        depth_MHz = default_depth_MHz(searchable(system), extent(field, (0, 0)), settings or Settings())
     given = as_known(as_real(depth_MHz, "depth_MHz", most=MAX_DEPTH_MHZ), "depth_MHz")
     if given.ndim or given <= 0:
         raise InputError(f"depth_MHz is {depth_MHz}. Give one positive depth below the threshold.")
     notices.warn_of_depth(system.structure, float(given))
-    depth = MHZ * float(given)
-
-    if isinstance(system, Plan):
-        system.check_settings(settings)
-        if (wavefunctions or radii is not None) and (system.batch_shape or is_hidden(field)):
-            raise InputError("wavefunctions need known fields and one set of parameters. Ask for them separately.")
-        levels, solver = _of_plan(system, field, depth)
-    else:
-        if is_hidden(field):
-            raise InputError("field_G decides the size of the result, so it cannot be traced. Use `jaxqdt.plan`.")
-        solver = at_once(level_solver, searchable(system), settings or Settings(), extent(field, (0, 0)), depth)
-        levels = _followed(solver, at_once(find_levels, solver, plain(field), depth), system, field, has_moved=False)
-    if (wavefunctions or radii is not None) and len(levels):
-        levels = _with_waves(levels, solver, system.system if isinstance(system, Plan) else system, radii)
-    return on_device(levels) if isinstance(system, Plan) else levels
+    return float(given)
 
 
-def _of_plan(plan: Plan, field: Array, depth: float) -> tuple[Levels, Any]:
-    design = plan.design
-    if plan.batch_shape and is_traced(field):
-        return plan.over_sets(("levels", depth), lambda one, field: _of_plan(one, field, depth)[0], field), None
-    if plan.batch_shape:
-        return plan.over_sets(("levels", depth, field.tobytes()), lambda one: _of_plan(one, field, depth)[0]), None
+def _read_trap(trap_kHz: Any) -> Array:
+    if trap_kHz is None:
+        return None
+    frequency = as_real(trap_kHz, "trap_kHz", least=_TRAP_KHZ[0], most=_TRAP_KHZ[1])
+    if as_known(frequency, "trap_kHz").ndim:
+        raise InputError("trap_kHz is an array. Give one frequency: the trap is the same along every axis.")
+    return frequency
+
+
+def _search(
+    system: System,
+    settings: Settings,
+    fields: np.ndarray,
+    depth: float,
+    trap_kHz: Any,
+    room: float = 1.0,
+    growth: int = 1,
+) -> LevelSearch:
+    """With `room` for levels to move down to so many times the depth, and for `growth` times as many fields."""
+    if trap_kHz is not None:
+        return TrapSearch(system, settings, fields, float(trap_kHz), depth, growth * len(fields))
+    return LevelSearch.at(level_solver(system, settings, extent(fields, (0, 0)), room * depth), fields, depth)
+
+
+def _as_searched(system: System, search: LevelSearch, request: _Request) -> System:
+    """The system with its derivatives, in the search's trap if it has one."""
+    if request.trap_kHz is None:
+        return system
+    frequency = {"trap_kHz": request.trap_kHz} if is_traced(request.trap_kHz) else {}
+    return Trapped.of(search.solver.structure, system.params | frequency)
+
+
+def _of_system(
+    system: System, settings: Settings, field: Array, request: _Request, crossings: bool, refine: bool
+) -> tuple[Levels, LevelSearch]:
     if is_hidden(field):
-        charted, state_layout, slots = design.level_chart(depth)
-        solver = charted.solver.with_system(plan.system)
-        fields, kappa, states, ok = levels_from_chart(solver, plan.series(charted), state_layout, field, slots)
-        return _table(
-            charted.solver, fields, kappa, states, ok, ("",) * len(fields), np.full(len(fields), np.nan)
-        ), None
+        raise InputError("field_G decides the size of the result, so it cannot be traced. Use `jaxqdt.plan`.")
+    if refine and is_traced(field):
+        raise InputError("refine chooses fields of its own, so there is no derivative in field_G. Leave refine out.")
+    known, arguments = plain(field), (request.depth, plain(request.trap_kHz))
+    if not (crossings or refine):
+        search = at_once(_search, searchable(system), settings, known, *arguments)
+        return _followed(search, at_once(search.find, known), system, field, request), search
+
+    first = np.unique(known)
+    if len(first) < _FIRST_FIELDS:
+        first = np.union1d(first, np.linspace(first[0], first[-1], _FIRST_FIELDS))
+    search = at_once(_search, searchable(system), settings, first, *arguments, growth=_GROWTH)
+    lines, found_crossings = at_once(_lines, search, first)
+    if refine:
+        field = known = lines.fields
+    guesses = lines.guesses(known)
+    found = guesses and at_once(search.find, known, guesses)
+    levels = _followed(search, found, system, field, request, names=lines.names_at(known))
+    return dataclasses.replace(levels, crossings=found_crossings), search  # type: ignore[type-var]
+
+
+def _lines(search: LevelSearch, fields: np.ndarray) -> tuple[LevelLines, Crossings]:
+    lines = LevelLines(search)
+    lines.add(fields)
+    lines.refine(FOR_LINES)
+    return lines, crossing_table(search, find_crossings(lines))
+
+
+def _of_plan(plan: Plan, field: Array, request: _Request) -> tuple[Levels, Any]:
+    design, depth, trap_kHz = plan.design, request.depth, plain(request.trap_kHz)
+    key = ("levels", depth, trap_kHz and float(trap_kHz))
+    if plan.batch_shape and is_traced(request.trap_kHz):
+        raise InputError("a derivative in trap_kHz needs one set of parameters. Ask for each set separately.")
+    if plan.batch_shape and is_traced(field):
+        return plan.over_sets(key, lambda one, field: _of_plan(one, field, request)[0], field), None
+    if plan.batch_shape:
+        return plan.over_sets((*key, field.tobytes()), lambda one: _of_plan(one, field, request)[0]), None
+    if is_hidden(field):
+        if trap_kHz is not None:
+            raise InputError("the levels of a trap need known fields. Keep field_G outside jit and vmap.")
+        return _at_hidden_fields(plan, field, depth), None
 
     known = plain(field)
+    arguments = design.system, design.settings, known, depth, trap_kHz, ROAMING
+    search = design.kept((*key, known.tobytes()), lambda: at_once(_search, *arguments))
+    found = design.kept(search, lambda: at_once(search.find, known))
     is_planned = (known >= design.fields[0]) & (known <= design.fields[1])
-    solver, found = design.levels(tuple(known.tolist()), depth)
-    return _followed(solver, found, plan.system, field, has_moved=not plan.is_as_planned, is_planned=is_planned), solver
+    levels = _followed(search, found, plan.system, field, request, not plan.is_as_planned, is_planned=is_planned)
+    return levels, search
+
+
+def _at_hidden_fields(plan: Plan, field: Array, depth: float) -> Levels:
+    charted, state_layout, slots = plan.design.level_chart(depth)
+    solver, search = charted.solver.with_system(plan.system), LevelSearch(charted.solver, depth)
+    fields, kappa, states, ok = levels_from_chart(solver, plan.series(charted), state_layout, field, slots)
+    xp, names = namespace(field), np.zeros(len(fields), int)
+    if at_once(can_count, search):
+        below = solver.without_derivatives().respond(constant(field), np.full(len(field), -depth)).levels_below
+        names = xp.where(ok, xp.round(below[:, None] + 1 + np.arange(slots)).ravel(), 0).astype(int)
+    labels, sigma = ("",) * len(fields), np.full(len(fields), np.nan)
+    return level_table(search, plan.system, fields, kappa, states, ok, labels, sigma, names)
 
 
 def _followed(
-    solver: Solver,
+    search: LevelSearch,
     found: FoundLevels | None,
     system: System,
     field: Array,
+    request: _Request,
+    has_moved: bool = False,
     *,
-    has_moved: bool,
     is_planned: Array = None,
+    names: np.ndarray | None = None,
 ) -> Levels:
     if found is None:
-        empty = np.zeros(0)
-        return Levels(*[empty] * 5, (), describe(solver), sigma_MHz=empty, ok=empty > 0)  # type: ignore
+        return no_levels(search)
+    system, known = _as_searched(system, search, request), plain(field)
     kappa, states, ok = found.kappa, found.states, np.ones(len(found.rows), bool)
     if has_moved or is_traced(system, field):
         kappa, states, ok = follow_levels(
             found, system, field[found.rows], field_slope=is_traced(field), has_moved=has_moved
         )
     ok = ok if is_planned is None else ok & is_planned[found.rows]
-    sigma = at_once(level_sigma, found, plain(field)[found.rows])
-    return _table(solver, field[found.rows], kappa, states, ok, found.labels, sigma)
+    sigma = at_once(level_sigma, found, known[found.rows])
+    names = at_once(level_names, search, found, tuple(known.tolist())) if names is None else names
+    return level_table(search, system, field[found.rows], kappa, states, ok, found.labels, sigma, names)
 
 
-def _table(
-    solver: Solver, field: Array, kappa: Array, states: States, ok: Array, labels: tuple[str, ...], sigma: Array
-) -> Levels:
-    energy, xp = energy_below(solver, kappa) / MHZ, namespace(kappa)
-    total, decays = states.norms.sum(axis=1), kappa.imag != 0
-    columns = (
-        energy.real,
-        (states.norms * ~solver.channels.entrance).sum(axis=1) / total,
-        states.zeeman.sum(axis=(1, 2)) / total / MHZ,
-        xp.where(decays, 2 * abs(xp.where(decays, energy.imag, 1.0)), np.nan),
-    )
-    return Levels(
-        field,
-        *(blanked(column, ok) for column in columns),
-        labels,
-        describe(solver),
-        sigma_MHz=blanked(sigma / MHZ, ok),
-        ok=ok,
-    )  # type: ignore
-
-
-def _with_waves(levels: Levels, searcher: Solver, system: System, radii: np.ndarray | None) -> Levels:
-    layout = at_once(
-        solver_for, searcher.system, searcher.settings, *searcher.layout.mesh_ranges, purpose="waves"
-    ).layout
-    energy = namespace(levels).where(
-        levels.ok, levels.energy_MHz * MHZ * (1 + 2 * DETUNING), searcher.layout.energies[0] / 2
-    )
+def _with_waves(levels: Levels, search: LevelSearch, system: System, radii: np.ndarray | None) -> Levels:
+    own = search.solver
+    layout = solver_for(own.system, own.settings, *own.layout.mesh_ranges, purpose="waves").layout
+    energy = (levels.energy_MHz * MHZ - search.rim) * (1 + 2 * DETUNING)
+    energy = namespace(levels).where(levels.ok, energy, own.layout.energies[0] / 2)
     r, weights, waves = normalised_waves(Solver(layout, system), levels.field_G, energy, radii)
     return dataclasses.replace(levels, r_bohr=r, weights_bohr=weights, wavefunctions=blanked(waves, levels.ok))  # type: ignore

@@ -13,6 +13,7 @@ from jaxqdt.files.text import FilePath
 # Okabe and Ito's colours, which stay distinct for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 GUIDE = "0.4"
+TITLE_SIZE, LABEL_SIZE = 14, 13  # points, which can be read on a projector
 LABELS = {
     "field_G": "Magnetic field (G)",
     "energy_uK": "Collision energy $E/k_B$ (µK)",
@@ -34,14 +35,14 @@ def literal(text: str) -> str:
 def new_figure(title: str, rows: int = 1, columns: int = 1, **layout: object) -> tuple[Figure, list[Axes]]:
     """A figure and its panels, row by row."""
     figure = Figure(figsize=(3 + 4.2 * columns, 2.6 + 1.8 * rows), layout="constrained")
-    figure.suptitle(literal(title), fontsize=13)
+    figure.suptitle(literal(title), fontsize=TITLE_SIZE)
     panels = list(figure.subplots(rows, columns, squeeze=False, **layout).flat)  # type: ignore[call-overload]
     for panel in panels:
         panel.set_prop_cycle(color=COLOURS)
-        panel.tick_params(labelsize=11)
+        panel.tick_params(labelsize=LABEL_SIZE - 1)
         panel.ticklabel_format(useOffset=False, useMathText=True, scilimits=(-4, 5))
-        panel.xaxis.label.set_fontsize(12)
-        panel.yaxis.label.set_fontsize(12)
+        panel.xaxis.label.set_fontsize(LABEL_SIZE)
+        panel.yaxis.label.set_fontsize(LABEL_SIZE)
     return figure, panels
 
 

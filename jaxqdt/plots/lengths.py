@@ -5,9 +5,15 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from jaxqdt.plots.canvas import COLOURS, GUIDE, marker_for
+from jaxqdt.plots.grid import Grid
 
+_BESIDE_LENGTH = ("k_inel_cm3_s", "a_sigma_bohr")
+_BAND = r"$\pm 1\sigma$ from the potential"
 _MOST_NAMED = 12
 _LEAST_JUMP = 0.01  # of the visible range; below it lies rounding noise
+_NARROWEST_BRANCH = 0.003  # of the axis: a branch between two poles that is worth showing
+_WIDEST_LINEAR = 12.0  # times the bulk's range; to show branches farther out than this, the scale turns logarithmic
+_EVEN_SAMPLES = 2001
 
 
 def length_label(l: int) -> str:
@@ -27,10 +33,16 @@ def visible_range(lengths: np.ndarray) -> tuple[float, float]:
     return low - margin, high + margin
 
 
-def broken_at_poles(x: np.ndarray, length: np.ndarray, poles: ArrayLike = ()) -> tuple[np.ndarray, np.ndarray]:
-    """The curve with a NaN in each interval that holds a pole, listed or not. x is sorted."""
-    length = np.where(np.isfinite(length), length, np.nan)
-    low, high = visible_range(length)
+def _bulk(x: np.ndarray, length: np.ndarray) -> np.ndarray:
+    """The values, less those of points that were added around poles."""
+    if len(x) <= 2 * _EVEN_SAMPLES:
+        return length
+    return length[np.searchsorted(x, np.linspace(x[0], x[-1], _EVEN_SAMPLES))]
+
+
+def _pole_places(x: np.ndarray, length: np.ndarray, poles: ArrayLike) -> np.ndarray:
+    """The index of the first point past each pole, listed or not."""
+    low, high = visible_range(_bulk(x, length))
     step = np.diff(length)
     padded = np.pad(step, 1, constant_values=np.nan)
     before, after = padded[:-2], padded[2:]
@@ -42,16 +54,66 @@ def broken_at_poles(x: np.ndarray, length: np.ndarray, poles: ArrayLike = ()) ->
     is_pole = against[0] & against[1] & (abs(step) > _LEAST_JUMP * (high - low))
     is_pole |= flips & (abs(step) > high - low) & (np.minimum(abs(length[:-1]), abs(length[1:])) > (high - low) / 4)
     listed = np.searchsorted(x, poles)
-    gaps = np.union1d(np.flatnonzero(is_pole) + 1, listed[(listed > 0) & (listed < len(x))])
+    return np.union1d(np.flatnonzero(is_pole) + 1, listed[(listed > 0) & (listed < len(x))])
+
+
+def broken_at_poles(
+    x: np.ndarray, length: np.ndarray, poles: ArrayLike = (), is_lossy: ArrayLike = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """The curve with a NaN in each interval that holds a pole. With loss, a stays finite and is left whole."""
+    length = np.where(np.isfinite(length), length, np.nan)
+    gaps = _pole_places(x, length, poles)
+    gaps = gaps[~np.broadcast_to(is_lossy, x.shape)[gaps]]
     return np.insert(x.astype(float), gaps, np.nan), np.insert(length, gaps, np.nan)
 
 
-def draw_lengths(panel: Axes, x: np.ndarray, curves: dict[str, np.ndarray], poles: ArrayLike = ()) -> None:
-    """One line for each named curve."""
+def draw_lengths(panel: Axes, grid: Grid, along: str, poles: ArrayLike = ()) -> None:
+    """One line for each curve of the grid, in a band of one standard deviation if the grid has that."""
+    x, curves = grid.axes[along], grid.curves("a_re_bohr", along)
+    losses, sigmas = (grid.curves(name, along) if name in grid.columns else {} for name in _BESIDE_LENGTH)
+    low, high = visible_range(np.concatenate([_bulk(x, length) for length in curves.values()]))
+    wanted = [low, high]
     for name, length in curves.items():
-        panel.plot(*broken_at_poles(x, length, poles), marker=marker_for(x), markersize=4, label=name)
-    panel.set_ylim(*visible_range(np.concatenate(list(curves.values()))))
+        is_lossy = losses.get(name, 0 * x) > 0
+        broken_x, broken = broken_at_poles(x, length, poles, is_lossy)
+        (line,) = panel.plot(broken_x, broken, marker=marker_for(x), markersize=4, linewidth=2, label=name)
+        wanted += _must_show(x, length, poles, is_lossy, (low, high))
+        if name in sigmas and np.isfinite(sigmas[name]).any():
+            sigma = np.full(len(broken), np.nan)
+            sigma[~np.isnan(broken_x)] = sigmas[name]
+            band = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0, "label": None if name else _BAND}
+            panel.fill_between(broken_x, broken - sigma, broken + sigma, **band)
+            wanted += _band_edges(length, sigmas[name], (low, high))
+    if panel.collections and len(curves) == 1:
+        panel.legend(loc="best")
+    if max(wanted) - min(wanted) > _WIDEST_LINEAR * (high - low):
+        panel.set_yscale("asinh", linear_width=max(abs(low), abs(high)))
+    panel.set_ylim(min(wanted), max(wanted))
     panel.axhline(0, color="0.8", linewidth=0.8, zorder=0)
+
+
+def _must_show(
+    x: np.ndarray, length: np.ndarray, poles: ArrayLike, is_lossy: np.ndarray, bulk: tuple[float, float]
+) -> list[float]:
+    """Values to keep in view besides the bulk: the start of every branch, and the whole of a low, lossy resonance."""
+    middle, size = np.mean(bulk), bulk[1] - bulk[0]
+    offsets = []
+    for branch in np.split(np.arange(len(x)), _pole_places(x, length, poles)):
+        branch = branch[np.isfinite(length[branch])]
+        is_wide = len(branch) > 2 and np.ptp(x[branch]) > _NARROWEST_BRANCH * np.ptp(x)
+        if is_wide and np.mean(abs(length[branch] - middle) < size / 2) < 0.5:
+            nearest = length[branch[np.argmin(abs(length[branch] - middle))]]
+            offsets += [2 * (nearest - middle)]
+    if is_lossy.any() and np.isfinite(length).any():
+        extremes = np.array([np.nanmin(length), np.nanmax(length)]) - middle
+        offsets += list(1.08 * extremes[abs(extremes) < _WIDEST_LINEAR * size / 3])
+    return [middle + offset for offset in offsets]
+
+
+def _band_edges(length: np.ndarray, sigma: np.ndarray, bulk: tuple[float, float]) -> list[float]:
+    """Room for the band where it is typical, which matters on a flat curve."""
+    middle, reach = np.nanmedian(length), 1.5 * np.nanmedian(sigma)
+    return list(np.nan_to_num([middle - reach, middle + reach], nan=bulk[0]))
 
 
 def mark_fields(panel: Axes, fields: ArrayLike, *, named: bool = True) -> None:

@@ -2,14 +2,22 @@
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter
 from numpy.typing import ArrayLike
 
 from jaxqdt.files.formats import Columns
 from jaxqdt.files.text import FilePath
-from jaxqdt.plots.canvas import COLOURS, GUIDE, LABELS, new_figure, save
+from jaxqdt.plots.canvas import COLOURS, GUIDE, LABEL_SIZE, LABELS, new_figure, save
 from jaxqdt.plots.grid import Grid
 from jaxqdt.plots.lengths import draw_lengths, length_label, mark_fields
+
+# Blue for atoms and vermilion for molecules. No shade between them is pale enough to vanish on a projector.
+_CHARACTER = LinearSegmentedColormap.from_list("character", [COLOURS[0], "#6B3A8C", COLOURS[1]])
+_MOST_GAPS_NAMED = 8
+_DEEP = 5.0  # times the height of the trap's ladder
 
 
 def plot_resonances(curve: Columns, found: Columns, *, title: str, l: int, path: FilePath) -> Figure:
@@ -36,18 +44,35 @@ def plot_resonances(curve: Columns, found: Columns, *, title: str, l: int, path:
     return figure
 
 
-def plot_levels(curve: Columns, levels: Columns, *, title: str, l: int, poles_G: np.ndarray, path: FilePath) -> Figure:
-    """Draw the columns of a `Levels` below Re a from those of a `Scattering`."""
+def plot_levels(
+    curve: Columns,
+    levels: Columns,
+    *,
+    title: str,
+    l: int,
+    poles_G: np.ndarray,
+    path: FilePath,
+    crossings: Columns | None = None,
+    trap_kHz: float | None = None,
+    depth_MHz: float | None = None,
+) -> Figure:
+    """Draw the columns of a `Levels`, and mark those of its `Crossings`, below Re a from those of a `Scattering`."""
     figure, (above, below) = new_figure(title, 2, sharex=True, height_ratios=(2, 3))
+    figure.set_size_inches(9, 7)
     _draw_curve(above, curve, l, poles_G)
-    field, energy = levels["field_G"], levels["energy_MHz"]
-    size = np.clip(1500 / max(1, len(np.unique(field))), 6, 40)
-    dots = below.scatter(field, energy, size, levels["closed_fraction"], vmin=0, vmax=1, linewidths=0, zorder=3)
-    dots.set(clip_on=False, in_layout=False, rasterized=len(field) > 5000)
-    figure.colorbar(dots, ax=below, pad=0.02).set_label("Closed-channel fraction", size=12)
+    energy = levels["energy_MHz"]
+    depth, top = depth_MHz or -energy.min(initial=0) or 1.0, energy.max(initial=0)
+    unit, per_MHz = ("kHz", 1e3) if max(depth, top) < 1 else ("MHz", 1.0)
+    below.set(xlabel=LABELS["field_G"], ylabel=f"Energy from threshold ({unit})")
+    below.set_ylim(-1.03 * depth * per_MHz, (top or 0.05 * depth) * per_MHz)
     below.axhline(0, color=GUIDE, linewidth=0.8)
-    depth = -energy.min() if len(energy) else 1.0
-    below.set(xlabel=LABELS["field_G"], ylabel="Energy from threshold (MHz)", ylim=(-1.05 * depth, 0.05 * depth))
+    if trap_kHz:
+        _draw_ladder(below, 1e-3 * trap_kHz * per_MHz, l)
+
+    lines = _draw_levels(below, levels, per_MHz)
+    figure.colorbar(lines, ax=below, pad=0.02).set_label("Closed-channel fraction", size=LABEL_SIZE)
+    if crossings is not None:
+        _mark_crossings(below, crossings, per_MHz)
     if not len(energy):
         below.text(0.5, 0.5, "no level in this range", transform=below.transAxes, ha="center", color=GUIDE, size=12)
         below.set_yticks([0])
@@ -57,10 +82,63 @@ def plot_levels(curve: Columns, levels: Columns, *, title: str, l: int, poles_G:
     return figure
 
 
+def _draw_levels(panel: Axes, levels: Columns, per_MHz: float) -> LineCollection:
+    """Each level is joined from one field to the next, and is a dot if it appears at one field only."""
+    order = np.lexsort((levels["field_G"], levels["level"]))
+    field, energy, name, closed = (levels[key][order] for key in ("field_G", "energy_MHz", "level", "closed_fraction"))
+    points, place = np.column_stack([field, energy * per_MHz]), np.searchsorted(np.unique(field), field)
+    joined = np.flatnonzero((np.diff(name) == 0) & (np.diff(place) == 1))
+    colouring = {"cmap": _CHARACTER, "norm": Normalize(0, 1), "zorder": 3}
+    lines = LineCollection(
+        list(np.stack([points[joined], points[joined + 1]], axis=1)),
+        array=(closed[joined] + closed[joined + 1]) / 2,
+        linewidths=3,
+        capstyle="round",
+        **colouring,  # type: ignore[arg-type]
+    )
+    panel.add_collection(lines, autolim=False)
+    alone = np.setdiff1d(np.arange(len(field)), [joined, joined + 1])
+    panel.scatter(*points[alone].T, s=40, c=closed[alone], **colouring)  # type: ignore[arg-type]
+    return lines
+
+
+def _draw_ladder(panel: Axes, quantum: float, l: int) -> None:
+    """The levels of two atoms that do not interact. Deep molecules get a logarithmic scale."""
+    bottom, top = panel.get_ylim()
+    for rung in np.arange((l + 1.5) * quantum, top, 2 * quantum):
+        panel.axhline(rung, color=GUIDE, linewidth=0.8, linestyle=":")
+    if -bottom > _DEEP * (highest := (l + 13) * quantum):
+        panel.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(highest)), linscale=3)
+        panel.set_ylim(1.5 * bottom, highest)
+
+
+def _mark_crossings(panel: Axes, crossings: Columns, per_MHz: float) -> None:
+    (bottom, top), (left, right) = panel.get_ylim(), panel.get_xlim()
+    field, energy, gap = crossings["field_G"], crossings["energy_MHz"] * per_MHz, crossings["gap_MHz"]
+    shown = np.flatnonzero((energy > bottom) & (energy < top))
+    if len(shown) > _MOST_GAPS_NAMED:
+        return
+    panel.plot(field[shown], energy[shown], "o", color="black", markerfacecolor="none", markersize=11, zorder=4)
+    in_hertz = EngFormatter("Hz")
+    for i in shown[np.isfinite(gap[shown])]:
+        side = -1 if field[i] > (left + right) / 2 else 1
+        panel.annotate(
+            f"gap {in_hertz(float(f'{1e6 * gap[i]:.3g}'))}",
+            (field[i], energy[i]),
+            (12 * side, 12),
+            textcoords="offset points",
+            ha="left" if side > 0 else "right",
+            va="center",
+            size=12,
+            bbox={"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1},
+            zorder=5,
+        )
+
+
 def _draw_curve(panel: Axes, curve: Columns, l: int, poles: ArrayLike) -> None:
     grid = Grid(curve)
     field = grid.axes["field_G"]
-    draw_lengths(panel, field, grid.curves("a_re_bohr", "field_G"), poles)
+    draw_lengths(panel, grid, "field_G", poles)
     panel.set_ylabel(length_label(l))
     if len(field) > 1:
         panel.set_xlim(field[0], field[-1])

@@ -11,7 +11,17 @@ from numpy.typing import ArrayLike
 
 from jaxqdt.files.formats import Columns
 from jaxqdt.files.text import FilePath
-from jaxqdt.plots.canvas import COLOURS, LABELS, logarithmic_range, marker_for, new_figure, save, scale_y
+from jaxqdt.plots.canvas import (
+    COLOURS,
+    LABEL_SIZE,
+    LABELS,
+    TITLE_SIZE,
+    logarithmic_range,
+    marker_for,
+    new_figure,
+    save,
+    scale_y,
+)
 from jaxqdt.plots.grid import Grid
 from jaxqdt.plots.lengths import draw_lengths, length_label, mark_fields, visible_range
 
@@ -51,7 +61,7 @@ def _plot(grid: Grid, quantities: dict[str, str], title: str, poles: ArrayLike, 
         _curves(grid, shown[0], quantities, title, poles) if len(shown) == 1 else _maps(grid, shown, quantities, title)
     )
     if fixed := [grid.describe(name, 0) for name, axis in grid.axes.items() if len(axis) == 1 and name not in shown]:
-        figure.suptitle(f"{figure.get_suptitle()} at {', '.join(fixed)}", fontsize=13)
+        figure.suptitle(f"{figure.get_suptitle()} at {', '.join(fixed)}", fontsize=TITLE_SIZE)
     save(figure, path)
     return figure
 
@@ -66,7 +76,7 @@ def _curves(grid: Grid, along: str, quantities: dict[str, str], title: str, pole
     for panel, (column, label) in zip(panels, quantities.items(), strict=True):
         curves = grid.curves(column, along)
         if column == _LENGTH:
-            draw_lengths(panel, x, curves, poles)
+            draw_lengths(panel, grid, along, poles)
         else:
             for name, values in curves.items():
                 panel.plot(x, values, marker=marker_for(x), markersize=4, label=name)
@@ -101,7 +111,7 @@ def _maps(grid: Grid, shown: list[str], quantities: dict[str, str], title: str) 
                     f"{grid.describe(third[0], index)}" + f" ({index + 1} of {count})" * (count > _MOST_MAPS)
                 )
         figure.colorbar(mesh, ax=here, pad=0.02, extend="both" if column == _LENGTH else "neither").set_label(
-            label, size=12
+            label, size=LABEL_SIZE
         )
     return figure
 

@@ -9,6 +9,7 @@ import numpy as np
 import jaxqdt
 from jaxqdt.cli import quantities
 from jaxqdt.cli.checks import check
+from jaxqdt.cli.curves import length_curve
 from jaxqdt.cli.entrances import Entrance, entrances_from, is_survey, state_pairs
 from jaxqdt.cli.options import check_paths, plot_labels, settings_from
 from jaxqdt.cli.output import output_format, say_what_was_used, write_list
@@ -134,5 +135,7 @@ def _plot(search: Search, pair: Any, columns: Columns, settings: Settings) -> No
         return
     from jaxqdt.plots.levels import plot_resonances
 
-    curve = jaxqdt.scatter(pair, np.linspace(*search.limits, 4001), search.energy or 1e-3, settings=settings)
-    plot_resonances(curve.columns(), columns, **plot_labels(pair), path=options.plot)
+    curve, labels = length_curve(pair, search.limits, columns["field_G"], search.energy, settings), plot_labels(pair)
+    if options.ml == "all" and labels["l"]:
+        labels["title"] += ", with the resonances of every m_l"
+    plot_resonances(curve, columns, **labels, path=options.plot)

@@ -1,0 +1,137 @@
+"""What is reported of levels and of their avoided crossings."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxqdt.channels.alkali import AlkaliStructure
+from jaxqdt.channels.system import System
+from jaxqdt.observables.requests import describe
+from jaxqdt.observables.result import Result, static
+from jaxqdt.planning.crossings import Crossing
+from jaxqdt.planning.level_search import LevelSearch
+from jaxqdt.running.conditions import energy_below
+from jaxqdt.running.states import States
+from jaxqdt.support.arrays import Array, blanked, namespace
+from jaxqdt.support.units import MHZ
+
+
+class Crossings(Result):
+    """One entry for each avoided crossing, where two neighbouring levels come closest.
+
+    Attributes:
+        energy_MHz: Midway between the two levels.
+        gap_MHz: Their least splitting, which is twice their coupling. NaN if it is too small to be resolved.
+        lower, upper: Their names, as in `Levels.level`.
+    """
+
+    field_G: Array
+    energy_MHz: Array
+    gap_MHz: Array
+    lower: Array
+    upper: Array
+    about: tuple[tuple[str, Any], ...] = static()
+
+    def __len__(self) -> int:
+        return len(self.field_G)
+
+
+class Levels(Result):
+    """One entry for each level at each field, deepest first.
+
+    Attributes:
+        energy_MHz: From the threshold of the free atoms in the entrance channel.
+        closed_fraction: The probability outside the entrance channel.
+        moment_MHz_per_G: dE/dB against the entrance threshold: the atoms' magnetic moment less the molecule's.
+        width_MHz: The decay width, where a lower channel is open. Otherwise NaN.
+        label: The dominant channel, and the level counted down from its threshold, or up from the bottom of a trap.
+        r_bohr, weights_bohr, wavefunctions: If asked for: radii, their quadrature weights, and the normalised
+            components (level, r, channel).
+        sigma_MHz: The uncertainty of the energy that the potential leaves.
+        ok: False for an entry of a plan that holds no level, or whose level could not be followed.
+        level: A number that names one level at every field, through its avoided crossings. It counts all levels from
+            the deepest. Where levels decay it counts those that were found, and is 0 if the fields are hidden.
+        singlet_fraction: The probability that the electron spins form a singlet. NaN for a `Model`.
+        shift_MHz: In a trap, the energy less that of the nearest level of atoms that do not interact.
+        crossings: If asked for.
+    """
+
+    field_G: Array
+    energy_MHz: Array
+    closed_fraction: Array
+    moment_MHz_per_G: Array
+    width_MHz: Array
+    label: tuple[str, ...] = static()
+    about: tuple[tuple[str, Any], ...] = static()
+    r_bohr: Array = None
+    weights_bohr: Array = None
+    wavefunctions: Array = None
+    sigma_MHz: Array = None
+    ok: Array = None
+    level: Array = None
+    singlet_fraction: Array = None
+    shift_MHz: Array = None
+    crossings: Crossings | None = None
+    _hidden = ("r_bohr", "weights_bohr", "wavefunctions", "ok", "crossings")
+
+    def __len__(self) -> int:
+        return len(self.label)
+
+
+def _about(search: LevelSearch) -> tuple[tuple[str, Any], ...]:
+    return (*describe(search.solver), ("depth_MHz", float(f"{search.depth / MHZ:.12g}")))
+
+
+def crossing_table(search: LevelSearch, found: list[Crossing]) -> Crossings:
+    field, energy, gap, lower, upper = np.reshape(found, (-1, len(Crossing._fields))).T
+    return Crossings(field, energy / MHZ, gap / MHZ, lower.astype(int), upper.astype(int), _about(search))
+
+
+def no_levels(search: LevelSearch) -> Levels:
+    empty = np.zeros(0)
+    added = {"sigma_MHz": empty, "ok": empty > 0, "level": empty.astype(int), "singlet_fraction": empty}
+    return Levels(*[empty] * 5, (), _about(search), **added, shift_MHz=empty if search.rim else None)  # type: ignore
+
+
+def level_table(
+    search: LevelSearch,
+    system: System,
+    field: Array,
+    kappa: Array,
+    states: States,
+    ok: Array,
+    labels: tuple[str, ...],
+    sigma: Array,
+    names: Array,
+) -> Levels:
+    """`system` is the one that was searched, with its present parameters."""
+    solver, xp = search.solver, namespace(kappa)
+    energy, decays = energy_below(solver, kappa) + search.rim, kappa.imag != 0
+    shares = states.norms / (total := states.norms.sum(axis=1))[:, None]
+    columns = {
+        "energy_MHz": energy.real / MHZ,
+        "closed_fraction": (shares * ~solver.channels.entrance).sum(axis=1),
+        "moment_MHz_per_G": states.zeeman.sum(axis=(1, 2)) / total / MHZ,
+        "width_MHz": xp.where(decays, 2 * abs(xp.where(decays, energy.imag, 1.0)), np.nan) / MHZ,
+        "sigma_MHz": sigma / MHZ,
+        "singlet_fraction": np.full(len(labels), np.nan),
+    }
+    if isinstance(getattr(system.structure, "free", system.structure), AlkaliStructure):
+        rotation = solver.points(field, np.zeros(len(labels))).rotation
+        singlet = rotation.swapaxes(1, 2) @ solver.channels.couplings[0] @ rotation
+        columns["singlet_fraction"] = (states.overlap * singlet).sum(axis=(1, 2)) / total
+    if search.rim:
+        columns["shift_MHz"] = _interaction_shift(system, field, energy.real, shares) / MHZ
+    columns = {name: blanked(column, ok) for name, column in columns.items()}
+    return Levels(field_G=field, label=labels, about=_about(search), ok=ok, level=names, **columns)
+
+
+def _interaction_shift(system: System, field: Array, energy: Array, shares: Array) -> Array:
+    """From the ladder (2n + l + 3/2) hbar omega of the entrance, unless the level lies on that of another channel."""
+    trap, xp = system.structure, namespace(system, field, energy)
+    quantum = trap.quantum(system.params)
+    above = (energy[:, None] - trap.frame(system.params, field).thresholds) / quantum - trap.l - 1.5
+    is_own = (shares[:, : len(trap.l)] > 0.5) & (above > -1)
+    is_own |= ~is_own.any(axis=1, keepdims=True) & (np.arange(len(trap.l)) == trap.entrance)
+    above = (above * is_own).sum(axis=1)
+    return quantum * (above - 2 * xp.maximum(xp.round(above / 2), 0))

@@ -1,0 +1,132 @@
+"""Finding the levels at any fields of a range, from one chart or one table of the short range."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from jaxqdt.planning.branch_points import gaps, lattice
+from jaxqdt.planning.characters import StateLayout, lay_out_states, level_labels
+from jaxqdt.planning.charts import NODES, Span, make_chart
+from jaxqdt.planning.levels import DETUNING, FoundLevels
+from jaxqdt.planning.roots import Root, Samples, Search, find_roots, stencils_for
+from jaxqdt.planning.searches import KAPPA_TOLERANCE, STENCIL_KAPPA, roots_in_kappa
+from jaxqdt.running.charts import Series, fill
+from jaxqdt.running.conditions import along_kappa, energy_below
+from jaxqdt.running.layout import Range
+from jaxqdt.running.pieces import Piece
+from jaxqdt.running.solver import Solver
+from jaxqdt.running.stencils import Function, Stencils
+
+BROADEST = 0.1  # over the range of the potential: the imaginary part of kappa up to which a root is a level
+CHART_DOUBT = 30.0  # times the accuracy. It can be loose, since each level is corrected by one propagation.
+_CHART_PAYS = 20_000  # fields times channels squared; below this, counting the levels at each field is quick enough
+
+
+class Guesses(NamedTuple):
+    """Levels that are yet to be polished, deepest first at each field."""
+
+    rows: np.ndarray  # the index of each level's field
+    stencils: Stencils
+    kappa: np.ndarray
+
+
+class LevelSearch:
+    """Finds the levels at any fields within the range of those that it was made for."""
+
+    rim = 0.0  # the solver's zero of energy, above the threshold of the free atoms
+
+    def __init__(self, solver: Solver, depth: float, series: Series | None = None) -> None:
+        self.solver, self.depth, self.series = solver, depth, series
+
+    @classmethod
+    def at(cls, solver: Solver, fields: np.ndarray, depth: float) -> "LevelSearch":
+        return cls(solver, depth, _chart_of(solver, fields, depth))
+
+    @property
+    def window(self) -> Range:
+        """The energies that are searched, from the threshold of the free atoms."""
+        return -self.depth, 0.0
+
+    def guesses(self, fields: np.ndarray) -> Guesses | None:
+        solver, depth, scale = self.solver, self.depth, self.solver.radii.length_scale
+        if self.series is None:
+            roots = roots_in_kappa(solver, fields, depth)
+        else:
+            roots = chart_roots(self.series, solver, fields, (0.0, np.sqrt(2 * solver.structure.mass * depth)))
+        roots = [root for root in roots if abs(root.position.imag) <= BROADEST / scale]
+        return self._with_stencils(roots, STENCIL_KAPPA / scale)
+
+    def _with_stencils(self, roots: list[Root], half_width: float) -> Guesses | None:
+        if not roots:
+            return None
+        roots = sorted(roots, key=lambda root: (root.search, -root.position.real))
+        deepest = np.sqrt(2 * self.solver.structure.mass * (self.depth + self.rim))
+        return Guesses(np.array([root.search for root in roots]), *stencils_for(roots, half_width, (0.0, deepest)))
+
+    def condition(self, fields: np.ndarray) -> Function:
+        """The function of kappa that vanishes at a level, for roots that have these fields."""
+        if (series := self.series) is None:
+            return along_kappa(self.solver, fields)
+        return lambda kappa, owner: _denominator(series, fields[owner], kappa)[None]
+
+    def chart_error(self, fields: np.ndarray, kappa: np.ndarray) -> np.ndarray:
+        """What must be added to the condition at these points to make it exact."""
+        if self.series is None:
+            return np.zeros(len(fields))
+        exact = along_kappa(self.solver, fields)(kappa, np.arange(len(fields)))[0]
+        return exact - _denominator(self.series, fields, kappa)
+
+    def find(self, fields: np.ndarray, guesses: Guesses | None = None) -> FoundLevels | None:
+        if (guesses := guesses or self.guesses(fields)) is None:
+            return None
+        solver, (rows, stencils, guess) = self.solver, guesses
+        condition, error = self.condition(fields[rows]), self.chart_error(fields[rows], guess.real)
+        kappa = stencils.polish(lambda kappa, owner: condition(kappa, owner) + error[owner], guess).position
+        kappa = np.where(guess.imag == 0, kappa.real, kappa)
+
+        field, energy = fields[rows], energy_below(solver, kappa * (1 + DETUNING)).real
+        state_layout = self.state_layout(len(rows), (field.min(), field.max()), (energy.min(), energy.max()))
+        states = state_layout.states(solver, field, energy)
+        labels = self.labels(field, energy, states.norms)
+        return FoundLevels(solver, rows, stencils, kappa, state_layout, states, labels)
+
+    def state_layout(self, count: int, fields: Range, energies: Range) -> StateLayout:
+        return lay_out_states(self.solver, count, fields, energies)
+
+    def labels(self, field: np.ndarray, energy: np.ndarray, norms: np.ndarray) -> tuple[str, ...]:
+        return level_labels(self.solver, field, energy, norms)
+
+
+def _chart_of(solver: Solver, fields: np.ndarray, depth: float) -> Series | None:
+    """Many fields of a large basis share one chart, if no channel lies below the entrance within the depth."""
+    span, thresholds = Span.of(fields), gaps(solver, fields)
+    pieces = len(lattice(solver.structure, span.range)) - 1
+    pays = len(fields) * solver.size**2 > _CHART_PAYS and len(fields) > max(NODES[0] * (pieces - 1), NODES[0] / 2)
+    if not (pays and solver.settings.fast) or ((thresholds < -1e-17) & (thresholds > -depth)).any():
+        return None
+    doubt = CHART_DOUBT * solver.settings.accuracy
+    series = fill(solver, *make_chart(solver, Span(*span.range), Span(-depth, 0.0), doubt))
+    return series if (series.doubt <= doubt).all() else None
+
+
+def chart_roots(series: Series, solver: Solver, fields: np.ndarray, kappas: Range) -> list[Root]:
+    is_lossless = solver.is_lossless(fields, energy_below(solver, 0 * fields))
+    edges = list(series.scale.k_unit * np.sinh(np.unique(series.energies.low)[1:]))
+    searches = [Search(*kappas, [kappas[0], *edges, kappas[1]])] * len(fields)
+    return find_roots(
+        lambda i, kappa: Samples(_denominator(series, fields[i], kappa), is_lossless[i], None),
+        searches,
+        KAPPA_TOLERANCE / solver.radii.length_scale,
+    )
+
+
+def _denominator(series: Series, field: np.ndarray, kappa: np.ndarray) -> np.ndarray:
+    """Read from the chart on the host, point by point."""
+    cell, terms = [], []
+    for row, x, count in zip(
+        series[:2], (field, np.arcsinh(kappa / series.scale.k_unit)), series.coefficients.shape[2:4], strict=True
+    ):
+        cell.append(np.minimum(np.searchsorted(row.high, x), row.high.argmax()))
+        terms.append(chebyshev.chebvander(Piece(*(part[cell[-1]] for part in row)).to_unit(x), count - 1))
+    return np.einsum("pi,pij,pj->p", terms[0], series.coefficients[..., 1][tuple(cell)], terms[1])

@@ -1,0 +1,155 @@
+"""Levels followed through their crossings, and levels in a trap."""
+
+import csv
+import io
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import COUPLED, SECH_MASS, SECH_RANGE, rb85
+from scipy import sparse, special
+from scipy.sparse.linalg import eigsh
+
+import jaxqdt as qdt
+from jaxqdt.cli.main import main
+from jaxqdt.planning.level_lines import FOR_NAMES, LevelLines
+from jaxqdt.planning.level_search import LevelSearch
+from jaxqdt.planning.levels import level_solver
+from jaxqdt.support.units import DALTON, MHZ, MICROKELVIN
+
+pytestmark = pytest.mark.usefixtures("quick_compiler")
+
+UNIT = 1 / (2 * SECH_MASS * SECH_RANGE**2)  # the energy of the sech well's level with kappa = 1 / range
+UNIT_MHZ = UNIT / MHZ
+
+
+def _well(r, s):
+    return -s * (s + 1) * UNIT / jnp.cosh(jnp.minimum(r / SECH_RANGE, 300)) ** 2
+
+
+def _two_wells(r, p):
+    coupling = p["coupling"] * UNIT * jnp.exp(-((r / SECH_RANGE) ** 2))
+    return jnp.array([[_well(r, p["open"]), coupling], [coupling, _well(r, 3.0)]])
+
+
+def _falling_threshold(field, p):
+    """The closed channel's level with kappa = 2 / range lies at -field, in units of UNIT."""
+    return UNIT_MHZ * jnp.array([0.0, 4.0 - field])
+
+
+TWO_WELLS = qdt.Model(
+    _two_wells,
+    reduced_mass_u=SECH_MASS / DALTON,
+    thresholds_MHz=_falling_threshold,
+    params={"open": 2.0, "coupling": 1e-3},
+)
+
+
+def sech_state(r, s):
+    """The normalised level with kappa = (s - 1) / range."""
+    wave = np.sinh(r / SECH_RANGE) / np.cosh(r / SECH_RANGE) ** s
+    return wave / np.sqrt(np.trapezoid(wave**2, r))
+
+
+def test_a_narrow_crossing_between_two_fields_has_twice_the_coupling_as_its_gap():
+    found = qdt.bound_levels(TWO_WELLS, [0.73, 1.4], depth_MHz=1.6 * UNIT_MHZ, refine=True)
+    r = np.linspace(0, 300, 6001)
+    coupling = 1e-3 * np.trapezoid(sech_state(r, 2) * sech_state(r, 3) * np.exp(-((r / SECH_RANGE) ** 2)), r)
+    crossing = found.crossings
+    assert crossing.gap_MHz / UNIT_MHZ == pytest.approx([2 * coupling], rel=1e-4)
+    assert (*crossing.field_G, *crossing.energy_MHz / UNIT_MHZ) == pytest.approx((1, -1), abs=1e-5)
+    assert (*crossing.lower, *crossing.upper) == (1, 2)
+    lower = found.level == 1
+    assert lower.sum() == len(set(found.field_G)) == len(found) / 2
+    assert found.closed_fraction[lower][[0, -1]] == pytest.approx([0, 1], abs=1e-4)
+    assert np.isnan(found.singlet_fraction).all()
+
+
+def test_a_name_does_not_depend_on_the_depth_or_on_the_other_fields():
+    wide = qdt.bound_levels(rb85(), [150.0, 170.0], depth_MHz=300)
+    (narrow,) = qdt.bound_levels(rb85(), 170.0, depth_MHz=100).level
+    assert (wide.level - narrow).tolist() == [-1, -1, 0]
+
+
+def test_the_links_that_decaying_levels_need_agree_with_the_count_of_nodes():
+    fields, depth = np.array([140.0, 260.0]), 280 * MHZ
+    search = LevelSearch(level_solver(rb85(), qdt.Settings(), (140.0, 260.0), depth), depth)
+    counted, linked = LevelLines(search), LevelLines(search)
+    linked.is_counted = False
+    for lines in (counted, linked):
+        lines.add(fields)
+    linked.refine(FOR_NAMES)
+    names = counted.names_at(fields)
+    assert names[0] not in names[1:]  # so that the order alone would not do
+    assert linked.names_at(fields).tolist() == (names - names[0] + 1).tolist()
+
+
+def test_the_singlet_fraction_is_the_weight_of_the_singlet_components():
+    pair = rb85()
+    found = qdt.bound_levels(pair, 170.0, depth_MHz=300, wavefunctions=True)
+    rotation = pair.structure.frame(pair.params, np.array(170.0)).rotation
+    singlet = (found.wavefunctions @ rotation.T)[..., np.diag(pair.structure.couplings[0]) == 1]
+    assert found.singlet_fraction == pytest.approx((singlet**2).sum(axis=2) @ found.weights_bohr, rel=1e-4)
+
+
+@pytest.mark.parametrize(("field", "tolerance"), [(170.0, 1e-4), (155.0, 2e-3)])
+def test_trap_levels_obey_buschs_relation_with_the_scattering_length_at_their_energy(field, tolerance):
+    found = qdt.bound_levels(rb85(), field, depth_MHz=0.1, trap_kHz=10)
+    quanta = found.energy_MHz / 0.01
+    oscillator_length = (rb85().structure.mass * 0.01 * MHZ) ** -0.5
+    busch = oscillator_length / 2 * special.gamma(1 / 4 - quanta / 2) / special.gamma(3 / 4 - quanta / 2)
+    length = qdt.scatter(rb85(), field, found.energy_MHz * MHZ / MICROKELVIN).a_re_bohr
+    assert len(found) >= 5 and 1 / busch == pytest.approx(1 / length, rel=tolerance)
+    assert found.shift_MHz == pytest.approx(0.01 * (quanta - 1.5 - 2 * np.arange(len(found))), abs=1e-12)
+
+
+def levels_on_a_grid(model, field, quantum, points):
+    """Second differences in a box of ten oscillator lengths."""
+    r, step = np.linspace(0, 10 / np.sqrt(SECH_MASS * quantum), points + 1, retstep=True)
+    r, thresholds = r[1:-1], model.thresholds_MHz(field) * MHZ
+    kinetic = sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (len(r), len(r))) / (2 * SECH_MASS * step**2)
+    local = np.asarray(jax.vmap(_two_wells, (0, None))(r, model.params)) + np.diag(thresholds)
+    trap = sparse.diags(SECH_MASS * (quantum * r) ** 2 / 2)
+    hamiltonian = sparse.kron(kinetic + trap, np.eye(2)) + sparse.block_diag(list(local))
+    return np.sort(eigsh(hamiltonian.tocsc(), 12, sigma=-5 * UNIT, v0=np.ones(2 * len(r)))[0])
+
+
+@pytest.mark.parametrize("settings", [None, COUPLED], ids=["mqdt", "coupled"])
+def test_a_tight_trap_on_a_narrow_resonance_agrees_with_a_grid(settings):
+    model, field, quantum = TWO_WELLS.replace(coupling=0.1), -0.4, 0.15 * UNIT
+    found = qdt.bound_levels(model, field, depth_MHz=2 * UNIT_MHZ, trap_kHz=1e3 * quantum / MHZ, settings=settings)
+    coarse, fine = (levels_on_a_grid(model, field, quantum, points) for points in (1500, 3000))
+    expected = (4 * fine - coarse) / 3
+    assert found.energy_MHz * MHZ == pytest.approx(expected[expected < 12.25 * quantum], abs=2e-5 * quantum)
+    assert found.closed_fraction.max() > 0.5
+
+
+def test_trap_levels_are_differentiable_in_the_potential_the_field_and_the_trap():
+    def shifts(x):
+        model, trap_kHz = TWO_WELLS.replace(coupling=x[0]), 1e3 * UNIT_MHZ * x[2]
+        return qdt.bound_levels(model, x[1], depth_MHz=2 * UNIT_MHZ, trap_kHz=trap_kHz).shift_MHz / UNIT_MHZ
+
+    start, step = np.array([0.1, -0.4, 0.15]), np.array([1e-4, 2e-4, 0.5e-4])
+    difference = (shifts(start + step) - shifts(start - step)) / 2
+    assert jax.jvp(shifts, (start,), (step,))[1] == pytest.approx(difference, rel=1e-3, abs=1e-8)
+
+
+def test_the_command_needs_no_depth_and_keeps_the_fields_that_were_asked_for(capsys):
+    arguments = ["bound", "Rb85:5", "Rb85:e", "--potential", "Rb2-unretarded", "--format", "csv"]
+    assert main([*arguments, "--field", "150:250:3"]) == 0
+    printed = capsys.readouterr()
+    rows = list(csv.DictReader(io.StringIO(printed.out)))
+    assert {row["field_G"] for row in rows} == {"150.0", "200.0", "250.0"} and "gap_MHz" in printed.err
+    assert main([*arguments, "--field", "150", "--trap", "10"]) == 2
+    assert "with its unit" in capsys.readouterr().err
+
+
+def test_every_printed_column_is_an_attribute_and_a_column_of_the_data_frame():
+    swept = qdt.scatter(rb85().replace(C6=np.array([4700.0, 4701.0])), [150.0, 160.0])
+    for result in (swept, qdt.bound_levels(rb85(), 170.0, depth_MHz=100)):
+        frame = result.to_pandas()
+        assert list(frame) == list(result.columns()) and set(frame) <= set(dir(result))
+        assert frame.attrs["system"].startswith("Pair(Rb85")
+    assert swept.a_re_bohr.shape == (2, 2) and swept.C6.tolist() == [4700, 4701]
+    assert not hasattr(swept, "a_real")
