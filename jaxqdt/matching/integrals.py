@@ -48,7 +48,6 @@ def term_densities(values: Float[Array, "*r channel"], couplings: Float[Array, "
 def outer_integrals(
     outside: WeakOutside,
     tail: Tail,
-    tail_weights: Float[Array, "point"],
     channels: Channels,
     point: Point,
     far: Boundary,
@@ -66,7 +65,7 @@ def outer_integrals(
     _, waves = through_kicks(stretches, channels, point, uncoupled, (values[:-1, :, None], slopes.real[..., None]))
     waves, beyond = waves[..., 0] * counted, beyond_edge(values[-1], tail, channels, point)
     weights, couplings = KICK_WEIGHTS[:, None] * stretches.width, channels.asymptotic(point)
-    overlap = jnp.einsum("ks,ksi,ksj->ij", weights, waves, waves) + (beyond.T * tail_weights[1:]) @ beyond
+    overlap = jnp.einsum("ks,ksi,ksj->ij", weights, waves, waves) + (beyond.T * tail.weights[1:]) @ beyond
     return Outer(
         overlap,
         weights[..., None] * term_densities(waves, couplings),

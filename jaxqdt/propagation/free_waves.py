@@ -15,6 +15,7 @@ from jaxqdt.support.arrays import Array
 SMALLEST_K = 1e-11
 _FADE_PHASE = 28.0  # radians; fading an oscillation out over so many changes its integral by 5e-5
 _EXIT_FADE_PHASE = 40.0  # the same for an exit wave, which gives 3e-7
+_NEAR_EDGE = np.array([0, 6, 8])  # points of the quadrature within a hundredth of r_max
 _LEAST_COUPLED_PHASE = 5e-5  # k r_max below which the entrance counts as at threshold
 
 
@@ -24,6 +25,7 @@ class Tail(NamedTuple):
     r: Array
     radial: Array  # (point, t): 2 mu W times the weight
     orders: Array  # 0 to at least the highest l; its length fixes the recurrences
+    weights: Array
     fade_from: Array  # where the coupling to fast exit waves began to fade, or infinity if it did not
 
 
@@ -120,6 +122,14 @@ class _Waves(NamedTuple):
     l: Array
 
 
+def _at_edge(tail: Tail, weighted: Array) -> tuple[Array, Array, Array]:
+    """A function and its first two derivatives at r_max, from its weighted values on the quadrature."""
+    r, f = tail.r[_NEAR_EDGE], weighted[_NEAR_EDGE] / tail.weights[_NEAR_EDGE]
+    slopes = jnp.diff(f) / jnp.diff(r)
+    half_curvature = (slopes[1] - slopes[0]) / (r[2] - r[0])
+    return f[0], slopes[0] - half_curvature * (r[1] - r[0]), 2 * half_curvature
+
+
 def _integrals(tail: Tail, potential: Array, one: _Waves, other: _Waves) -> Array:
     """The integrals (2, 2) of the potential times each product of two waves.
 
@@ -141,9 +151,15 @@ def _integrals(tail: Tail, potential: Array, one: _Waves, other: _Waves) -> Arra
     total += potential[0] * all_of_it[0] * wronskians / nonzero(one.k**2 - other.k**2, all_of_it)
 
     (s1, c1), (s2, c2) = one.values, other.values
-    cosine, sine = kept * sum_term * (c1 * c2 - s1 * s2) / 2, kept * sum_term * (s1 * c2 + c1 * s2) / 2
-    k_sum = nonzero(k_sum, sum_term)
-    cosine, sine = cosine[1:].sum() + sine[0] / k_sum, sine[1:].sum() - cosine[0] / k_sum
+    cosine, sine, removed = (c1 * c2 - s1 * s2) / 2, (s1 * c2 + c1 * s2) / 2, kept * sum_term
+    beat = sum(jnp.sqrt(nonzero(jnp.maximum(w.k**2 - w.l * (w.l + 1) / tail.r[0] ** 2, w.k**2 / 4), sum_term) + SMALLEST_K**2) for w in (one, other))
+    value, slope, curvature = _at_edge(tail, removed)
+    # Three terms of integration by parts. With fewer, an exit wave's echo from r_max ripples through every result.
+    in_phase, out_of_phase = slope / beat**2, (value - curvature / beat**2) / beat
+    cosine, sine = (
+        removed[1:] @ cosine[1:] + in_phase * cosine[0] + out_of_phase * sine[0],
+        removed[1:] @ sine[1:] + in_phase * sine[0] - out_of_phase * cosine[0],
+    )
     return total - jnp.array([[-cosine, sine], [sine, cosine]])
 
 

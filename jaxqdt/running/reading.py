@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Complex, Float
+from numpy.polynomial import chebyshev
 
 from jaxqdt.running.batching import accelerator_bytes, launch, power_of_two, sharded
 from jaxqdt.running.charts import EXIT_LENIENCE, Series
@@ -83,7 +84,7 @@ def read_grid(
             ok |= doubt[piece] <= CONVERGED * accuracy
         return probabilities(Parts(values, ok & in_range & holds(series.fields, field)[:, None]), series.is_elastic)
 
-    return _map_rows(read_rows, field, max(1, at_once // max(law.size * 8, table[0].size // 4)))
+    return _map_rows(read_rows, field, max(1, at_once // (4 * max(law.size, table[0, 0, 0].size))))
 
 
 def energy_weights(series: Series, coordinate: Float[Array, "energy"]) -> tuple[Array, Float[Array, "term energy"]]:
@@ -94,18 +95,23 @@ def energy_weights(series: Series, coordinate: Float[Array, "energy"]) -> tuple[
     return strip, weights.reshape(strips * terms, -1)
 
 
-def by_field_term(series: Series) -> Complex[Array, "piece field_term component term"]:
+def by_field_term(series: Series) -> Float[Array, "piece power 2 component term"]:
+    """The real and imaginary parts in powers of the field's coordinate. A series that has converged loses no digits."""
     pieces, _, terms, _, components = series.coefficients.shape
-    return series.coefficients.transpose(0, 2, 4, 1, 3).reshape(pieces, terms, components, -1)
+    to_powers = np.array([np.pad(chebyshev.cheb2poly(row), (0, terms - 1 - n)) for n, row in enumerate(np.eye(terms))])
+    parts = jnp.stack([series.coefficients.real, series.coefficients.imag])
+    return jnp.einsum("zpsnec,nk->pkzcse", parts, to_powers).reshape(pieces, terms, 2, components, -1)
 
 
 def sum_over_field(
-    series: Series, table: Complex[Array, "piece field_term component column"], field: Float[Array, "row"]
+    series: Series, table: Float[Array, "piece power 2 component column"], field: Float[Array, "row"]
 ) -> tuple[Array, Complex[Array, "row component column"]]:
+    """Each field's piece, and its values by Horner's rule, which compiles to a single loop as Clenshaw's does not."""
     piece, unit = locate(series.fields, field)
-    terms = jnp.stack(chebyshev_terms(unit, table.shape[1]), axis=1)
-    real = jnp.stack([table.real, table.imag], axis=2)
-    summed = jnp.einsum("rn,rn...->r...", terms, real[piece])
+    piece, unit = jax.lax.optimization_barrier((piece, unit))  # or they are worked out anew for every column
+    summed = 0.0
+    for power in reversed(range(table.shape[1])):
+        summed = summed * unit[:, None, None, None] + table[:, power].at[piece].get(mode="promise_in_bounds")
     return piece, jax.lax.complex(summed[:, 0], summed[:, 1])
 
 

@@ -94,7 +94,7 @@ def _by_zones(
     solver: Solver, points: Point, field: Array, energy: Array, inner_axes: tuple[Axis, Axis] | None
 ) -> tuple[Array, Sampled]:
     outside, blocks = solver.weak_outside, solver.grid.inner_blocks
-    shared = (outside, solver.tail, solver.mesh.tail_weights, solver.channels)
+    shared = (outside, solver.tail, solver.channels)
     each = (points, solver.far(points, coupled=solver.mesh.is_coupled_outside), solver.inside(field, energy))
     outer = map_points(
         outer_integrals, shared, each, solver.cost(2 * len(outside.stretches.width), solver.widths[0], _DOING)
