@@ -14,12 +14,12 @@ from jaxtyping import Complex, Float
 from jaxqdt.matching.elimination import TYPICAL_PHASE
 from jaxqdt.matching.mqdt import ShortRange, WeakOutside, at_match, hand_over
 from jaxqdt.matching.waves import at_edges, beyond_edge
-from jaxqdt.propagation.chain import chain, from_wall
+from jaxqdt.propagation.chain import from_wall
 from jaxqdt.propagation.equations import Channels, Point, Zone
 from jaxqdt.propagation.free_waves import Boundary, Tail
 from jaxqdt.propagation.numerov import by_step, from_channels, inner_terms, inner_transfer, to_channels
 from jaxqdt.propagation.reference import unit_pair
-from jaxqdt.propagation.weak_coupling import KICK_WEIGHTS, through_kicks, uncoupled_solutions, weak_transfer
+from jaxqdt.propagation.weak_coupling import KICK_WEIGHTS, uncoupled_solutions, waves_at_kicks, weak_chain
 from jaxqdt.support.arrays import Array
 from jaxqdt.support.linalg import invert
 
@@ -57,13 +57,13 @@ def outer_integrals(
     stretches, is_open, y_inside = outside.stretches, point.kappa2 <= 0, at_match(inside, point).log_derivative
     y, first_pair = hand_over(y_inside, outside.handover, channels, point)
     uncoupled = uncoupled_solutions(stretches, channels, point, first_pair)
-    transfer = weak_transfer(stretches, channels, point, uncoupled)
-    regular = chain(y, transfer, outside.counting)
-    values, slopes, _ = at_edges(regular, transfer, unit_pair(far, is_open), far, channels, point, is_level=True)
+    regular = weak_chain(y, stretches, channels, point, uncoupled)
+    slope_to_value = uncoupled.transfer[0, 1][..., None] * np.eye(len(y))  # only the sources feel its coupling
+    values, slopes, _ = at_edges(regular, slope_to_value, unit_pair(far, is_open), far, channels, point, is_level=True)
     values, counted = values.real, ~is_open | channels.entrance
 
-    _, waves = through_kicks(stretches, channels, point, uncoupled, (values[:-1, :, None], slopes.real[..., None]))
-    waves, beyond = waves[..., 0] * counted, beyond_edge(values[-1], tail, channels, point)
+    waves = waves_at_kicks(stretches, channels, point, uncoupled, values[:-1], slopes.real) * counted
+    beyond = beyond_edge(values[-1], tail, channels, point)
     weights, couplings = KICK_WEIGHTS[:, None] * stretches.width, channels.asymptotic(point)
     overlap = jnp.einsum("ks,ksi,ksj->ij", weights, waves, waves) + (beyond.T * tail.weights[1:]) @ beyond
     return Outer(

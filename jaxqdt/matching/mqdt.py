@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Bool, Complex, Float
+from jaxtyping import Complex, Float
 
 from jaxqdt.matching.elimination import (
     TYPICAL_PHASE,
@@ -31,7 +31,7 @@ from jaxqdt.propagation.reference import (
     starting_pair,
     unit_pair,
 )
-from jaxqdt.propagation.weak_coupling import Stretches, uncoupled_solutions, weak_transfer
+from jaxqdt.propagation.weak_coupling import Stretches, uncoupled_solutions, weak_chain
 from jaxqdt.support.arrays import Array
 from jaxqdt.support.linalg import invert, multiply
 
@@ -57,7 +57,6 @@ class WeakOutside(NamedTuple):
 
     handover: Outside
     stretches: Stretches
-    counting: Bool[Array, ""]  # no channel is faster than the entrance, so that levels can be counted
 
 
 class _AtMatch(NamedTuple):
@@ -112,9 +111,7 @@ def weak_long_range(
     start = unit_pair(far, is_open)
     reference = carry_reference(_with_tail_phase(start, far), uncoupled.transfer, is_open)
 
-    outer = chain(y, weak_transfer(outside.stretches, channels, point, uncoupled), outside.counting)
-    slope_to_value = jnp.where(outside.counting, jnp.abs(uncoupled.transfer[0, 1]), 1.0)
-    outer = outer._replace(log_growth=outer.log_growth - jnp.log(slope_to_value).sum())
+    outer = weak_chain(y, outside.stretches, channels, point, uncoupled)
 
     longest = outside.stretches.width.max()
     resolved = (point.kappa2 * channels.entrance).sum() * longest**2 > -(jnp.pi**2)

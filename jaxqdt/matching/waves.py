@@ -13,7 +13,7 @@ from jaxqdt.propagation.chain import Chain, from_wall
 from jaxqdt.propagation.equations import Channels, Point
 from jaxqdt.propagation.free_waves import Boundary, Tail, free_waves
 from jaxqdt.propagation.green import green_transfer, off_diagonal_couplings
-from jaxqdt.propagation.numerov import KICK_SERIES, KICK_SLOPE, Transfer, by_step
+from jaxqdt.propagation.numerov import KICK_SERIES, KICK_SLOPE, by_step
 from jaxqdt.propagation.reference import Pair, diagonal_q, starting_pair, unit_pair
 from jaxqdt.propagation.sectors import Sectors, sector_transfer
 from jaxqdt.support.arrays import Array
@@ -33,13 +33,13 @@ class Wave(NamedTuple):
 
 
 def at_edges(
-    regular: Chain, transfer: Transfer, pair: Pair, far: Boundary, channels: Channels, point: Point, is_level: bool
+    regular: Chain, slope_to_value: Float[Array, "block channel channel"], pair: Pair, far: Boundary, channels: Channels, point: Point, is_level: bool
 ) -> tuple[Complex[Array, "edge channel"], Complex[Array, "block channel"], Complex[Array, "2 channel"]]:
     """The values at every edge of the blocks, the slopes at their starts, and the asymptote.
 
     A level is found by inverse iteration: at its energy, it swamps the response to any source.
     """
-    blocks, size, _ = transfer[0].shape
+    blocks, size, _ = slope_to_value.shape
     is_open = point.kappa2 <= 0
     matched = add_tail(match(regular.log_derivative, *pair, is_open), far, channels.entrance)
     conditions = scattering_conditions(is_open, channels.entrance)
@@ -57,7 +57,7 @@ def at_edges(
         """To a wave that comes in, and to a kick of the slope at the start of each block."""
         drive, drives = jax.lax.scan(forward, jnp.zeros(size), (regular.back_steps, sources))
         last = inverse @ (incoming - (c[0] - conditions * s[0]) * drive)
-        _, values = jax.lax.scan(backward, last, (regular.back_steps, transfer[0][:, :, size:], drives), reverse=True)
+        _, values = jax.lax.scan(backward, last, (regular.back_steps, slope_to_value, drives), reverse=True)
         return jnp.concatenate([values, last[None]]), jnp.einsum("bij,bj->bi", regular.at_starts, values) + drives
 
     if not is_level:
@@ -108,7 +108,7 @@ def numerov_wave(
     q = diagonal_q(whole.zone, channels, point)
     transfer, _ = green_transfer(whole.zone, channels, point, q)
     pair = starting_pair(far, whole.edge, q, point.kappa2 <= 0)
-    values, slopes, asymptote = at_edges(from_wall(transfer), transfer, pair, far, channels, point, is_level)
+    values, slopes, asymptote = at_edges(from_wall(transfer), transfer[0][:, :, len(channels.l) :], pair, far, channels, point, is_level)
     couplings = off_diagonal_couplings(channels, point)
 
     def step(state: tuple[Array, Array], node: tuple[tuple[Array, Array], ...]) -> tuple[tuple[Array, Array], Array]:
@@ -136,5 +136,5 @@ def sector_wave(
 ) -> Wave:
     """At the edges of the cross-check's sectors."""
     pair, transfer = unit_pair(far, point.kappa2 <= 0), sector_transfer(sectors, channels, point)
-    values, _, asymptote = at_edges(from_wall(transfer), transfer, pair, far, channels, point, is_level)
+    values, _, asymptote = at_edges(from_wall(transfer), transfer[0][:, :, len(channels.l) :], pair, far, channels, point, is_level)
     return Wave(values, beyond_edge(values[-1], tail, channels, point), asymptote)

@@ -13,8 +13,8 @@ from jaxqdt.errors import AccuracyWarning, InputError
 from jaxqdt.observables.requests import check_system, read_energies, read_range
 from jaxqdt.planning.design import Charted, Design
 from jaxqdt.propagation.settings import Settings
-from jaxqdt.running.batching import accelerator_bytes
 from jaxqdt.running.charts import Series
+from jaxqdt.support import devices
 from jaxqdt.support.arrays import Array
 from jaxqdt.support.inputs import as_known
 from jaxqdt.support.tracing import is_hidden, is_traced, known_value, plain, settle
@@ -90,7 +90,7 @@ class Plan(System):
         """job(plan, *arguments) for every set of an array of parameters, as one program that is kept under `key`."""
         shape, fixed = self.batch_shape, {name: value for name, value in self.params.items() if not np.ndim(value)}
         swept = {name: jnp.broadcast_to(value, shape).ravel() for name, value in self.params.items() if np.ndim(value)}
-        at_once = None if accelerator_bytes() is None else max(1, _SETS_AT_ONCE // len(self.channels) ** 2)
+        at_once = None if devices.accelerator_bytes() is None else max(1, _SETS_AT_ONCE // len(self.channels) ** 2)
 
         def program(fixed: dict, swept: dict, *arguments: Array) -> Any:
             return jax.lax.map(lambda one: job(Plan(self.design, fixed | one), *arguments), swept, batch_size=at_once)

@@ -45,7 +45,7 @@ def sample(solver: Solver, target: Target, field: np.ndarray, energy: np.ndarray
     values = target.of(solver, response, energy)
     if target.length is not None:
         return Samples(values, np.ones(len(field), bool), None)
-    levels = response.levels_below if solver.layout.counts_levels else None
+    levels = response.levels_below if solver.mesh.stretches is None else None
     return Samples(values, solver.is_lossless(field, energy), levels)
 
 

@@ -16,24 +16,18 @@ HARD_WALL = 1e20
 class Chain(NamedTuple):
     log_derivative: Float[Array, "channel channel"]
     nodes: Float[Array, ""]  # zeros of det F passed on the way
-    log_growth: Float[Array, ""]  # of |det F|, plus that of each block's slope-to-value matrix if nodes are counted
+    log_growth: Float[Array, ""]  # of |det F|, plus that of each block's slope-to-value matrix in `chain`
     at_starts: Float[Array, "block channel channel"]  # Y at the start of each block
     back_steps: Float[Array, "block channel channel"]  # F at the start of each block over F at its end
 
 
-def chain(log_derivative: Float[Array, "channel channel"], transfer: Transfer, counting: Array = None) -> Chain:
-    """Carry Y across the blocks in turn.
-
-    If each is shorter than half a wavelength, the signs of its pivots count its nodes. For longer blocks `counting`
-    must be false, and only the parity of the count is then right.
-    """
+def chain(log_derivative: Float[Array, "channel channel"], transfer: Transfer) -> Chain:
+    """Carry Y across the blocks in turn. Each is shorter than half a wavelength, so its pivots' signs count nodes."""
     size = len(log_derivative)
 
     def cross(y: Array, block: Transfer) -> tuple[Array, tuple[Array, ...]]:
         value, slope = (part[:, :size] + multiply(part[:, size:], y) for part in block)
         symmetriser = block[0][:, size:].T
-        if counting is not None:
-            symmetriser = jnp.where(counting, symmetriser, jnp.eye(size))
         inverse = invert(multiply(value, symmetriser))
         back = multiply(symmetriser, inverse.matrix)
         onward = multiply(slope, back)

@@ -1,6 +1,6 @@
 """One uncoupled channel across steps that follow the potential, however short its wavelength is.
 
-On each step Q is a constant plus a small linear and quadratic part. The constant is solved exactly and the rest as a
+On each step Q is a constant plus a small polynomial. The constant is solved exactly and the rest as a
 perturbation (Ixaru's constant-perturbation method), which is of sixth order and improves as the wave gets faster.
 """
 
@@ -69,15 +69,18 @@ def eta_functions(z: Float[Array, "*lanes"]) -> Eta:
     return jax.lax.scan(lambda eta, scale: (eta.doubled(scale * small), None), start, scales)[0]
 
 
-def long_step(q: Float[Array, "3 *lanes"], width: Float[Array, "*lanes"]) -> Step:
-    """Cross y'' = Q y, given Q at the three Gauss points of each step."""
+def long_steps(q: Float[Array, "3 step *lanes"], width: Float[Array, "*lanes"]) -> Step:
+    """Cross y'' = Q y, given Q at the three Gauss points of each of a row of equal steps."""
     z, linear, quadratic = (width**2 * sum(row[i] * q[i] for i in range(3)) for row in _TO_SERIES)
+    # Without the cubic part Q would jump between steps, and a fast wave would be reflected there.
+    cubic = jnp.tensordot(np.gradient(np.eye(len(z)), axis=0, edge_order=2) / 10, quadratic, 1)
     half = eta_functions(z / 4)
     xi, eta0, eta1, eta2, eta3 = half.doubled(z / 4)
 
     second_order = linear**2 / 24
-    value_from_value = xi - linear / 2 * eta1 - second_order * eta2
-    slope_from_slope = xi + linear / 2 * eta1 - second_order * eta2
+    lopsided = (linear * eta1 + cubic * z * eta3) / 2
+    value_from_value = xi - lopsided - second_order * eta2
+    slope_from_slope = xi + lopsided - second_order * eta2
     value_from_slope = width * (eta0 - quadratic / 2 * eta2 - second_order * eta3)
     slope_from_value = (z * (eta0 + quadratic / 2 * eta2) - second_order * (eta1 + 7 * eta2)) / width
     wronskian = value_from_value * slope_from_slope - value_from_slope * slope_from_value

@@ -72,6 +72,8 @@ def inner_transfer(zone: Zone, channels: Channels, point: Point) -> Transfer:
         values = solutions[0] + solutions[1]
         return (values, solutions[1] + stack.product(kick(q, slope, stack.product, stack.identity), values)), None
 
-    start = stack.unit_solutions(len(weights) // BLOCK)
-    (values, slopes), _ = jax.lax.scan(step, start, (by_step(weights), by_step(zone.energy)))
-    return stack.blocks_first(values), stack.blocks_first(slopes)
+    def cross(nodes: tuple[tuple[Array, Array], tuple[Array, Array]]) -> Transfer:
+        (values, slopes), _ = jax.lax.scan(step, stack.unit_solutions(nodes[1][0].shape[1]), nodes)
+        return stack.blocks_first(values), stack.blocks_first(slopes)
+
+    return stack.in_groups(cross, (by_step(weights), by_step(zone.energy)))

@@ -18,17 +18,18 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.polynomial import legendre
 
+from jaxqdt.propagation.chain import Chain
 from jaxqdt.propagation.equations import Channels, Point
 from jaxqdt.propagation.free_waves import exit_fade, wavenumber
-from jaxqdt.propagation.long_steps import GAUSS_POINTS, GAUSS_WEIGHTS, long_step
+from jaxqdt.propagation.long_steps import GAUSS_POINTS, GAUSS_WEIGHTS, long_steps
 from jaxqdt.propagation.numerov import Transfer
 from jaxqdt.support.arrays import Array
+from jaxqdt.support.linalg import invert, multiply
 
 STEPS = 8  # of the uncoupled solutions in a stretch
 KICKS = 8  # points of a stretch at which the coupling acts
 # A closed channel that would decay by more e-folds than this across a stretch is empty there, so its Q may be capped.
 FASTEST_DECAY = 3.0
-_CAP_SOFTNESS = 0.4  # a sharp cap would put kinks into the dependence on field
 
 # Positions and weights, as fractions of a stretch.
 SAMPLE_POSITIONS = (np.arange(STEPS)[:, None] + (1 + GAUSS_POINTS) / 2).ravel() / STEPS
@@ -73,6 +74,11 @@ class Uncoupled(NamedTuple):
     share: Float[Array, "stretch channel"]  # of the kink's correction that passes through each channel
 
 
+def _softly_at_least_one(x: Array) -> Array:
+    """A sharp maximum would put kinks into the dependence on field."""
+    return jnp.sqrt(jnp.sqrt(jnp.sqrt(jnp.sqrt(1 + jnp.maximum(x, 0) ** 16))))
+
+
 def uncoupled_solutions(
     stretches: Stretches, channels: Channels, point: Point, start: Float[Array, "2 2 channel"]
 ) -> Uncoupled:
@@ -80,9 +86,9 @@ def uncoupled_solutions(
     r, width = stretches.r[..., None], stretches.width[:, None]
     potential = stretches.radial @ jnp.diagonal(channels.asymptotic(point), axis1=1, axis2=2)
     decay2 = (potential + point.kappa2 + channels.barrier / r**2) * width**2
-    excess = _CAP_SOFTNESS * jax.nn.softplus((decay2 - FASTEST_DECAY**2) / _CAP_SOFTNESS)
-    q = ((decay2 - excess) / width**2)[:-KICKS].reshape(STEPS, 3, *decay2.shape[1:])
-    steps = long_step(q.swapaxes(0, 1), width / STEPS)
+    excess = _softly_at_least_one(decay2 / FASTEST_DECAY**2)
+    q = (decay2 / excess / width**2)[:-KICKS].reshape(STEPS, 3, *decay2.shape[1:])
+    steps = long_steps(q.swapaxes(0, 1), width / STEPS)
 
     def advance(pair: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
         onward, samples = (matrix[:, 0, None] * pair[0] + matrix[:, 1, None] * pair[1] for matrix in step)
@@ -96,42 +102,61 @@ def uncoupled_solutions(
     # A capped channel would answer too strongly, by the ratio of its true kappa^2 to the capped one.
     k = jnp.where(point.kappa2 <= 0, wavenumber(point.kappa2), 0.0)
     fade = exit_fade(k - (k * channels.entrance).sum(), r[-KICKS:] - stretches.fade_from)
-    fade /= jnp.sqrt(1 + excess[-KICKS:] / FASTEST_DECAY**2)
+    fade /= jnp.sqrt(excess[-KICKS:])
     share = (fade**2).mean(axis=0) / (1 + _MISSED.mean() * (k * width) ** 2)
     return Uncoupled(transfer, at_kicks * fade[:, None], share)
 
 
-def through_kicks(
-    stretches: Stretches, channels: Channels, point: Point, uncoupled: Uncoupled, constants: Transfer
-) -> tuple[Transfer, Float[Array, "kick stretch channel column"]]:
-    """Carry the constants (a, b) of every stretch through its kicks, side by side. Also returns F at each kick.
+class _Kicks(NamedTuple):
+    """Those of one stretch. Each is a shear, so the Wronskian is kept exactly."""
 
-    Each kick is a shear, so the Wronskian is kept exactly.
-    """
-    size, width = len(channels.l), stretches.width[:, None]
-    couplings = channels.asymptotic(point)[stretches.mixing_terms] * (1 - np.eye(size))
-    squares = (couplings[:, None] * uncoupled.share[:, None]) @ couplings[:, None]
-    strengths = stretches.radial[-KICKS:] @ stretches.mixing
-    first_order = strengths * KICK_WEIGHTS[:, None, None] * width
-    second_order = first_order * strengths * _MISSED[:, None, None] * width**2
+    waves: Float[Array, "kick 2 channel"]
+    first_order: Float[Array, "kick mixing"]
+    second_order: Float[Array, "kick mixing"]  # makes up for the Green's function's kink
+    share: Float[Array, "channel"]
 
-    def kick(constants: Transfer, here: tuple[Array, Array, Array]) -> tuple[Transfer, Array]:
-        (a, b), (waves, once, twice) = constants, here
-        u, v = waves[..., None]
-        terms = zip(once.T, couplings, twice.T, squares, strict=True)
-        coupling = sum(x[:, None, None] * matrix + y[:, None, None] * square for x, matrix, y, square in terms)
-        wave = u * a + v * b
-        source = coupling @ wave
-        return (a - v * source, b + u * source), wave
+    def apply(self, couplings: Float[Array, "mixing channel channel"], constants: Transfer) -> tuple[Transfer, Array]:
+        """Carry the constants (a, b) across the stretch. Also returns F at each kick."""
+        squares = [multiply(matrix * self.share, matrix) for matrix in couplings]
 
-    return jax.lax.scan(kick, constants, (uncoupled.at_kicks, first_order, second_order))
+        def kick(constants: Transfer, here: tuple[Array, Array, Array]) -> tuple[Transfer, Array]:
+            (a, b), (u, v) = constants, here[0][..., None]
+            terms = zip(here[1], couplings, here[2], squares, strict=True)
+            wave = u * a + v * b
+            source = multiply(sum(once * matrix + twice * square for once, matrix, twice, square in terms), wave)
+            return (a - v * source, b + u * source), wave
+
+        return jax.lax.scan(kick, constants, self[:3])
 
 
-def weak_transfer(stretches: Stretches, channels: Channels, point: Point, uncoupled: Uncoupled) -> Transfer:
-    size = len(channels.l)
-    values, slopes = (
-        jnp.broadcast_to(half, (len(stretches.width), size, 2 * size)) for half in np.split(np.eye(2 * size), 2)
-    )
-    (a, b), _ = through_kicks(stretches, channels, point, uncoupled, (values, slopes))
-    values, slopes = (u[..., None] * a + v[..., None] * b for u, v in uncoupled.transfer)
-    return values, slopes
+def _kicks(stretches: Stretches, channels: Channels, point: Point, uncoupled: Uncoupled) -> tuple[_Kicks, Array]:
+    """With a leading axis of stretches, and the matrices that they all use."""
+    width, strengths = stretches.width[:, None, None], (stretches.radial[-KICKS:] @ stretches.mixing).swapaxes(0, 1)
+    first_order = strengths * KICK_WEIGHTS[:, None] * width
+    second_order = first_order * strengths * _MISSED[:, None] * width**2
+    couplings = channels.asymptotic(point)[stretches.mixing_terms] * (1 - np.eye(len(channels.l)))
+    return _Kicks(jnp.moveaxis(uncoupled.at_kicks, 2, 0), first_order, second_order, uncoupled.share), couplings
+
+
+def weak_chain(y: Float[Array, "channel channel"], stretches: Stretches, channels: Channels, point: Point, uncoupled: Uncoupled) -> Chain:
+    """Carry the log-derivative Y across the stretches in turn. Only the parity of its node count is sure."""
+    kicks, couplings = _kicks(stretches, channels, point, uncoupled)
+
+    def cross(y: Array, stretch: tuple[_Kicks, Array]) -> tuple[Array, tuple[Array, ...]]:
+        (a, b), _ = stretch[0].apply(couplings, (jnp.eye(len(y)), y))
+        value, slope = (u[:, None] * a + v[:, None] * b for u, v in stretch[1])
+        inverse = invert(value)
+        onward = multiply(slope, inverse.matrix)
+        return (onward + onward.T) / 2, (inverse.sign_changes, inverse.log_det, y, inverse.matrix)
+
+    y, (nodes, growth, at_starts, back_steps) = jax.lax.scan(cross, y, (kicks, jnp.moveaxis(uncoupled.transfer, 2, 0)))
+    return Chain(y, nodes.sum(), growth.sum(), at_starts, back_steps)
+
+
+def waves_at_kicks(
+    stretches: Stretches, channels: Channels, point: Point, uncoupled: Uncoupled, values: Array, slopes: Array
+) -> Float[Array, "kick stretch channel"]:
+    """Of one solution, from its values and slopes (stretch, channel) at the starts."""
+    kicks, couplings = _kicks(stretches, channels, point, uncoupled)
+    waves = jax.vmap(lambda each, *start: each.apply(couplings, start)[1])(kicks, values[..., None], slopes[..., None])
+    return waves[..., 0].swapaxes(0, 1)

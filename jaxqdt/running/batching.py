@@ -14,13 +14,13 @@ import jax
 import numpy as np
 
 from jaxqdt.running.stored_kernels import compiled
+from jaxqdt.support import devices
 from jaxqdt.support.arrays import concatenate
 from jaxqdt.support.process import check_process
 from jaxqdt.support.progress import stage
 from jaxqdt.support.tracing import is_hidden, is_staging, is_traced, settle
 
 _BUDGET_SHARE = 0.25  # of an accelerator's memory, for one chunk; a derivative needs about three times as much
-_ASSUMED_BYTES = 8 << 30  # for a device that does not say how much it has
 _FEW = 8  # a derivative takes seconds to compile, so it comes in two widths only
 _STORED_CHUNKS = 8  # past this many, reverse mode recomputes each chunk instead of storing it
 _turns: dict[tuple, threading.Lock] = {}
@@ -34,19 +34,13 @@ class Cost(NamedTuple):
     doing: str = "propagating"
 
 
-def accelerator_bytes() -> int | None:
-    """The memory of one device, or None for a CPU."""
-    device = jax.local_devices()[0]
-    return None if device.platform == "cpu" else (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_BYTES)
-
-
 def chunk_width(count: int, cost: Cost) -> int:
     """An accelerator pays for each step and not for each point, so it takes as many points as there are and fit."""
-    devices, memory = jax.local_device_count(), accelerator_bytes()
+    copies, memory = jax.local_device_count(), devices.accelerator_bytes()
     if memory is None:
-        return cost.cpu_width * devices
+        return cost.cpu_width * copies
     fitting = max(1, int(_BUDGET_SHARE * memory / cost.bytes_a_point))
-    return devices * min(1 << (fitting.bit_length() - 1), power_of_two(-(-count // devices)))
+    return copies * min(1 << (fitting.bit_length() - 1), power_of_two(-(-count // copies)))
 
 
 def power_of_two(least: int) -> int:
@@ -69,10 +63,10 @@ def side_by_side(job: Callable[[Any], Any], items: Iterable[Any]) -> list:
 
 def sharded(points: Any) -> Any:
     """Split the leading axis over the local devices. Derivatives are then split in the same way."""
-    devices = jax.local_devices()
-    if len(devices) == 1 or len(jax.tree.leaves(points)[0]) % len(devices):
+    local = jax.local_devices()
+    if len(local) == 1 or len(jax.tree.leaves(points)[0]) % len(local):
         return points
-    mesh = jax.sharding.Mesh(np.array(devices), ("points",))
+    mesh = jax.sharding.Mesh(np.array(local), ("points",))
     return jax.lax.with_sharding_constraint(points, jax.NamedSharding(mesh, jax.sharding.PartitionSpec("points")))
 
 
@@ -107,7 +101,7 @@ def map_points(kernel: Callable[..., Any], shared: tuple, points: tuple, cost: C
     count, staging = len(jax.tree.leaves(points)[0]), is_staging()
     width, traced = chunk_width(count, cost), staging or is_traced(shared, points)
     if staging or is_hidden(shared, points):
-        most = min(power_of_two(count), _FEW if accelerator_bytes() is None else width)
+        most = min(power_of_two(count), _FEW if devices.accelerator_bytes() is None else width)
         width = min(width, jax.local_device_count() * most)  # a caller's vmap multiplies the chunk and its padding
     elif traced and count <= _FEW:
         width = min(width, _FEW)

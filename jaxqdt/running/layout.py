@@ -55,5 +55,5 @@ class Layout:
     values: dict[str, float]  # of the parameters for which the mesh was made
     size: int  # the number of channels, counting empty ones that let systems share compiled code
     reaching: np.ndarray  # the channels that can have any amplitude left at r_max
-    counts_levels: bool  # on stretches, which needs every channel to lie at or above the entrance
+    counts_levels: bool  # on stretches only if no channel lies below the entrance, and then with rare slips of two
     table_axes: tuple[Axis, Axis] | None = None  # the fields and energies at which the short range is propagated

@@ -8,10 +8,11 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float
 from numpy.polynomial import chebyshev
 
-from jaxqdt.running.batching import accelerator_bytes, launch, power_of_two, sharded
+from jaxqdt.running.batching import launch, power_of_two, sharded
 from jaxqdt.running.charts import EXIT_LENIENCE, Series
 from jaxqdt.running.parts import Parts, Probabilities, probabilities
 from jaxqdt.running.pieces import chebyshev_terms, holds, locate
+from jaxqdt.support import devices
 from jaxqdt.support.arrays import Array, constant, squared_modulus
 
 CONVERGED = 1e-2  # times the accuracy: a cell with less doubt serves every point, however near a pole or a zero
@@ -24,7 +25,7 @@ _POINTS_A_LAUNCH = 1 << 18
 
 def read(series: Series, field: Array, energy: Array, accuracy: float, *, strict: bool) -> Probabilities:
     """One program for the whole grid, whose results stay on the device."""
-    memory = accelerator_bytes()
+    memory = devices.accelerator_bytes()
     values_at_once = _CPU_VALUES if memory is None else power_of_two(memory // _BYTES_A_VALUE // 2)
     return launch(read_grid, series, field, energy, np.float64(accuracy), strict=strict, at_once=values_at_once)
 
@@ -126,9 +127,9 @@ def _is_accurate(values: Array, errors: Array, accuracy: Array, exits: int) -> B
 
 def _map_rows(function: Callable[[Array], Probabilities], field: Array, most_rows: int) -> Probabilities:
     """A slab of fields at a time, shared out over the devices."""
-    devices = jax.local_device_count()
-    slabs = -(-len(field) // (most_rows * devices))
-    rows = -(-len(field) // (slabs * devices)) * devices
+    copies = jax.local_device_count()
+    slabs = -(-len(field) // (most_rows * copies))
+    rows = -(-len(field) // (slabs * copies)) * copies
     padded = jnp.pad(field, (0, slabs * rows - len(field)), mode="edge").reshape(slabs, rows)
     stacked = jax.lax.map(jax.checkpoint(lambda slab: function(sharded(slab))), padded)
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[: len(field)], stacked)

@@ -9,8 +9,7 @@ from jaxqdt.matching.mqdt import ShortRange
 from jaxqdt.support.arrays import Array, constant, namespace
 from jaxqdt.support.interpolation import Axis
 
-TOLERANCE = 1e-4  # times the accuracy: the error aimed at, which a resonance magnifies
-_ALLOWED = 1e-2  # the same for the error that is put up with once the parameters have changed
+_ALLOWED = 0.1  # times the accuracy: the largest error of a table that still serves
 
 
 class ShortRangeTable(NamedTuple):

@@ -180,7 +180,7 @@ class Solver:
         stretches = self.mesh.stretches
         assert stretches is not None
         radial = self.sampled.stretches.reshape(stretches.radial.shape)
-        return WeakOutside(self._outside(-5), stretches._replace(radial=radial), np.bool_(self.layout.counts_levels))
+        return WeakOutside(self._outside(-5), stretches._replace(radial=radial))
 
     def _zone(self, nodes: slice) -> Zone:
         spacing, r = self.grid.spacing[nodes], self.grid.r[nodes]

@@ -4,16 +4,20 @@ The elimination is written out for two reasons. The node count needs the signs o
 can deadlock jaxlib 0.10 when a caller's program holds two of them.
 """
 
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxqdt.support import devices
 from jaxqdt.support.arrays import Array
 from jaxqdt.support.small_product import small_product
 
+_CACHED_ELEMENTS = 6500  # of matrices that are worked on together
+_PANEL = 16  # rows that are eliminated together in a large matrix
 _SMALL = 8  # up to this size, vectorising across matrices beats a library product
 
 
@@ -30,6 +34,8 @@ def multiply(a: Array, b: Array) -> Array:
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
 def invert(matrix: Array, pivoting: bool = False) -> Inverse:
     """Gauss-Jordan elimination. Unpivoted, a real symmetric matrix has as many negative pivots as eigenvalues."""
+    if not pivoting and len(matrix) > 2 * _PANEL:
+        return _invert_by_panels(matrix)
     index = jnp.arange(len(matrix))
 
     def eliminate(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
@@ -52,6 +58,27 @@ def invert(matrix: Array, pivoting: bool = False) -> Inverse:
     if jnp.iscomplexobj(matrix):
         return Inverse(work, jnp.log(pivots).sum(), changes)
     return Inverse(work, jnp.log(jnp.abs(pivots)).sum(), changes + (pivots < 0).sum())
+
+
+def _invert_by_panels(matrix: Array) -> Inverse:
+    """The same elimination, with the same pivots, a few rows at a time. Most of the work is then a matrix product."""
+    size = len(matrix)
+    panels = round(size / _PANEL)
+    rows = -(-size // panels)
+    index = np.arange(panels * rows)
+
+    def eliminate(work: Array, panel: Array) -> tuple[Array, tuple[Array, Array]]:
+        first, is_inside = panel * rows, index // rows == panel
+        columns = jax.lax.dynamic_slice_in_dim(work, first, rows, axis=1)
+        pivot = invert(jax.lax.dynamic_slice_in_dim(columns, first, rows))
+        unit = index - first == np.arange(rows)[:, None]
+        scaled = pivot.matrix @ jnp.where(is_inside, unit, jax.lax.dynamic_slice_in_dim(work, first, rows))
+        kept = jnp.where(is_inside | is_inside[:, None], 0, work)
+        return kept - jnp.where(is_inside[:, None], -1.0 * unit.T, columns) @ scaled, pivot[1:]
+
+    padded = jnp.pad(matrix, (0, len(index) - size)) + np.diag(index >= size)
+    work, (log_dets, changes) = jax.lax.scan(eliminate, padded, np.arange(panels))
+    return Inverse(work[:size, :size], log_dets.sum(), changes.sum())
 
 
 @invert.defjvp
@@ -95,6 +122,15 @@ class Stack:
         ones = self.scalars(jnp.ones(blocks))
         values, slopes = np.split(np.eye(2 * self.size), 2)
         return ones * self.constant(values), ones * self.constant(slopes)
+
+    def in_groups(self, function: Callable[[Any], Any], steps: Any) -> Any:
+        """function(steps) for arrays (step, block, ...). A CPU takes as many blocks at a time as its cache holds."""
+        blocks = jax.tree.leaves(steps)[0].shape[1]
+        if self.blocks_last or devices.accelerator_bytes() is not None:
+            return function(steps)
+        group = max(n for n in (1, 2, 4, 8) if n == 1 or (blocks % n == 0 and n * self.size**2 <= _CACHED_ELEMENTS))
+        grouped = jax.tree.map(lambda leaf: leaf.reshape(len(leaf), -1, group, *leaf.shape[2:]).swapaxes(0, 1), steps)
+        return jax.tree.map(lambda leaf: leaf.reshape(blocks, *leaf.shape[2:]), jax.lax.map(function, grouped))
 
     def blocks_first(self, matrices: Array) -> Array:
         return jnp.moveaxis(matrices, -1, 0) if self.blocks_last else matrices
