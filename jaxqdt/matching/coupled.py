@@ -43,7 +43,9 @@ def coupled_channels(
     levels = nodes + levels_at_match(outer.log_derivative, phi, psi, is_open)
     uncorrected = jnp.stack([(amplitudes * channels.entrance).sum(), denominator])
     resolved = point.kappa2.min() * sectors.width.max() ** 2 > -2
-    return Matched(matched, matched, Response(amplitudes, denominator, levels, uncorrected, resolved))
+    return Matched(
+        matched, matched, Response(amplitudes, denominator, levels, uncorrected, resolved, jnp.ones((), complex))
+    )
 
 
 def _diagonal_growth(values: Array, slopes: Array, k: Array) -> tuple[Array, Array]:

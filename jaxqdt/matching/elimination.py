@@ -43,6 +43,8 @@ class Response(NamedTuple):
     levels_below: Array  # plus a constant, if channels are open
     uncorrected: Array  # the entrance amplitude and denominator without the Green's function
     resolved: Array  # whether the grid is fine enough for this point
+    # All of these have been divided by this factor. It turns quickly with the field, but jumps where an exit opens.
+    exit_phase: Array
 
 
 class Matched(NamedTuple):

@@ -98,7 +98,8 @@ def long_range(
     amplitudes, denominator = _respond(bare, inner.log_gauge, bare, reference, is_open, channels.entrance)
     levels = inner.nodes + reference.nodes.sum() + levels_at_match(inner.log_derivative, phi, psi, is_open)
     uncorrected = jnp.stack([(amplitudes * channels.entrance).sum(), denominator])
-    return Matched(bare, bare, Response(amplitudes, denominator, levels, uncorrected, resolved))
+    exit_phase = _exit_waves(bare, reference, is_open, channels.entrance).prod()
+    return Matched(bare, bare, Response(amplitudes, denominator, levels, uncorrected, resolved, exit_phase))
 
 
 def weak_long_range(
@@ -161,14 +162,19 @@ def _corrected(
     log_gauge += (jnp.log(full.size) - jnp.log(bare.size) - reference.log_scale).sum()
     amplitudes, denominator = _respond(full, log_gauge, bare, reference, is_open, entrance)
     levels = inner.nodes + outer.nodes + levels_at_match(outer.log_derivative, *start, is_open)
-    return Matched(bare, full, Response(amplitudes, denominator, levels, uncorrected, resolved))
+    exit_phase = _exit_waves(bare, reference, is_open, entrance).prod()
+    return Matched(bare, full, Response(amplitudes, denominator, levels, uncorrected, resolved, exit_phase))
+
+
+def _exit_waves(bare: Match, reference: Reference, is_open: Array, entrance: Array) -> Complex[Array, "channel"]:
+    """Each exit's outgoing wave at r_m, over the size of its row. It is one for the other channels."""
+    return jnp.where(is_open & ~entrance, (reference.psi[0] + 1j * reference.phi[0]) / bare.size, 1.0)
 
 
 def _respond(
     matched: Match, log_gauge: Array, bare: Match, reference: Reference, is_open: Array, entrance: Array
 ) -> tuple[Complex[Array, "channel"], Complex[Array, ""]]:
     """The amplitudes and denominator, less the phases of the exit waves at r_m, which turn quickly with the field."""
-    is_exit = is_open & ~entrance
-    outgoing = jnp.where(is_exit, (reference.psi[0] + 1j * reference.phi[0]) / bare.size, 1.0)
+    outgoing = _exit_waves(bare, reference, is_open, entrance)
     amplitudes, denominator = entrance_response(matched, is_open, entrance, log_gauge - jnp.log(outgoing).sum())
     return amplitudes * outgoing / jnp.abs(outgoing), denominator

@@ -33,7 +33,13 @@ class Wave(NamedTuple):
 
 
 def at_edges(
-    regular: Chain, slope_to_value: Float[Array, "block channel channel"], pair: Pair, far: Boundary, channels: Channels, point: Point, is_level: bool
+    regular: Chain,
+    slope_to_value: Float[Array, "block channel channel"],
+    pair: Pair,
+    far: Boundary,
+    channels: Channels,
+    point: Point,
+    is_level: bool,
 ) -> tuple[Complex[Array, "edge channel"], Complex[Array, "block channel"], Complex[Array, "2 channel"]]:
     """The values at every edge of the blocks, the slopes at their starts, and the asymptote.
 
@@ -108,7 +114,9 @@ def numerov_wave(
     q = diagonal_q(whole.zone, channels, point)
     transfer, _ = green_transfer(whole.zone, channels, point, q)
     pair = starting_pair(far, whole.edge, q, point.kappa2 <= 0)
-    values, slopes, asymptote = at_edges(from_wall(transfer), transfer[0][:, :, len(channels.l) :], pair, far, channels, point, is_level)
+    values, slopes, asymptote = at_edges(
+        from_wall(transfer), transfer[0][:, :, len(channels.l) :], pair, far, channels, point, is_level
+    )
     couplings = off_diagonal_couplings(channels, point)
 
     def step(state: tuple[Array, Array], node: tuple[tuple[Array, Array], ...]) -> tuple[tuple[Array, Array], Array]:
@@ -136,5 +144,7 @@ def sector_wave(
 ) -> Wave:
     """At the edges of the cross-check's sectors."""
     pair, transfer = unit_pair(far, point.kappa2 <= 0), sector_transfer(sectors, channels, point)
-    values, _, asymptote = at_edges(from_wall(transfer), transfer[0][:, :, len(channels.l) :], pair, far, channels, point, is_level)
+    values, _, asymptote = at_edges(
+        from_wall(transfer), transfer[0][:, :, len(channels.l) :], pair, far, channels, point, is_level
+    )
     return Wave(values, beyond_edge(values[-1], tail, channels, point), asymptote)

@@ -24,14 +24,15 @@ TIGHT = 1e-4  # times the accuracy: the doubt aimed at when the points are not k
 STRIP_WIDTH = 2.0  # in the energy's coordinate, where it is a factor of 55
 SLIVERS = (1e-3, 1e-3)  # half the width of an axis that is there only to be differentiated along
 _SLIVER_NODES = 6
-_FEW_NODES = 10  # serve a short range
+_FEW_NODES = 12  # serve a short range
 _SHORT = (0.2, 0.3)  # of the lattice's spacing, and of a strip
 _K_UNIT = 0.02  # over the range of the potential; s waves hardly change below it
 _KAPPA_UNIT = 3.0  # the same below threshold, where levels thin out beyond it
 _VIRTUAL_POINTS = (1e11, 1e3)  # that an axis stands for when its points are not known
-_MOST_CELLS = 600
+_MOST_NODES = 400_000  # over the number of channels; past this, cells that fall short are left as they are
 _NOISE = 1e-5  # times the accuracy: no doubt below this is asked for
-_STALLED = 0.5  # halving that lowers a small doubt by less than this has met rounding errors
+# Halving that leaves this share of a doubt, once that is below so many times the accuracy, has met rounding errors.
+_STALLED, _RIPPLE = 0.5, 1.0
 
 
 @dataclass(frozen=True)
@@ -126,7 +127,7 @@ def make_chart(solver: Solver, field: Span, energy: Span, doubt: float | None = 
                 {piece for piece, gain in gains[axis].items() if gain > 3 * cost * len(sides[1 - axis].pieces)}
                 for axis in (0, 1)
             ]
-            if not any(chosen) or len(cells) > _MOST_CELLS:
+            if not any(chosen) or len(values) * cost * solver.size > _MOST_NODES:
                 break
             for side, pieces in zip(sides, chosen, strict=True):
                 side.split(pieces)
@@ -146,7 +147,7 @@ def _can_improve(
         if ((excess.min(axis=(0, 1)) < 0) & (excess.max(axis=(0, 1)) > 0)).any():
             return False
     doubt = doubts[cell].sum()
-    if doubt > solver.settings.accuracy * 1e-2:
+    if doubt > _RIPPLE * solver.settings.accuracy:
         return True
     parents = [other for other in doubts if other != cell and all(map(_contains, other, cell))]
     return sum(doubt > _STALLED * doubts[parent].sum() for parent in parents) < 1

@@ -23,7 +23,7 @@ from jaxqdt.running.states import States
 from jaxqdt.running.stencils import Function, Stencils
 
 DETUNING = 1e-9  # of kappa; keeps the inverse iteration for a level's wave, and its derivative, off the singularity
-CHART_DOUBT = 1e-2  # times the accuracy
+CHART_DOUBT = 10.0  # times the accuracy; kappa is then good to the accuracy, over the range of the potential
 _BROADEST = 0.1  # over the range of the potential: the imaginary part of kappa up to which a root is a level
 _CHART_PAYS = 20_000  # fields times channels squared; below this, counting the levels at each field is quick enough
 

@@ -35,6 +35,7 @@ class Samples(NamedTuple):
     values: np.ndarray  # complex
     is_real: np.ndarray  # here the function is real, and only real roots count
     levels: np.ndarray | None  # a count that steps by one at each real root
+    continuing: np.ndarray | None = None  # a factor that makes the function continuous at a branch point
 
 
 class Search(NamedTuple):
@@ -103,7 +104,8 @@ def _reach(piece: Piece, position: complex) -> float:
 def _roots_in(piece: Piece, samples: Samples, tolerance: float) -> list[tuple[complex, float]] | None:
     """Positions and errors, or None if the piece must be split."""
     is_real, half = bool(samples.is_real.all()), (piece.high - piece.low) / 2
-    values = samples.values.real if is_real else samples.values
+    values = samples.values * (samples.continuing if piece.meets_branch and samples.continuing is not None else 1)
+    values = values.real if is_real else values
     size, at_limit = np.abs(values), half < _NARROWEST * tolerance
     error = _UNIT.error(values) + _ROUNDING * size.max()
     if error > max(_OF_LARGEST * size.max(), _OF_SMALLEST * size.min()) and not at_limit:
@@ -132,7 +134,8 @@ def _roots_in(piece: Piece, samples: Samples, tolerance: float) -> list[tuple[co
     between = np.histogram(x[keep].real, _UNIT.nodes)[0]
     if ((between < steps) | ((between - steps) % 2 == 1)).any():
         # Levels that coincide, or sit exactly on a node, are placed by the count alone.
-        return [(complex(node), half) for node in np.repeat(piece.nodes(NODES)[1:], steps)] if at_limit else None
+        net = steps.sum() % 2 if samples.levels is None else int(abs(samples.levels[-1] - samples.levels[0]))
+        return [(complex(piece.nodes(NODES)[1 + steps.argmax()]), half)] * net if at_limit else None
     return list(zip(positions[keep].real + 0j, errors[keep], strict=True))
 
 

@@ -42,11 +42,11 @@ def sample(solver: Solver, target: Target, field: np.ndarray, energy: np.ndarray
     response = solver.respond(field, energy)
     if not response.resolved.all():
         raise CalculationError("the grid is too coarse for this search. Ask for a finer accuracy.")
-    values = target.of(solver, response, energy)
+    values, phase = target.of(solver, response, energy), response.exit_phase
     if target.length is not None:
-        return Samples(values, np.ones(len(field), bool), None)
+        return Samples(values, np.ones(len(field), bool), None, abs(phase) ** 2 if target.lossy else phase.real)
     levels = response.levels_below if solver.mesh.stretches is None else None
-    return Samples(values, solver.is_lossless(field, energy), levels)
+    return Samples(values, solver.is_lossless(field, energy), levels, phase)
 
 
 def field_search(

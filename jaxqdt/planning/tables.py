@@ -10,7 +10,7 @@ from jaxqdt.support.units import MHZ
 _SLOPE_MARGIN_G, _SLOPE_MARGIN = 1.0, 0.01  # added to the fields, and to the energies relatively, for a derivative
 _MOST_NODES = 100
 # Times the accuracy: the error aimed at, which a resonance magnifies. In a large basis each node is costly.
-_TOLERANCES, _LARGE_BASIS = (1e-4, 1e-2), 16
+_TOLERANCES, _LARGE_BASIS = (1e-4, 2e-2), 16
 _NEAREST_POLE = 0.65  # of the short range, in units of the kinetic energy at r_m
 
 
@@ -45,5 +45,5 @@ def first_guess(solver: Solver, ranges: list[Range], tolerance: float) -> list[i
     for span, (low, high) in zip(spans, ranges, strict=True):
         convergence = np.arcsinh(_NEAREST_POLE * solver.mesh.wavenumber_at_match**2 / max(span, 1e-100))
         # A spare node costs less than a second try.
-        sizes.append(2 + int(np.ceil(-1.2 * np.log(tolerance) / max(convergence, 1e-3))) if low < high else 1)
+        sizes.append(1 + int(np.ceil(-1.15 * np.log(tolerance) / max(convergence, 1e-3))) if low < high else 1)
     return sizes

@@ -152,7 +152,10 @@ def _integrals(tail: Tail, potential: Array, one: _Waves, other: _Waves) -> Arra
 
     (s1, c1), (s2, c2) = one.values, other.values
     cosine, sine, removed = (c1 * c2 - s1 * s2) / 2, (s1 * c2 + c1 * s2) / 2, kept * sum_term
-    beat = sum(jnp.sqrt(nonzero(jnp.maximum(w.k**2 - w.l * (w.l + 1) / tail.r[0] ** 2, w.k**2 / 4), sum_term) + SMALLEST_K**2) for w in (one, other))
+    beat = sum(
+        jnp.sqrt(nonzero(jnp.maximum(w.k**2 - w.l * (w.l + 1) / tail.r[0] ** 2, w.k**2 / 4), sum_term) + SMALLEST_K**2)
+        for w in (one, other)
+    )
     value, slope, curvature = _at_edge(tail, removed)
     # Three terms of integration by parts. With fewer, an exit wave's echo from r_max ripples through every result.
     in_phase, out_of_phase = slope / beat**2, (value - curvature / beat**2) / beat

@@ -138,7 +138,9 @@ def _kicks(stretches: Stretches, channels: Channels, point: Point, uncoupled: Un
     return _Kicks(jnp.moveaxis(uncoupled.at_kicks, 2, 0), first_order, second_order, uncoupled.share), couplings
 
 
-def weak_chain(y: Float[Array, "channel channel"], stretches: Stretches, channels: Channels, point: Point, uncoupled: Uncoupled) -> Chain:
+def weak_chain(
+    y: Float[Array, "channel channel"], stretches: Stretches, channels: Channels, point: Point, uncoupled: Uncoupled
+) -> Chain:
     """Carry the log-derivative Y across the stretches in turn. Only the parity of its node count is sure."""
     kicks, couplings = _kicks(stretches, channels, point, uncoupled)
 

@@ -74,7 +74,8 @@ def node_values(solver: Solver, chart: Chart, cells: list[Cell]) -> Parts:
     field, coordinate = np.swapaxes(grids, 0, 1).reshape(2, -1)
     energy = chart.scale.energy(coordinate)
     energy[chart.scale.two_mu * energy < 2 * SMALLEST_K**2] *= chart.scale.two_mu < 0  # threshold is exactly zero
-    parts = evaluate(solver, field, energy, chart.exits)
+    at_branch = np.repeat([any(piece.meets_branch for piece in cell) for cell in cells], np.prod(chart.nodes))
+    parts = evaluate(solver, field, energy, chart.exits, at_branch)
     law = (chart.scale.wavenumber(energy) * solver.radii.length_scale) ** threshold_powers(solver, chart.exits)[:, None]
     values = (parts.values / law).T.reshape(len(cells), *chart.nodes, -1)
     return Parts(values, parts.resolved.reshape(len(cells), -1).all(axis=1))

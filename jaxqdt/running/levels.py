@@ -13,7 +13,7 @@ from jaxqdt.support.arrays import Array, constant
 
 _NEAR_AXIS = 0.05  # in half widths of a strip; a root farther off is too broad to be a level
 _REAL = 1e-9  # the same for a root that lies off the axis by rounding alone
-_TRUSTED = 1e-5  # the doubt of a cell up to which it has every level
+_TRUSTED = 1e-4  # the doubt of a cell up to which it has every level
 
 
 def kappa_guesses(

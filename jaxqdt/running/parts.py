@@ -26,14 +26,27 @@ class Probabilities(NamedTuple):
     ok: Bool[Array, "*points"]
 
 
-def evaluate(solver: Solver, field: Float[Array, "point"], energy: Float[Array, "point"], exits: np.ndarray) -> Parts:
-    """A point is not resolved if flux leaves it by a channel that is not among the exits."""
+def evaluate(
+    solver: Solver,
+    field: Float[Array, "point"],
+    energy: Float[Array, "point"],
+    exits: np.ndarray,
+    at_branch: Array = False,
+) -> Parts:
+    """A point is not resolved if flux leaves it by a channel that is not among the exits.
+
+    Points `at_branch` keep the exits' phases, which makes them continuous where a channel opens.
+    """
     response = solver.respond(field, energy)
     rows = [response.amplitudes[None, :, solver.structure.entrance], response.denominator[None]]
     rows += [response.uncorrected.T] * solver.mesh.green + [response.amplitudes[:, exits].T]
     is_listed = solver.channels.entrance | np.isin(np.arange(solver.size), exits)
     is_complete = ((response.amplitudes == 0) | is_listed).all(axis=1)
-    return Parts(namespace(response).concatenate(rows), response.resolved & is_complete & solver.mesh_fits)
+    xp = namespace(response)
+    return Parts(
+        xp.concatenate(rows) * xp.where(at_branch, response.exit_phase, 1),
+        response.resolved & is_complete & solver.mesh_fits,
+    )
 
 
 def threshold_powers(solver: Solver, exits: np.ndarray) -> Float[np.ndarray, "component"]:

@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, Int
 from jaxqdt.support.arrays import Array, namespace
 from jaxqdt.support.interpolation import Axis
 
+_NEAR_BRANCH = 1e-2  # gauss, for thresholds that part as the square of the field
 _TINY = 1e-120  # keeps the root's derivative finite on a branch point
 
 
@@ -48,6 +49,12 @@ class Piece(NamedTuple):
         """|dx / d unit|."""
         start, end = _root(self.low - self.branch), _root(self.high - self.branch)
         return 2 * abs(end - start) * abs((start * (1 - unit) + end * (1 + unit)) / 2) ** 3
+
+    @property
+    def meets_branch(self) -> bool:
+        """Whether a node may lie so near the branch point that rounding decides if the channel is open."""
+        distance = min(abs(self.low - self.branch), abs(self.high - self.branch))
+        return bool(distance < min(_NEAR_BRANCH, 10 * (self.high - self.low)))
 
     def nodes(self, count: int) -> Float[np.ndarray, "node"]:
         nodes = np.clip(self.from_unit(Axis(-1, 1, count).nodes), self.low, self.high)

@@ -173,7 +173,13 @@ class Solver:
     @property
     def tail(self) -> Tail:
         fade_from = np.float64(np.inf) if self.mesh.stretches is None else self.mesh.stretches.fade_from
-        return Tail(self.mesh.tail_r, self.sampled.tail, np.arange(self.mesh.highest_order + 1), self.mesh.tail_weights, fade_from)
+        return Tail(
+            self.mesh.tail_r,
+            self.sampled.tail,
+            np.arange(self.mesh.highest_order + 1),
+            self.mesh.tail_weights,
+            fade_from,
+        )
 
     @property
     def weak_outside(self) -> WeakOutside:
