@@ -15,7 +15,8 @@ from jaxqdt.running.states import States, energy_shift
 # Differences take this fraction of a standard deviation. A whole one would leave the curved valley in which C6 and the
 # walls make up for each other.
 _FRACTION = 1e-3
-# A width's error costs propagations for each parameter. It is given only for wide resonances of a small basis.
+# A width's error costs propagations for each parameter. It is given only for wide resonances of a small basis,
+# and not in a survey of many states.
 _WIDE_G, _MOST_CHANNELS = 1e-2, 16
 
 
@@ -48,7 +49,7 @@ def resonance_sigmas(found: FoundResonances) -> tuple[np.ndarray, np.ndarray]:
 
     width = -poles.residue.real / poles.background.real
     wide = np.flatnonzero((np.abs(width) > _WIDE_G) & system.structure.has_length(found.energy))
-    if wide.size and len(moves) and found.solver.size <= _MOST_CHANNELS:
+    if wide.size and len(moves) and found.solver.size <= _MOST_CHANNELS and len(found.solver.layout.companions) == 1:
         stencils, solver = found.stencils.of(wide), found.solver
         nodes = np.prod([axis.size for axis in solver.layout.table_axes or ()])
         solver = solver.with_layout(table_axes=None) if len(stencils.owner) < nodes else solver

@@ -66,7 +66,7 @@ class _Map:
     def inverse(self, x: np.ndarray) -> np.ndarray:
         table = np.linspace(self.centres[0], self.centres[-1], 4 * len(self.centres))
         s = np.interp(x, self.position(table), table)
-        for _ in range(3):
+        for _ in range(2):  # Newton's steps, from an error of 1e-5
             t = self._steps(s)
             s = s - (t @ self.weights - self.origin - x) * _WIDTH / ((1 - t * t) @ self.weights)
         return s

@@ -1,5 +1,7 @@
 """Choosing the mesh and the channels that a range of fields and energies needs."""
 
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from functools import lru_cache
 from typing import Literal, NamedTuple
 
@@ -11,7 +13,7 @@ from jaxqdt.planning.grid import make_grid
 from jaxqdt.planning.roughness import resolving_step
 from jaxqdt.planning.sectors import make_sectors
 from jaxqdt.planning.stretches import make_stretches
-from jaxqdt.planning.survey import Envelope, survey
+from jaxqdt.planning.survey import Envelope, Survey, survey
 from jaxqdt.propagation.free_waves import tail_quadrature
 from jaxqdt.propagation.settings import Settings
 from jaxqdt.running.far_zone import EMPTY
@@ -30,6 +32,21 @@ _SHARED_ORDERS = (0, 2, 4, 8, 20)  # bounds on l, so that partial waves share co
 class Demand(NamedTuple):
     envelope: Envelope
     entrance_k2: float
+
+
+_companies: dict[Structure, tuple[Structure, ...]] = {}
+
+
+@contextmanager
+def sharing_kernels(systems: Iterable[System]) -> Iterator[None]:
+    """Within this block these systems, which must have one potential and mass, are each other's companions."""
+    company = tuple(dict.fromkeys(system.structure for system in systems))
+    _companies.update(dict.fromkeys(company, company))
+    try:
+        yield
+    finally:
+        for structure in company:
+            _companies.pop(structure, None)
 
 
 def solver_for(
@@ -51,7 +68,7 @@ def solver_for(
     """
     if system.batch_shape:
         raise InputError("arrays of parameter values need `scatter` or a plan. Give one value for each parameter.")
-    structures = companions or (system.structure,)
+    structures = companions or _companies.get(system.structure, (system.structure,))
     values = system.planning_values()
     return Solver(at_once(_lay_out, system.structure, structures, values, settings, fields, energies, purpose), system)
 
@@ -116,6 +133,7 @@ def widened(solver: Solver, fields: Range, energies: Range | None = None) -> Sol
     )
 
 
+@lru_cache(maxsize=1024)
 def _thresholds(structure: Structure, values: Values, fields: Range) -> np.ndarray:
     """kappa^2 at the entrance threshold, (field, channel)."""
     return 2 * structure.mass * structure.frame(dict(values), np.linspace(*fields, _SAMPLED_FIELDS)).thresholds
@@ -127,15 +145,25 @@ def _round_up(value: float, least: float) -> float:
 
 
 @lru_cache(maxsize=128)
-def _mesh(structure: Structure, values: Values, demand: Demand, settings: Settings, purpose: Purpose) -> Mesh:
-    found, step = survey(structure, values, demand.envelope, settings), settings.phase_step
+def _surveyed(structure: Structure, values: Values, envelope: Envelope, settings: Settings) -> tuple[Survey, float]:
+    """A survey, and the phase of a step."""
+    found, step = survey(structure, values, envelope, settings), settings.phase_step
     if not (structure.is_trusted or settings.step):
         step = resolving_step(structure, dict(values), found, step, settings.accuracy)
+    return found, step
+
+
+@lru_cache(maxsize=128)
+def _mesh(structure: Structure, values: Values, demand: Demand, settings: Settings, purpose: Purpose) -> Mesh:
+    found, step = _surveyed(structure, values, demand.envelope, settings)
     highest_wave, is_mqdt = int(structure.l.max()), settings.method == "mqdt"
     green = is_mqdt and bool(found.coupled_outside if settings.green is None else settings.green)
+    matches_on_stretches = green and found.coupled_outside
+    if purpose == "integrals" and matches_on_stretches:
+        return _mesh(structure, values, demand, settings, "matching")
 
     stretches = None
-    if (green and found.coupled_outside and purpose == "matching") or (is_mqdt and purpose == "integrals"):
+    if (purpose == "matching" and matches_on_stretches) or (purpose == "integrals" and is_mqdt):
         stretches = make_stretches(structure, dict(values), found, *demand, settings.accuracy)
     if is_mqdt:
         grid = make_grid(found, structure.joins, highest_wave, step, ends_at_match=stretches is not None)

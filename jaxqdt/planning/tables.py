@@ -9,6 +9,7 @@ from jaxqdt.support.units import MHZ
 
 _SLOPE_MARGIN_G, _SLOPE_MARGIN = 1.0, 0.01  # added to the fields, and to the energies relatively, for a derivative
 _MOST_NODES = 100
+_NEAR_MISS, _WORST = 30.0, 0.05  # a miss by this factor is not worth a second try, up to this share of the accuracy
 # Times the accuracy: the error aimed at, which a resonance magnifies. In a large basis each node is costly.
 _TOLERANCES, _LARGE_BASIS = (1e-4, 2e-2), 16
 _NEAREST_POLE = 0.65  # of the short range, in units of the kinetic energy at r_m
@@ -29,7 +30,7 @@ def tabulated(solver: Solver, most_propagations: float, slopes: tuple[bool, bool
     while np.prod(sizes) <= most_propagations and max(sizes) <= _MOST_NODES:
         trial = solver.with_layout(table_axes=(Axis(*ranges[0], sizes[0]), Axis(*ranges[1], sizes[1])))
         assert trial.table is not None
-        if (errors := trial.table.errors).max() <= tolerance:
+        if (errors := trial.table.errors).max() <= min(_NEAR_MISS * tolerance, _WORST * layout.settings.accuracy):
             return trial
         sizes = [size if error <= tolerance else size + size // 2 for size, error in zip(sizes, errors, strict=True)]
         if not np.isfinite(errors).all():

@@ -1,7 +1,8 @@
 """Linear algebra on many small matrices at once.
 
 The elimination is written out for two reasons. The node count needs the signs of its pivots, and batched LAPACK calls
-can deadlock jaxlib 0.10 when a caller's program holds two of them.
+can deadlock jaxlib 0.10 when a caller's program holds two of them. It goes row by row: eliminating whole panels is
+faster, but loses twice as many digits at a small pivot.
 """
 
 from collections.abc import Callable
@@ -17,7 +18,6 @@ from jaxqdt.support.arrays import Array
 from jaxqdt.support.small_product import small_product
 
 _CACHED_ELEMENTS = 6500  # of matrices that are worked on together
-_PANEL = 16  # rows that are eliminated together in a large matrix
 _SMALL = 8  # up to this size, vectorising across matrices beats a library product
 
 
@@ -34,8 +34,6 @@ def multiply(a: Array, b: Array) -> Array:
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
 def invert(matrix: Array, pivoting: bool = False) -> Inverse:
     """Gauss-Jordan elimination. Unpivoted, a real symmetric matrix has as many negative pivots as eigenvalues."""
-    if not pivoting and len(matrix) > 2 * _PANEL:
-        return _invert_by_panels(matrix)
     index = jnp.arange(len(matrix))
 
     def eliminate(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
@@ -58,27 +56,6 @@ def invert(matrix: Array, pivoting: bool = False) -> Inverse:
     if jnp.iscomplexobj(matrix):
         return Inverse(work, jnp.log(pivots).sum(), changes)
     return Inverse(work, jnp.log(jnp.abs(pivots)).sum(), changes + (pivots < 0).sum())
-
-
-def _invert_by_panels(matrix: Array) -> Inverse:
-    """The same elimination, with the same pivots, a few rows at a time. Most of the work is then a matrix product."""
-    size = len(matrix)
-    panels = round(size / _PANEL)
-    rows = -(-size // panels)
-    index = np.arange(panels * rows)
-
-    def eliminate(work: Array, panel: Array) -> tuple[Array, tuple[Array, Array]]:
-        first, is_inside = panel * rows, index // rows == panel
-        columns = jax.lax.dynamic_slice_in_dim(work, first, rows, axis=1)
-        pivot = invert(jax.lax.dynamic_slice_in_dim(columns, first, rows))
-        unit = index - first == np.arange(rows)[:, None]
-        scaled = pivot.matrix @ jnp.where(is_inside, unit, jax.lax.dynamic_slice_in_dim(work, first, rows))
-        kept = jnp.where(is_inside | is_inside[:, None], 0, work)
-        return kept - jnp.where(is_inside[:, None], -1.0 * unit.T, columns) @ scaled, pivot[1:]
-
-    padded = jnp.pad(matrix, (0, len(index) - size)) + np.diag(index >= size)
-    work, (log_dets, changes) = jax.lax.scan(eliminate, padded, np.arange(panels))
-    return Inverse(work[:size, :size], log_dets.sum(), changes.sum())
 
 
 @invert.defjvp
