@@ -45,7 +45,7 @@ def solved(newton: Newton, parameters: Array, guess: Array) -> tuple[Array, Bool
         return found
 
     @solution.defjvp
-    def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    def first_order(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
         found = solution(*primals)
         return found, remembered(primals[0], found, primals[2]) @ tangents[0]
 
@@ -54,7 +54,7 @@ def solved(newton: Newton, parameters: Array, guess: Array) -> tuple[Array, Bool
         return jacobian
 
     @remembered.defjvp
-    def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    def higher_orders(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
         return jax.jvp(lambda parameters, found: newton(parameters)(found).jacobian, primals[:2], tangents[:2])
 
     is_found = last.is_settled & last.is_valid

@@ -43,5 +43,5 @@ def polished(solver: Solver, tie: Tie) -> float:
     field, energy = (part.ravel() for part in line_points([tie], tie.position.real + half_width * nodes[:, None]))
     values = _target(tie).of(solver, solver.respond(field, energy), energy)
     series = np.polynomial.Chebyshev.fit(nodes, values / np.abs(values).max(), _NODES - 1, domain=(-1, 1))
-    roots = tie.position.real + half_width * series.roots()
+    roots = tie.position.real + half_width * np.asarray(series.roots(), complex)
     return float(roots[np.abs(roots - tie.position).argmin()].real)

@@ -19,7 +19,7 @@ from jaxqdt.fitting import searching, temperatures
 from jaxqdt.fitting.bases import Basis, Shifts, lay_out, potentials_at
 from jaxqdt.fitting.rows import name_of, wave_of
 from jaxqdt.fitting.ties import Tie, column, first_tie, line_points
-from jaxqdt.matching.root_step import TANGENT
+from jaxqdt.matching.root_step import TANGENT, Step
 from jaxqdt.propagation.settings import Settings
 from jaxqdt.running.root_steps import Potential, along, in_parameters, root_steps
 from jaxqdt.support.arrays import Array, concatenate, namespace
@@ -29,6 +29,7 @@ _ROAMING = 4  # how many times the search window a level may wander from its mea
 _MOST_ITERATIONS = 8
 _OFF_ROOT = 1e-3  # of a tolerance: on the root itself, rounding would decide on which side the point lies
 _DIFFERENCE = 0.2  # of a tolerance: the step for the slope of the channels
+_ASIDE_G = 1e-3
 _NEAR_G = 1.0  # a binding row that lies this close in field needs no look in energy
 _NEAR_KAPPA, _KAPPA_WINDOW = 0.05, 0.3  # of kappa
 _UNCOUNTED_REACH = 400  # tolerances, or 2 G: so far Newton's method is trusted where levels cannot be counted
@@ -45,6 +46,38 @@ class Update(NamedTuple):
     level: Float[Array, "tie"]
     is_settled: Bool[Array, "tie"]
     resolved: Bool[Array, "tie"]
+
+
+class _Batch:
+    """The ties of one basis at the positions x: what the kernel is asked, and what its answer means."""
+
+    def __init__(self, basis: Basis, shifts: Shifts, potential: Potential, ties: list[Tie], x: Array) -> None:
+        self.basis, self.shifts, self.potential, self.x = basis, shifts, potential, x
+        self.tolerance = column(ties, "tolerance")
+        ahead = _DIFFERENCE * self.tolerance
+        aside = np.where(column(ties, "in_kappa"), _ASIDE_G, MHZ)  # the channels are linear in energy
+        # Four points for each tie: at x, before it, after it, and beside it.
+        field, energy = line_points(ties, x + np.outer([0, -1, 1, 0], ahead), np.outer([0, 0, 0, 1], aside))
+        points = basis.points(shifts, field.ravel(), energy.ravel())
+        here, before, after, beside = (_part(points, number, len(ties)) for number in range(4))
+        self.field, self.crosswise = field[0], _slope(here, beside, aside)
+        self.jobs = basis.padded.jobs(potential, here, _slope(before, after, 2 * ahead), column(ties, "goal"))
+
+    def read(self, found: Step) -> Update:
+        xp, jacobian = namespace(found), in_parameters(found, self.potential)
+        if self.basis.given.structure.has_moving_thresholds:
+            jacobian = jacobian + along(found, self.basis.threshold_slopes(self.shifts, self.field)).T
+        # Where the gradient is that of tan(delta), the root's follows from the implicit-function theorem.
+        scale = xp.where(self.jobs.goal == TANGENT, -1 / xp.where(found.slope == 0, 1.0, found.slope), 1.0)
+        return Update(
+            position=self.x + found.step,
+            jacobian=jacobian * scale[:, None],
+            across=along(found, self.crosswise) * scale,
+            count=found.count,
+            level=found.level,
+            is_settled=abs(found.step.real) < self.tolerance,
+            resolved=found.resolved,
+        )
 
 
 class Tracker:
@@ -85,49 +118,25 @@ class Tracker:
         self, shifts: Shifts, potentials: list[Potential], ties: Sequence[Tie], x: Float[Array, "tie"]
     ) -> Update:
         """From x. It works on NumPy arrays and under jit alike."""
-        xp, tolerance = namespace(shifts, x), column(ties, "tolerance")
-        x = xp.clip(x, *column(ties, "limits").T) + _OFF_ROOT * tolerance
-        groups: dict[int, list[int]] = {}
+        x = namespace(shifts, x).clip(x, *column(ties, "limits").T) + _OFF_ROOT * column(ties, "tolerance")
+        entries: dict[int, list[int]] = {}
         for entry, tie in enumerate(ties):
-            groups.setdefault(self.basis_of[tie.row], []).append(entry)
-
-        work, crosswise = [], []
-        for number, entries in groups.items():
-            basis, own = self.bases[number], [ties[entry] for entry in entries]
-            step, across = _DIFFERENCE * tolerance[entries], np.where(column(own, "in_kappa"), 1e-3, MHZ)
-            offsets = np.array([[0, -1, 1, 0]]).T * step, np.array([[0, 0, 0, 1]]).T * across
-            field, energy = line_points(own, x[np.array(entries)] + offsets[0], offsets[1])
-            points = basis.points(shifts, field.ravel(), energy.ravel())
-            here, before, after, beside = (_part(points, i, len(own)) for i in range(4))
-            jobs = basis.padded.jobs(potentials[number], here, _slope(before, after, 2 * step), column(own, "goal"))
-            work.append((basis.padded, jobs))
-            crosswise.append((field[0], _slope(here, beside, across)))
-
-        parts = []
-        for number, (_, jobs), found, (field, across) in zip(groups, work, root_steps(work), crosswise, strict=True):
-            jacobian = in_parameters(found, potentials[number])
-            if self.bases[number].given.structure.has_moving_thresholds:
-                jacobian = jacobian + along(found, self.bases[number].threshold_slopes(shifts, field)).T
-            scale = xp.where(jobs.goal == TANGENT, -1 / xp.where(found.slope == 0, 1.0, found.slope), 1.0)
-            parts.append(
-                (
-                    found.step,
-                    jacobian * scale[:, None],
-                    along(found, across) * scale,
-                    found.count,
-                    found.level,
-                    found.resolved,
-                )
-            )
-        order = np.argsort(np.concatenate(list(groups.values())))
-        step, *rest, resolved = (part[order] for part in concatenate(parts))
-        return Update(x + step, *rest, abs(step.real) < tolerance, resolved)  # type: ignore[call-arg]
+            entries.setdefault(self.basis_of[tie.row], []).append(entry)
+        batches = [
+            _Batch(self.bases[basis], shifts, potentials[basis], [ties[entry] for entry in own], x[np.array(own)])
+            for basis, own in entries.items()
+        ]
+        steps = root_steps([(batch.basis.padded, batch.jobs) for batch in batches])
+        joined = concatenate([batch.read(step) for batch, step in zip(batches, steps, strict=True)])
+        order = np.argsort(np.concatenate(list(entries.values())))
+        return Update(*(part[order] for part in joined))
 
     def _converge(
         self, shifts: np.ndarray, ties: Sequence[Tie], guess: np.ndarray
     ) -> tuple[list[Tie | None], np.ndarray]:
         """Each tie on the root that Newton's method finds, or None. Also the count of levels at each guess."""
-        potentials, found = potentials_at(self.bases, shifts, self.settings), [None] * len(ties)
+        potentials = potentials_at(self.bases, shifts, self.settings)
+        found: list[Tie | None] = [None] * len(ties)
         active, x, counts = np.arange(len(ties)), np.real(guess).astype(float), np.zeros(0)
         last_step = np.full(len(ties), np.inf)
         for iteration in range(_MOST_ITERATIONS):
@@ -136,12 +145,15 @@ class Tracker:
             update = self.update(shifts, potentials, [ties[entry] for entry in active], x[active])
             counts = counts if iteration else update.count
             for i in np.flatnonzero(update.is_settled & update.resolved):
-                found[active[i]] = ties[active[i]].on_root(*(part[i] for part in update[:3]), update.level[i])
+                tie = ties[int(active[i])]
+                found[active[i]] = tie.on_root(
+                    update.position[i], update.jacobian[i], update.across[i], update.level[i]
+                )
             step = np.abs(update.position.real - x[active])
             is_closing_in = (step < last_step[active]) & update.resolved & ~update.is_settled
             x[active], last_step[active] = update.position.real, step
             active = active[is_closing_in]
-        return found, counts  # type: ignore[return-value]
+        return found, counts
 
     def anchor(self, shifts: np.ndarray, only: Collection[int] | None = None, *, search: bool = True) -> list[Tie]:
         """Tie each row to the nearest root of its kind. A row with none inside the window gets no tie."""

@@ -191,7 +191,7 @@ def _waves(kicks: Array, solution: _Solution) -> Complex[Array, "channel node"]:
     size = solution.values.shape[1]
     stack = Stack(size)
 
-    def step(state: tuple[Array, Array], here: Array) -> tuple[tuple[Array, Array], Array]:
+    def step(state: tuple[Array, ...], here: Array) -> tuple[tuple[Array, ...], Array]:
         u = state[0] + state[1]
         kicked = stack.product(here, u)
         return (u, state[1] + kicked), u + kicked / 12 - stack.product(here, kicked) / 160

@@ -140,8 +140,10 @@ class Padded:
         """With a copy of the solver's arrays for each point, so that the jobs of different solvers can be joined."""
         whole = self._whole._replace(zone=self._whole.zone._replace(radial=potential.grid))
         shared = (whole, self._tail._replace(radial=potential.tail), self.solver.channels)
-        repeated = jax.tree.map(lambda leaf: namespace(leaf).broadcast_to(leaf, (len(goals), *np.shape(leaf))), shared)
-        return Job(*repeated, points, directions, goals)
+        whole, tail, channels = jax.tree.map(
+            lambda leaf: namespace(leaf).broadcast_to(leaf, (len(goals), *np.shape(leaf))), shared
+        )
+        return Job(whole, tail, channels, points, directions, goals)
 
 
 def root_steps(work: Sequence[tuple[Padded, Job]]) -> list[Step]:
