@@ -216,8 +216,8 @@ def test_a_positive_binding_energy_lies_below_threshold():
 
 
 def test_no_column_is_ignored_silently(saved):
-    with pytest.warns(UserWarning, match="nothing is read from the columns 'exclude', 'trap_kHz'\\."):
-        read_measurements(saved("field_G,exclude,trap_kHz,notes,spare\n1,yes,30,x,"), states=False)
+    with pytest.warns(UserWarning, match="nothing is read from the columns 'exclude', 'density'\\."):
+        read_measurements(saved("field_G,exclude,density,notes,spare\n1,yes,30,x,"), states=False)
     assert "Head it kind" in refusal(read_measurements, saved("field_G,feature\n1,pole\n2,zero"), states=False)
 
 

@@ -156,3 +156,19 @@ def test_an_interrupted_fit_prints_its_best_values(sheet, monkeypatch, capsys):
         qdt.fit(sheet, VARY, potential=MODEL, start={"coupling": 0.2})
     printed = dict(re.findall(r"(\w+)=([\d.]+)", capsys.readouterr().err))
     assert {name: float(value) for name, value in printed.items()} == pytest.approx(best, rel=1e-5)
+
+
+def test_shifts_in_a_trap_give_the_parameters_back():
+    """One is repulsive and one attractive, close to the pole, and one lies far from it."""
+    rows = []
+    for field in (156.5, 153.0, 120.0):
+        levels = qdt.bound_levels(MODEL, field, trap_kHz=30.0, depth_MHz=0.01)
+        shift = levels.shift_MHz[np.abs(levels.energy_MHz - 0.045).argmin()]
+        rows.append({"kind": "shift", "field_G": field, "energy_kHz": 1e3 * shift, "sigma_Hz": 10, "trap_kHz": 30})
+    assert rows[0]["energy_kHz"] > 0 > rows[1]["energy_kHz"]
+    result = qdt.fit(rows, VARY, potential=MODEL, start={"threshold_MHz": 2142.5, "coupling": 0.2025})
+    assert result.converged and result.chi2 < 0.01
+    for name in VARY:
+        assert result.values[name] == pytest.approx(MODEL.params[name], abs=0.1 * result.sigmas[name])
+    with pytest.raises(qdt.InputError, match="trap's frequency"):
+        qdt.fit(rows[0] | {"trap_kHz": None}, VARY, potential=MODEL)

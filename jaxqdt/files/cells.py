@@ -11,10 +11,11 @@ from jaxqdt.files.columns import UNITS, Column, squash, unit_size
 from jaxqdt.files.numbers import bare, is_number, parse_quantity
 from jaxqdt.files.text import excerpt
 
-KINDS = ("pole", "zero", "binding")
+KINDS = ("pole", "zero", "binding", "shift")
 STATES = ("state_a", "state_b")
 FREE_TEXT = ("source", "provenance")
 _KIND_SYNONYMS = {"resonance": "pole", "zerocrossing": "zero", "bindingenergy": "binding", "bound": "binding"}
+_KIND_SYNONYMS |= {"interactionshift": "shift", "trapshift": "shift"}
 _SIGMA_OF = {"field_G": "sigma_G", "energy_MHz": "sigma_MHz"}
 _NO_VALUE = ("", "-", "--", "?", "na", "n/a", "none", "null")
 _WAVES = "spdfg"

@@ -18,6 +18,7 @@ UNITS = {
     "energy_MHz": _ENERGY,
     "sigma_MHz": _ENERGY,
     "temperature_uK": _TEMPERATURE,
+    "trap_kHz": {"kHz": "1", "Hz": "1e-3", "MHz": "1e3"},
 }
 
 
@@ -38,6 +39,7 @@ _STEMS = {
     "energy_MHz": ["energy", "energyh", "bindingenergy", "eb", "eh", "e"],
     "sigma_MHz": _uncertainties("energy", "e"),
     "temperature_uK": ["temperature", "temp", "t"],
+    "trap_kHz": ["trap", "trapfrequency"],
     "source": ["source"],
     "provenance": ["provenance"],
 }
@@ -65,7 +67,7 @@ def _spellings() -> dict[str, Column]:
     for name, stems in _STEMS.items():
         for stem in stems:
             # A lone B, E or T could stand for anything.
-            if name not in UNITS or stem not in ("b", "e", "eh", "t"):
+            if name not in UNITS or stem not in ("b", "e", "eh", "t", "trap"):
                 spellings.setdefault(stem, Column(name))
             for unit in UNITS.get(name, ()):
                 spellings[stem + unit.lower()] = spellings[f"{stem}in{unit.lower()}"] = Column(name, unit)
@@ -114,6 +116,8 @@ def find_columns(headings: list[str]) -> dict[int, Column]:
 
 def _near_miss(heading: str, present: set[str]) -> str | None:
     typed = squash(heading)
+    if typed.startswith("trap"):  # its kind or its depth; a shift that lacks its frequency is refused later
+        return None
     for name in _STEMS:
         stem = name.partition("_")[0]
         spellings = [stem + unit.lower() for unit in ("", *UNITS[name])] if name in UNITS else [squash(name)]

@@ -21,16 +21,17 @@ class Measurement:
     state_b: str
     field_G: float
     sigma_G: float | None = None
-    kind: str = "pole"  # or "zero" or "binding"
+    kind: str = "pole"  # or "zero", "binding" or "shift"
     l: int | None = None  # None: the pair's default
     ml: int | None = None
     lmax: int | None = None
-    energy_MHz: float | None = None  # negative, from the entrance threshold
+    energy_MHz: float | None = None  # negative, from the entrance threshold; or a shift, of either sign
     sigma_MHz: float | None = None
     temperature_uK: float | None = None
     source: str = ""
     provenance: str = ""
     origin: str = field(default="", compare=False)  # "K39.csv row 7"
+    trap_kHz: float | None = None  # omega / 2 pi of the trap in which a shift was measured
 
     def __post_init__(self) -> None:
         for name in _NUMBERS:
@@ -64,6 +65,12 @@ def check_measurement(row: Measurement, written: Mapping[str, tuple[str, str]]) 
     if row.lmax is not None and row.lmax < (row.l or 0):
         raise InputError(f"lmax = {row.lmax} is below l = {row.l}. Raise it, or leave it empty.")
     energy = heading("energy_MHz")
+    if row.kind == "shift":
+        if row.energy_MHz is None or not row.trap_kHz:
+            raise InputError(f"a shift needs its {energy} and the trap's frequency, trap_kHz. Give both.")
+        return
+    if row.trap_kHz:
+        raise InputError(f"a {row.kind} is fitted without a trap. Set kind to shift, or leave trap_kHz empty.")
     if row.kind != "binding" and row.energy_MHz:
         raise InputError(f"a {row.kind} has no {energy}. Set kind to binding, or leave the energy empty.")
     if row.kind == "binding" and not row.energy_MHz:

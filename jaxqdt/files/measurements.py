@@ -79,7 +79,7 @@ def _checked(rows: list[Measurement], first: int) -> list[Measurement]:
 
 def _below_threshold(rows: list[Measurement], places: list[str], unit: str) -> list[Measurement]:
     """Laboratories quote a binding energy as a positive number."""
-    energies = [row.energy_MHz or 0.0 for row in rows]
+    energies = [(row.kind == "binding" and row.energy_MHz) or 0.0 for row in rows]
     positive = [index for index, energy in enumerate(energies) if energy > 0]
     if not positive:
         return rows
@@ -145,7 +145,7 @@ def _measurement(cells: dict[Column, str], marks: set[str], states: bool, origin
 def _report_unused_columns(
     name: str, headings: list[str], grid: list[list[str]], columns: dict[int, Column], states: bool
 ) -> None:
-    """Only the user knows whether a column such as `exclude` or `trap_kHz` changes what a row means."""
+    """Only the user knows whether a column such as `exclude` or `density` changes what a row means."""
     has_kind = any(column.name == "kind" for column in columns.values())
     unused = []
     for index, heading in enumerate(headings):

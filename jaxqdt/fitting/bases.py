@@ -30,6 +30,7 @@ class Basis:
     moved: tuple[str, ...]
     fields: Range
     energies: Range
+    settings: Settings
     padded: Padded = dataclasses.field(init=False)
 
     def values(self, shifts: Shifts) -> Array:
@@ -39,8 +40,8 @@ class Basis:
         values = self.values(shifts)
         return self.given.replace(**{name: values[i] for i, name in enumerate(self.moved)})
 
-    def solver(self, shifts: Shifts, settings: Settings) -> Solver:
-        return solver_for(self.system(shifts), settings, self.fields, self.energies)
+    def solver(self, shifts: Shifts) -> Solver:
+        return solver_for(self.system(shifts), self.settings, self.fields, self.energies)
 
     @cached_property
     def fixed(self) -> tuple[tuple[str, float], ...]:
@@ -74,19 +75,22 @@ def _frame_slopes(system: System, moved: tuple[str, ...], values: Array, field: 
 _threshold_slopes = jax.jit(_frame_slopes, static_argnums=1)
 
 
-def lay_out(bases: Sequence[Basis], shifts: Shifts, settings: Settings) -> None:
+def lay_out(bases: Sequence[Basis], shifts: Shifts) -> None:
     """Make the meshes for these shifts. They take Numerov's grid all the way, whatever the method."""
-    settings = dataclasses.replace(settings, method="mqdt", step=settings.step if settings.method == "mqdt" else None)
     leaves, systems = jax.tree.flatten([basis.system(shifts) for basis in bases])
-    ranges = tuple((basis.fields, basis.energies) for basis in bases)
-    for basis, padded in zip(bases, _padded(systems, tuple(map(np.float64, leaves)), ranges, settings), strict=True):
+    requests = tuple((_for_numerov(basis.settings), basis.fields, basis.energies) for basis in bases)
+    for basis, padded in zip(bases, _padded(systems, tuple(map(np.float64, leaves)), requests), strict=True):
         basis.padded = padded
 
 
+def _for_numerov(settings: Settings) -> Settings:
+    return settings if settings.method == "mqdt" else dataclasses.replace(settings, method="mqdt", step=None)
+
+
 @lru_cache(maxsize=16)
-def _padded(systems: Any, leaves: tuple, ranges: tuple[tuple[Range, Range], ...], settings: Settings) -> list[Padded]:
-    pairs = zip(jax.tree.unflatten(systems, leaves), ranges, strict=True)
-    solvers = [solver_for(system, settings, *own, purpose="waves") for system, own in pairs]
+def _padded(systems: Any, leaves: tuple, requests: tuple[tuple[Settings, Range, Range], ...]) -> list[Padded]:
+    pairs = zip(jax.tree.unflatten(systems, leaves), requests, strict=True)
+    solvers = [solver_for(system, *own, purpose="waves") for system, own in pairs]
     return list(map(Padded, solvers, common_shapes(solvers)))
 
 
@@ -105,10 +109,10 @@ def potentials_of(bases: Sequence[Basis], shifts: Shifts) -> list[Potential]:
     return [found[basis] for basis in bases]
 
 
-def potentials_at(bases: Sequence[Basis], shifts: np.ndarray, settings: Settings) -> list[Potential]:
+def potentials_at(bases: Sequence[Basis], shifts: np.ndarray) -> list[Potential]:
     """The meshes are kept for as long as they serve, so that the results stay smooth and nothing is compiled again."""
     potentials = potentials_of(bases, shifts)
     if all(basis.fits(potential) for basis, potential in zip(bases, potentials, strict=True)):
         return potentials
-    lay_out(bases, shifts, settings)
+    lay_out(bases, shifts)
     return potentials_of(bases, shifts)

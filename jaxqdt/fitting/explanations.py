@@ -23,7 +23,7 @@ from jaxqdt.support.limits import MAX_FIELD_G
 
 _MOST_STATE_PAIRS = 12  # each costs a search
 _MOST_SHOWN = 2
-_FEATURES = {"pole": "pole", "zero": "zero crossing", "binding": "level"}
+_FEATURES = {"pole": "pole", "zero": "zero crossing", "binding": "level", "shift": "shift"}
 
 
 class Guess(NamedTuple):
@@ -80,6 +80,8 @@ def _other_numbers(row: Measurement) -> Iterator[Guess]:
             yield Guess(f"{field:.9g} G with two digits swapped", dataclasses.replace(row, field_G=field))
     if row.field_G < MAX_FIELD_G / 1000:
         yield Guess("a field in mT", dataclasses.replace(row, field_G=10 * row.field_G))
+    if row.kind == "shift" and row.energy_MHz:
+        yield Guess("a shift of the other sign", dataclasses.replace(row, energy_MHz=-row.energy_MHz))
     if row.kind == "binding" and row.energy_MHz:
         for energy in _transposed(-row.energy_MHz):
             yield Guess(f"{-energy:.9g} MHz with two digits swapped", dataclasses.replace(row, energy_MHz=-energy))

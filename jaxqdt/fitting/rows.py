@@ -2,16 +2,24 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jaxqdt.atoms.isotopes import Isotope
 from jaxqdt.atoms.states import parse_state, states_of
 from jaxqdt.channels.system import System
-from jaxqdt.errors import prefixed
+from jaxqdt.channels.trap import KHZ
+from jaxqdt.errors import InputError, prefixed
 from jaxqdt.files.measurements import Measurement
+from jaxqdt.fitting.temperatures import followed_energy_MHz, is_thermal
 from jaxqdt.pair import Pair
+from jaxqdt.planning.traps import trap_for
 from jaxqdt.potentials import notices
 from jaxqdt.potentials.library import Potential, starting_potential
+from jaxqdt.propagation.settings import Settings
+from jaxqdt.support.units import MHZ
 
 _MOST_NAMED = 3
+_LARGEST_SHIFT = 4  # quanta of the trap, whose levels lie two apart
 
 
 class Uncertainty(NamedTuple):
@@ -20,6 +28,27 @@ class Uncertainty(NamedTuple):
     field_G: float
     energy_MHz: float
     is_blank: bool
+
+
+class Line(NamedTuple):
+    """Every kind of row is a level of some system that reaches some energy, in hartree from its threshold."""
+
+    system: System
+    settings: Settings
+    energy: float
+
+
+def line_of(row: Measurement, system: System, settings: Settings) -> Line:
+    if is_thermal(row):
+        return Line(system, settings, MHZ * followed_energy_MHz(row, wave_of(system)))
+    energy = MHZ * (row.energy_MHz or 0.0)
+    if row.trap_kHz:
+        trapped, settings = trap_for(system, settings, np.array([row.field_G]), row.trap_kHz, max(-energy, 0.0))
+        unshifted = (wave_of(system) + 1.5) * KHZ * row.trap_kHz
+        if energy > _LARGEST_SHIFT * KHZ * row.trap_kHz:
+            raise InputError(f"{name_of(row)}: the shift spans several levels of the trap. Check its unit.")
+        return Line(trapped, settings, unshifted + energy - trapped.structure.rim)
+    return Line(system, settings, energy)
 
 
 def name_of(row: Measurement) -> str:

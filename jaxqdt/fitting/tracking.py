@@ -15,9 +15,9 @@ from jaxtyping import Bool, Complex, Float
 from jaxqdt.channels.system import System
 from jaxqdt.errors import InputError
 from jaxqdt.files.measurements import Measurement
-from jaxqdt.fitting import searching, temperatures
+from jaxqdt.fitting import searching
 from jaxqdt.fitting.bases import Basis, Shifts, lay_out, potentials_at
-from jaxqdt.fitting.rows import name_of, wave_of
+from jaxqdt.fitting.rows import line_of, name_of, wave_of
 from jaxqdt.fitting.ties import Tie, column, first_tie, line_points
 from jaxqdt.matching.root_step import TANGENT, Step
 from jaxqdt.propagation.settings import Settings
@@ -93,7 +93,8 @@ class Tracker:
         settings: Settings,
     ) -> None:
         self.window, self.settings = window, settings
-        energies = [MHZ * _energy_MHz(row, system) for row, system in zip(rows, systems, strict=True)]
+        lines = [line_of(row, system, settings) for row, system in zip(rows, systems, strict=True)]
+        systems, energies = [line.system for line in lines], [line.energy for line in lines]
         structures = list(dict.fromkeys(system.structure for system in systems))
         self.basis_of = [structures.index(system.structure) for system in systems]
         self.bases = []
@@ -102,8 +103,8 @@ class Tracker:
             fields, reach = [rows[row].field_G for row in own], _ROAMING * window + 1
             depths = [0.0, *(energies[row] for row in own)]
             ranges = (max(min(fields) - reach, -0.1), max(fields) + reach), (2 * min(depths), max(depths))
-            self.bases.append(Basis(systems[own[0]], moved, *ranges))
-        lay_out(self.bases, shifts, settings)
+            self.bases.append(Basis(systems[own[0]], moved, *ranges, lines[own[0]].settings))
+        lay_out(self.bases, shifts)
 
         self._untied = []
         for number, (row, system) in enumerate(zip(rows, systems, strict=True)):
@@ -135,7 +136,7 @@ class Tracker:
         self, shifts: np.ndarray, ties: Sequence[Tie], guess: np.ndarray
     ) -> tuple[list[Tie | None], np.ndarray]:
         """Each tie on the root that Newton's method finds, or None. Also the count of levels at each guess."""
-        potentials = potentials_at(self.bases, shifts, self.settings)
+        potentials = potentials_at(self.bases, shifts)
         found: list[Tie | None] = [None] * len(ties)
         active, x, counts = np.arange(len(ties)), np.real(guess).astype(float), np.zeros(0)
         last_step = np.full(len(ties), np.inf)
@@ -197,7 +198,7 @@ class Tracker:
         # A nearer root on the other side would show at the same distance there.
         ties = [tie for tie, _ in doubtful]
         mirror = column(ties, "measured") - column(ties, "miss")
-        opposite = self.update(shifts, potentials_at(self.bases, shifts, self.settings), ties, mirror)
+        opposite = self.update(shifts, potentials_at(self.bases, shifts), ties, mirror)
         for (tie, count), other, other_count in zip(doubtful, opposite.position.real, opposite.count, strict=True):
             has_rival = (
                 other_count != count if tie.is_counted else abs(other - tie.measured) < _CLEARLY_NEARER * abs(tie.miss)
@@ -207,7 +208,7 @@ class Tracker:
 
     def _search(self, shifts: np.ndarray, tie: Tie, centre: float, reach: float) -> Tie | None:
         """The nearest root that is the tie's own level, or any if it has none yet."""
-        solver = self.basis(tie.row).solver(shifts, self.settings)
+        solver = self.basis(tie.row).solver(shifts)
         for roots in searching.roots_around(solver, tie, centre, reach):
             for found in self._converge(shifts, [tie] * len(roots), roots)[0]:
                 if np.isnan(tie.level) or (found and abs(found.level - tie.level) < 0.25):
@@ -230,7 +231,7 @@ class Tracker:
 
     def correction(self, shifts: np.ndarray, tie: Tie) -> float:
         """From the tie to the root that `resonances` would give, for a tie that `needs_correction`."""
-        return searching.polished(self.basis(tie.row).solver(shifts, self.settings), tie) - tie.position.real
+        return searching.polished(self.basis(tie.row).solver(shifts), tie) - tie.position.real
 
     def needs_correction(self, tie: Tie) -> bool:
         """Newton's step stays on the real axis, and solves the whole coupled equations on Numerov's grid."""
@@ -243,14 +244,6 @@ def is_own_level(ties: Sequence[Tie], surprise: Array, level: Array) -> Bool[Arr
     has_stayed = abs(surprise) < column(ties, "leash")
     is_same = abs(level - np.nan_to_num(column(ties, "level"))) < 0.25
     return namespace(surprise, level).where(column(ties, "is_counted"), is_same, has_stayed)
-
-
-def _energy_MHz(row: Measurement, system: System) -> float:
-    return (
-        temperatures.followed_energy_MHz(row, wave_of(system))
-        if temperatures.is_thermal(row)
-        else row.energy_MHz or 0.0
-    )
 
 
 def _part(points: Array, number: int, length: int) -> Array:

@@ -65,10 +65,10 @@ class Variables:
         )
         self._plain_shifts = plain - self._given_values
         self._curves = {
-            length.wall: Basis(walls.curve_of(length.pair, length.spin), self.moved, (0, 0), (0, 0))
+            length.wall: Basis(walls.curve_of(length.pair, length.spin), self.moved, (0, 0), (0, 0), Settings())
             for length in (*self.lengths.values(), *self._started.values())
         }
-        lay_out(list(self._curves.values()), self._plain_shifts, Settings())
+        lay_out(list(self._curves.values()), self._plain_shifts)
 
     def in_own_unit(self, name: str, value: Array) -> float:
         number = as_real(value, name, unit=None if name in self.given.params else "bohr")
@@ -89,9 +89,9 @@ class Variables:
 
     def _published_phase(self, length: Length) -> float:
         pair = length.pair.replace(**length.pair.structure.defaults)
-        curve = Basis(walls.curve_of(pair, length.spin), self.moved, (0, 0), (0, 0))
+        curve = Basis(walls.curve_of(pair, length.spin), self.moved, (0, 0), (0, 0), Settings())
         none = np.zeros(len(self.moved))
-        lay_out([curve], none, Settings())
+        lay_out([curve], none)
         return float(_phases([length], [curve], potentials_of([curve], none))[0][0])
 
     def _coordinates(self, lengths: dict[int, Length], shifts: Shifts) -> tuple[Array, Float[Array, "moved moved"]]:
@@ -101,7 +101,7 @@ class Variables:
         if not lengths:
             return values, unit
         curves = [self._curves[length.wall] for length in lengths.values()]
-        potentials = potentials_at(curves, shifts, Settings()) if xp is np else potentials_of(curves, shifts)
+        potentials = potentials_at(curves, shifts) if xp is np else potentials_of(curves, shifts)
         phases, slopes = _phases(list(lengths.values()), curves, potentials)
         places = unit[:, list(lengths)]
         is_phase = places.any(axis=1)
