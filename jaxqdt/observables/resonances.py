@@ -19,6 +19,7 @@ from jaxqdt.observables.requests import (
 )
 from jaxqdt.observables.result import Result, static
 from jaxqdt.observables.spread import resonance_sigmas
+from jaxqdt.observables.volumes import dipolar_volumes, has_dipolar_volume
 from jaxqdt.planning.following import Followed, follow_resonances
 from jaxqdt.planning.resonances import CONVERGED, WIDEST_LOSS_G, FoundResonances, find_resonances
 from jaxqdt.planning.searches import Target, field_search, search_in_field
@@ -35,7 +36,8 @@ class Resonances(Result):
     """One entry for each resonance. An entry that has no meaning, or that has not converged, is NaN.
 
     Near a pole a = a_bg - strength / (B - B0 + i gamma / 2), where a_bg is the constant term of the expansion about
-    that pole. It so includes the wings of its neighbours, and width = strength / a_bg.
+    that pole. It so includes the wings of its neighbours, and width = strength / a_bg. For a p wave a is a volume,
+    which with `lmax` leaves out the first-order effect of the spin-spin term's r^-3 tail.
 
     Attributes:
         zero_G: Where Re a really crosses zero. For a broad resonance this is not B0 + width.
@@ -188,6 +190,8 @@ def _table(system: System, found: FoundResonances, followed: Followed | None) ->
     r_star = xp.where(r_star > 0, r_star, np.nan)
     mean_length = MEAN_LENGTH * (2 * structure.mass * system.params.get("C6", np.nan)) ** 0.25
     zero = overwrite(xp.where(has_strength, nearby_zero(poles), np.nan), found.zeros.pole, zeros)
+    if has_dipolar_volume(found):
+        strength, a_bg = dipolar_volumes(found, system, followed and poles.position)
     width = ratio(strength, a_bg)
     a_res = ratio(2 * abs(xp.where(has_residue, poles.residue, 1.0)), xp.where(has_residue, gamma, np.nan))
     sigma, width_sigma = at_once(resonance_sigmas, found)

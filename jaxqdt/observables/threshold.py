@@ -23,23 +23,27 @@ from jaxqdt.support.inputs import as_known, as_real
 from jaxqdt.support.tracing import at_once, is_traced, plain
 
 _WAVENUMBERS = 0.01 * np.arange(5)  # over the range of the potential
+_WITH_SPIN_SPIN = 2.0  # times those, so that its term in k is small beside that in k^2
 _LOSS_SAMPLES = 100
 
 
 def effective_range(system: System, field_G: Array = 0.0, *, settings: Settings | None = None) -> Array:
     """r_eff in bohr, of k cot(delta) = -1/a + r_eff k^2 / 2, in the shape of field_G. With loss, its real part.
 
-    It exists for s waves on a potential that falls faster than r^-5, so not with the spin-spin term.
+    It exists for s waves on a potential that falls faster than r^-5, and the spin-spin term is allowed too. Its
+    r^-3 tail has no first-order effect on an s wave. In second order it adds a term in k, which leaves r_eff
+    undefined by some tenths of a percent.
     """
     check_system(system)
     field = read_fields(field_G)
     solver = solver_at(system, field, np.zeros(1), settings)
     structure, scale = solver.structure, solver.radii.length_scale
-    far = np.abs(at_once(structure.radial, structure.defaults, solver.radii.r_max * np.array([1.0, 2.0]))).max(axis=1)
+    radial = at_once(structure.radial, structure.defaults, solver.radii.r_max * np.array([1.0, 2.0]))
+    far = np.abs(radial[:, :-1] if structure.spin_spin else radial).max(axis=1)
     if structure.l[system.entrance] > 0 or far[1] > far[0] / 2**5.5:
-        raise InputError("there is no effective range for l > 0 or a tail as long as r^-5. Use l = 0 without lmax.")
+        raise InputError("there is no effective range for l > 0 or a tail as long as r^-5. Use l = 0, or a(k) itself.")
 
-    k = _WAVENUMBERS / scale
+    k = _WAVENUMBERS / scale * (_WITH_SPIN_SPIN if structure.spin_spin else 1.0)
     fields, energies = grid_points(field, k**2 / (2 * structure.mass))
     response = solver.respond(fields, energies)
     # The two parts are fitted apart, since a narrow resonance gives their ratio a pole at a tiny energy.

@@ -1,0 +1,61 @@
+"""The strength and background of a p-wave resonance when the spin-spin term is in the basis.
+
+Its r^-3 tail adds a term in k to tan(delta), so that the scattering volume grows as 1 / k^2 at threshold. That term is
+Born's and knows nothing of the resonance. The volume is taken at a small k, and Born's terms are taken off it.
+"""
+
+import dataclasses
+from functools import lru_cache
+
+import numpy as np
+
+from jaxqdt.channels.system import System
+from jaxqdt.planning.design import ROAMING_G
+from jaxqdt.planning.layout import solver_for
+from jaxqdt.planning.resonances import CONVERGED, FoundResonances
+from jaxqdt.planning.tables import tabulated
+from jaxqdt.running.poles import Poles, expand
+from jaxqdt.running.solver import Solver
+from jaxqdt.support.arrays import Array, namespace
+from jaxqdt.support.tracing import at_once
+
+_WAVENUMBER = 0.02  # over the range of the potential. Any lower, and Born's term would bury the background.
+_FAR_BOHR = 1e7  # where nothing but the r^-3 term is left
+
+
+def has_dipolar_volume(found: FoundResonances) -> bool:
+    structure = found.solver.structure
+    return bool(structure.spin_spin and structure.l[structure.entrance] == 1 and found.energy <= 0)
+
+
+def dipolar_volumes(found: FoundResonances, system: System, position: Array | None) -> tuple[Array, Array]:
+    """Strengths and backgrounds. `position` has the poles at threshold if they have been followed to `system`."""
+    solver, planned = at_once(_planned, found)
+    poles = planned if position is None else _expansion(found, solver.with_system(system), position)
+    xp, structure, k = namespace(poles), system.structure, solver.wavenumber(solver.layout.energies[0])
+
+    entrance = structure.frame(system.params, poles.position.real).rotation[..., structure.entrance]
+    c3 = structure.radial(system.params, np.array([_FAR_BOHR]))[0, -1] * _FAR_BOHR**3
+    dipolar = 2 * structure.mass * c3 * ((entrance @ structure.couplings[-1]) * entrance).sum(axis=1) / (4 * k**2)
+    dispersion = np.pi / 35 * 2 * structure.mass * system.params["C6"] * k
+
+    has_strength = poles.is_found & (planned.residue_error < CONVERGED * np.abs(planned.residue.real))
+    background = poles.background.real - dipolar - dispersion
+    return xp.where(has_strength, -poles.residue.real, np.nan), xp.where(poles.is_found, background, np.nan)
+
+
+@lru_cache(maxsize=8)
+def _planned(found: FoundResonances) -> tuple[Solver, Poles]:
+    own, field, reach = found.solver, found.poles.position.real, ROAMING_G + found.stencils.half_width
+    energy = (_WAVENUMBER / own.radii.length_scale) ** 2 / (2 * own.structure.mass)
+    fields = float((field - reach).min()), float((field + reach).max())
+    solver = solver_for(own.system, own.settings, fields, (energy, energy), own.layout.companions)
+    solver = tabulated(solver, len(found.stencils.owner))
+    return solver, _expansion(found, solver, found.poles.position)
+
+
+def _expansion(found: FoundResonances, solver: Solver, position: Array) -> Poles:
+    """Each level reaches the solver's energy a little beyond the field at which it crosses the threshold."""
+    energy, states = solver.layout.energies[0], found.states
+    guess = position + energy * states.norms.sum(axis=1) / states.zeeman.sum(axis=(1, 2))
+    return expand(solver, dataclasses.replace(found.stencils, limits=solver.layout.fields), guess, energy)
