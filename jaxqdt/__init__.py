@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from jaxqdt.observables.photoassociation import franck_condon as franck_condon
     from jaxqdt.observables.plans import plan as plan
     from jaxqdt.observables.resonances import resonances as resonances
+    from jaxqdt.observables.rf import rf_spectrum as rf_spectrum
     from jaxqdt.observables.scattering import scatter as scatter
     from jaxqdt.observables.thermal import thermal_rates as thermal_rates
     from jaxqdt.observables.threshold import effective_range as effective_range
@@ -62,6 +63,7 @@ _EXPORTS = {
     "matrices": "observables.matrices",
     "plan": "observables.plans",
     "resonances": "observables.resonances",
+    "rf_spectrum": "observables.rf",
     "scatter": "observables.scattering",
     "thermal_rates": "observables.thermal",
     "wavefunction": "observables.wavefunctions",

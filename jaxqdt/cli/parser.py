@@ -10,12 +10,12 @@ from jaxqdt import __version__
 from jaxqdt.errors import InputError, unknown
 
 _NOTATION = """
-A state is Rb85:2,-2 (isotope, f, m_f), 85Rb:2,-2 or a letter from the lowest up, Li6:a.
+A state is Rb85:2,-2 (isotope, f, m_f), 85Rb:2,-2 or counted from the lowest up, Li6:a or Li6:1.
 SPEC is 155, or 150,156,160, or 150:170:401 (ends included), or 1nK:1mK:61:log.
 Plain numbers are gauss and microkelvin. A unit may follow: 15.5mT, 1nK, 2MHz."""
 
 _PATHS = ("output", "plot", "potential", "data", "peer")
-_COMMANDS = ("scan", "resonances", "bound", "fit", "channels", "list", "reproduce", "benchmark")
+_COMMANDS = ("scan", "resonances", "bound", "rf", "fit", "channels", "list", "reproduce", "benchmark")
 
 
 class _Parser(argparse.ArgumentParser):

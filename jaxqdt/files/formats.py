@@ -17,12 +17,13 @@ _UNITS = {
     "_MHz_per_G": "MHz/G",
     "_G": "G",
     "_uK": "uK",
+    "_per_MHz": "1/MHz",
     "_MHz": "MHz",
     "_bohr": "bohr",
     "_cm2": "cm^2",
     "_cm3_s": "cm^3/s",
 }
-_PRECISE = ("field_G", "zero_G", "energy_MHz", "threshold_MHz", "measured", "computed", "value")
+_PRECISE = ("field_G", "zero_G", "energy_MHz", "frequency_MHz", "threshold_MHz", "measured", "computed", "value")
 
 
 def unit_of(column: str, l: int = 0) -> str | None:
