@@ -7,15 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import COUPLED, SECH_MASS, SECH_RANGE, rb85
+from cases import COUPLED, SECH_MASS, SECH_RANGE, rb85, rb87
 from scipy import sparse, special
 from scipy.sparse.linalg import eigsh
 
 import jaxqdt as qdt
 from jaxqdt.cli.main import main
 from jaxqdt.planning.level_lines import FOR_NAMES, LevelLines
-from jaxqdt.planning.level_search import LevelSearch
-from jaxqdt.planning.levels import level_solver
+from jaxqdt.planning.levels import LevelSearch, level_solver
 from jaxqdt.support.units import DALTON, MHZ, MICROKELVIN
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
@@ -153,3 +152,15 @@ def test_every_printed_column_is_an_attribute_and_a_column_of_the_data_frame():
         assert frame.attrs["system"].startswith("Pair(Rb85")
     assert swept.a_re_bohr.shape == (2, 2) and swept.C6.tolist() == [4700, 4701]
     assert not hasattr(swept, "a_real")
+
+
+def test_the_weak_spin_spin_term_leaves_a_p_waves_volume_and_width_as_they_were():
+    plain, split = (
+        qdt.resonances(qdt.Pair("Li6:a", "Li6:a", ml=1, lmax=lmax, potential="Li2"), (150, 170)) for lmax in (None, 1)
+    )
+    assert (*split.a_bg_bohr, *split.width_G) == pytest.approx((*plain.a_bg_bohr, *plain.width_G), rel=3e-3)
+
+
+def test_the_weak_spin_spin_term_leaves_the_effective_range_as_it_was():
+    plain, split = (qdt.effective_range(rb87(lmax=lmax), 500.0) for lmax in (None, 2))
+    assert split == pytest.approx(plain, rel=5e-3)

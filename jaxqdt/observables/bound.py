@@ -18,8 +18,7 @@ from jaxqdt.planning.design import ROAMING
 from jaxqdt.planning.following import follow_levels, levels_from_chart
 from jaxqdt.planning.layout import solver_for
 from jaxqdt.planning.level_lines import FOR_LINES, LevelLines, can_count, level_names
-from jaxqdt.planning.level_search import LevelSearch
-from jaxqdt.planning.levels import DETUNING, FoundLevels, level_solver
+from jaxqdt.planning.levels import DETUNING, FoundLevels, LevelSearch, level_solver
 from jaxqdt.planning.traps import TrapSearch
 from jaxqdt.potentials import notices
 from jaxqdt.propagation.settings import Settings

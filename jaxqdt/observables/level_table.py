@@ -9,7 +9,7 @@ from jaxqdt.channels.system import System
 from jaxqdt.observables.requests import describe
 from jaxqdt.observables.result import Result, static
 from jaxqdt.planning.crossings import Crossing
-from jaxqdt.planning.level_search import LevelSearch
+from jaxqdt.planning.levels import LevelSearch
 from jaxqdt.running.conditions import energy_below
 from jaxqdt.running.states import States
 from jaxqdt.support.arrays import Array, blanked, namespace

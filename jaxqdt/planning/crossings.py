@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxqdt.planning.level_lines import LevelLines
-from jaxqdt.planning.level_search import LevelSearch
+from jaxqdt.planning.levels import LevelSearch
 from jaxqdt.support.progress import stage
 
 _MOST_STEPS = 10

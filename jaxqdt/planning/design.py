@@ -13,7 +13,7 @@ from jaxqdt.channels.system import System
 from jaxqdt.planning.characters import StateLayout, lay_out_states
 from jaxqdt.planning.charts import TIGHT, Span, make_chart
 from jaxqdt.planning.layout import solver_for, widened
-from jaxqdt.planning.levels import CHART_DOUBT, FoundLevels, find_levels, level_solver
+from jaxqdt.planning.levels import CHART_DOUBT
 from jaxqdt.planning.resonances import FoundResonances, find_resonances, zero_solver
 from jaxqdt.planning.searches import MOST_PROPAGATIONS
 from jaxqdt.planning.tables import tabulated
@@ -119,11 +119,6 @@ class Design:
             roomy.serves(zeros - ROAMING_G, found.energy) & roomy.serves(zeros + ROAMING_G, found.energy)
         ).all()
         return roomy, roomy if is_covered else zero_solver(roomy, zeros, ROAMING_G)
-
-    @_kept
-    def levels(self, fields: tuple[float, ...], depth: float) -> tuple[Solver, FoundLevels | None]:
-        solver = level_solver(self.system, self.settings, (min(fields), max(fields)), ROAMING * depth)
-        return solver, find_levels(solver, np.array(fields), depth)
 
     @_kept
     def level_chart(self, depth: float) -> tuple[Charted, StateLayout, int]:

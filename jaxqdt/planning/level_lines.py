@@ -14,8 +14,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxqdt.planning.branch_points import gaps
-from jaxqdt.planning.level_search import Guesses, LevelSearch
-from jaxqdt.planning.levels import FoundLevels
+from jaxqdt.planning.levels import FoundLevels, Guesses, LevelSearch
 from jaxqdt.planning.searches import KAPPA_TOLERANCE
 from jaxqdt.running.conditions import energy_below
 from jaxqdt.running.stencils import Stencils
@@ -26,6 +25,7 @@ from jaxqdt.support.progress import stage
 FOR_NAMES, FOR_LINES = 0.05, 0.004
 _END_LENIENCE = 3.0  # for the piece of a line that is missing where it leaves the window
 _MOST_ROUNDS, _MOST_ADDED = 14, 600
+_VOTES = (0.71, 0.37)  # shares of the range of kappa at which a doubtful count is repeated
 _FIELD_STEP = 1e-6  # gauss, for slopes
 _SAME_THRESHOLD = 1e-17
 
@@ -184,12 +184,27 @@ def can_count(search: LevelSearch) -> bool:
 
 def levels_below(search: LevelSearch, fields: np.ndarray, rows: np.ndarray, kappa: np.ndarray) -> np.ndarray:
     """At each field, the number of levels below those that were found, whose fields are `rows`."""
-    solver = search.solver
+    solver, margin = search.solver, KAPPA_TOLERANCE / search.solver.radii.length_scale
+    top, bottom = np.sqrt(2 * solver.structure.mass * (search.rim - np.array(search.window[::-1])))
     # Counting just under the deepest level makes it no matter whether one on the window's very edge was found.
     under = np.zeros(len(fields))
-    np.maximum.at(under, rows, kappa.real + KAPPA_TOLERANCE / solver.radii.length_scale)
-    energy = np.where(under > 0, energy_below(solver, under), -search.depth - search.rim)
-    return np.round(solver.respond(fields, energy).levels_below).astype(int)
+    np.maximum.at(under, rows, kappa.real + margin)
+    under[under == 0] = bottom
+
+    def counted_at(chosen: np.ndarray, share: float) -> np.ndarray:
+        at = top + share * (under - top)
+        deeper = np.bincount(rows, kappa.real > at[rows], len(fields))
+        count = solver.respond(fields[chosen], energy_below(solver, at[chosen])).levels_below
+        return np.round(count - deeper[chosen]).astype(int)
+
+    count = counted_at(np.arange(len(fields)), 1.0)
+    if solver.mesh.stretches is None:
+        return count
+    # On stretches a count slips by two once in a while. One that no neighbouring field shares is put to the vote.
+    is_same = np.diff(count) == 0
+    if (alone := np.flatnonzero(~np.append(is_same, False) & ~np.append(False, is_same))).size:
+        count[alone] = np.median([count[alone], *(counted_at(alone, share) for share in _VOTES)], axis=0)
+    return count
 
 
 @lru_cache(maxsize=8)

@@ -1,6 +1,7 @@
-"""Finding the levels below threshold at known fields."""
+"""Finding the levels below threshold at any fields of a range, from one chart or one table of the short range."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -24,7 +25,7 @@ from jaxqdt.running.stencils import Function, Stencils
 
 DETUNING = 1e-9  # of kappa; keeps the inverse iteration for a level's wave, and its derivative, off the singularity
 CHART_DOUBT = 10.0  # times the accuracy; kappa is then good to the accuracy, over the range of the potential
-_BROADEST = 0.1  # over the range of the potential: the imaginary part of kappa up to which a root is a level
+BROADEST = 0.1  # over the range of the potential: the imaginary part of kappa up to which a root is a level
 _CHART_PAYS = 20_000  # fields times channels squared; below this, counting the levels at each field is quick enough
 
 
@@ -45,29 +46,79 @@ def level_solver(system: System, settings: Settings, fields: Range, depth: float
     return tabulated(solver_for(system, settings, fields, (-depth, 0.0)), MOST_PROPAGATIONS)
 
 
-def find_levels(solver: Solver, fields: np.ndarray, depth: float) -> FoundLevels | None:
-    series = _chart_of(solver, fields, depth)
-    roots = roots_in_kappa(solver, fields, depth) if series is None else _roots_of(series, solver, fields, depth)
-    scale = solver.radii.length_scale
-    roots = [root for root in roots if abs(root.position.imag) <= _BROADEST / scale]
-    roots.sort(key=lambda root: (root.search, -root.position.real))
-    if not roots:
-        return None
+class Guesses(NamedTuple):
+    """Levels that are yet to be polished, deepest first at each field."""
 
-    rows = np.array([root.search for root in roots])
-    stencils, guess = stencils_for(roots, STENCIL_KAPPA / scale, (0.0, np.sqrt(2 * solver.structure.mass * depth)))
-    function: Function = along_kappa(solver, fields[rows])
-    if series is not None:
-        function = lambda kappa, owner: _denominator(series, fields[rows[owner]], kappa)[None]  # noqa: E731
-    kappa = stencils.polish(function, guess).position
-    kappa = np.where(guess.imag == 0, kappa.real, kappa)
+    rows: np.ndarray  # the index of each level's field
+    stencils: Stencils
+    kappa: np.ndarray
 
-    field, energy = fields[rows], energy_below(solver, kappa * (1 + DETUNING)).real
-    state_layout = lay_out_states(solver, len(roots), (field.min(), field.max()), (energy.min(), energy.max()))
-    states = state_layout.states(solver, field, energy)
-    return FoundLevels(
-        solver, rows, stencils, kappa, state_layout, states, level_labels(solver, field, energy, states.norms)
-    )
+
+class LevelSearch:
+    """Finds the levels at any fields within the range of those that it was made for."""
+
+    rim = 0.0  # the solver's zero of energy, above the threshold of the free atoms
+
+    def __init__(self, solver: Solver, depth: float, series: Series | None = None) -> None:
+        self.solver, self.depth, self.series = solver, depth, series
+
+    @classmethod
+    def at(cls, solver: Solver, fields: np.ndarray, depth: float) -> "LevelSearch":
+        return cls(solver, depth, _chart_of(solver, fields, depth))
+
+    @property
+    def window(self) -> Range:
+        """The energies that are searched, from the threshold of the free atoms."""
+        return -self.depth, 0.0
+
+    def guesses(self, fields: np.ndarray) -> Guesses | None:
+        solver, depth, scale = self.solver, self.depth, self.solver.radii.length_scale
+        if self.series is None:
+            roots = roots_in_kappa(solver, fields, depth)
+        else:
+            roots = chart_roots(self.series, solver, fields, (0.0, np.sqrt(2 * solver.structure.mass * depth)))
+        roots = [root for root in roots if abs(root.position.imag) <= BROADEST / scale]
+        return self._with_stencils(roots, STENCIL_KAPPA / scale)
+
+    def _with_stencils(self, roots: list[Root], half_width: float) -> Guesses | None:
+        if not roots:
+            return None
+        roots = sorted(roots, key=lambda root: (root.search, -root.position.real))
+        deepest = np.sqrt(2 * self.solver.structure.mass * (self.depth + self.rim))
+        return Guesses(np.array([root.search for root in roots]), *stencils_for(roots, half_width, (0.0, deepest)))
+
+    def condition(self, fields: np.ndarray) -> Function:
+        """The function of kappa that vanishes at a level, for roots that have these fields."""
+        if (series := self.series) is None:
+            return along_kappa(self.solver, fields)
+        return lambda kappa, owner: _denominator(series, fields[owner], kappa)[None]
+
+    def chart_error(self, fields: np.ndarray, kappa: np.ndarray) -> np.ndarray:
+        """What must be added to the condition at these points to make it exact."""
+        if self.series is None:
+            return np.zeros(len(fields))
+        exact = along_kappa(self.solver, fields)(kappa, np.arange(len(fields)))[0]
+        return exact - _denominator(self.series, fields, kappa)
+
+    def find(self, fields: np.ndarray, guesses: Guesses | None = None) -> FoundLevels | None:
+        if (guesses := guesses or self.guesses(fields)) is None:
+            return None
+        solver, (rows, stencils, guess) = self.solver, guesses
+        condition, error = self.condition(fields[rows]), self.chart_error(fields[rows], guess.real)
+        kappa = stencils.polish(lambda kappa, owner: condition(kappa, owner) + error[owner], guess).position
+        kappa = np.where(guess.imag == 0, kappa.real, kappa)
+
+        field, energy = fields[rows], energy_below(solver, kappa * (1 + DETUNING)).real
+        state_layout = self.state_layout(len(rows), (field.min(), field.max()), (energy.min(), energy.max()))
+        states = state_layout.states(solver, field, energy)
+        labels = self.labels(field, energy, states.norms)
+        return FoundLevels(solver, rows, stencils, kappa, state_layout, states, labels)
+
+    def state_layout(self, count: int, fields: Range, energies: Range) -> StateLayout:
+        return lay_out_states(self.solver, count, fields, energies)
+
+    def labels(self, field: np.ndarray, energy: np.ndarray, norms: np.ndarray) -> tuple[str, ...]:
+        return level_labels(self.solver, field, energy, norms)
 
 
 def _chart_of(solver: Solver, fields: np.ndarray, depth: float) -> Series | None:
@@ -82,11 +133,10 @@ def _chart_of(solver: Solver, fields: np.ndarray, depth: float) -> Series | None
     return series if (series.doubt <= doubt).all() else None
 
 
-def _roots_of(series: Series, solver: Solver, fields: np.ndarray, depth: float) -> list[Root]:
+def chart_roots(series: Series, solver: Solver, fields: np.ndarray, kappas: Range) -> list[Root]:
     is_lossless = solver.is_lossless(fields, energy_below(solver, 0 * fields))
     edges = list(series.scale.k_unit * np.sinh(np.unique(series.energies.low)[1:]))
-    deepest = np.sqrt(2 * solver.structure.mass * depth)
-    searches = [Search(0.0, deepest, [0.0, *edges, deepest])] * len(fields)
+    searches = [Search(*kappas, [kappas[0], *edges, kappas[1]])] * len(fields)
     return find_roots(
         lambda i, kappa: Samples(_denominator(series, fields[i], kappa), is_lossless[i], None),
         searches,

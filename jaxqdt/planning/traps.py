@@ -11,7 +11,7 @@ from jaxqdt.errors import InputError
 from jaxqdt.planning.branch_points import distinct, gaps
 from jaxqdt.planning.characters import StateLayout, level_labels
 from jaxqdt.planning.layout import solver_for
-from jaxqdt.planning.level_search import BROADEST, CHART_DOUBT, Guesses, LevelSearch, chart_roots
+from jaxqdt.planning.levels import BROADEST, CHART_DOUBT, Guesses, LevelSearch, chart_roots
 from jaxqdt.planning.roots import Root, Search, find_roots
 from jaxqdt.planning.searches import KAPPA_TOLERANCE, MOST_PROPAGATIONS, STENCIL_KAPPA, Target, sample
 from jaxqdt.planning.tables import tabulated
