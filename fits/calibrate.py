@@ -43,6 +43,12 @@ def read_rows(recipe: dict) -> tuple[list[qdt.Measurement], list[tuple[qdt.Measu
     return fitted, predicted
 
 
+def with_uncertainties(rows: list[qdt.Measurement], recipe: dict) -> list[qdt.Measurement]:
+    assumed = recipe.get("assumed_sigma_G")
+    by_file = assumed if isinstance(assumed, dict) else dict.fromkeys(recipe["fitted"], assumed)
+    return [dataclasses.replace(row, sigma_G=row.sigma_G or by_file[row.origin]) for row in rows]
+
+
 def priors_about(start: Potential, row: qdt.Measurement, widths: dict[str, float]) -> dict[str, tuple[float, float]]:
     pair = qdt.Pair(row.state_a, row.state_b, potential=start)
     atoms = parse_state(row.state_a).atom, parse_state(row.state_b).atom
@@ -104,63 +110,68 @@ def rms(values: np.ndarray) -> float:
     return float(f"{np.sqrt(np.mean(np.square(values))):.2g}")
 
 
-def packaged(name: str, result: Fit, rows: list[qdt.Measurement], misses_before_G: np.ndarray) -> Potential:
-    _, left_out_miss, own = in_gauss(result, rows)
-    is_quoted = own.round(6) <= (PRECISE_G if own.round(6).min() <= PRECISE_G else np.inf)
+def packaged(name: str, result: Fit, rows: list[qdt.Measurement]) -> Potential:
+    _, left_out_misses, own = in_gauss(result, rows)
+    own = own.round(6)
+    is_quoted = own <= (PRECISE_G if own.min() <= PRECISE_G else np.inf)
     document = dict(result.potential.document)
     # The recipe has dealt with the fit's doubts, so they are kept as notes and not repeated to every user.
     record = {key: value for key, value in document["fit"].items() if key != "date"}
     record |= {"warnings": [], "notes": [*result.notes, *result.warnings], "made_by": "fits/calibrate.py"}
     record["data"] = [
-        row | {"leave_one_out_G": round(float(miss), 4)}
-        for row, miss in zip(record["data"], left_out_miss, strict=True)
+        row | {"leave_one_out_G": round(float(miss), 4), "in_rms_miss": bool(quoted)}
+        for row, miss, quoted in zip(record["data"], left_out_misses, is_quoted, strict=True)
     ]
-    record["rms_miss_before_G"] = rms(misses_before_G[is_quoted])
     stated = {key: value for key, value in document.get("uncertainty", {}).items() if key != "model_error_G"}
-    stated["typical_miss_G"] = max(rms(left_out_miss[is_quoted]), RECIPES[name].get("least_model_error_G", 0.0))
+    stated["typical_miss_G"] = max(rms(left_out_misses[is_quoted]), RECIPES[name].get("least_model_error_G", 0.0))
     return Potential(f"{name}-calibrated", document | {"fit": record, "uncertainty": stated})
 
 
 def calibrate(name: str) -> None:
     recipe = RECIPES[name]
     start = Potential(name, built_in(name).document | recipe.get("add", {}))
-    stated, predicted = read_rows(recipe)
-    rows = [dataclasses.replace(row, sigma_G=row.sigma_G or recipe["assumed_sigma_G"]) for row in stated]
+    rows = with_uncertainties(read_rows(recipe)[0], recipe)
     result = fit_until_consistent(start, rows, recipe)
     print(result, flush=True)
-
-    window = recipe["window_G"]
-    before = np.array([miss_of(row, name, window).miss_G for row in rows])
-    potential = packaged(name, result, rows, before)
     PACKAGED.mkdir(exist_ok=True)
-    potential.save(PACKAGED / f"{name}.toml")
+    packaged(name, result, rows).save(PACKAGED / f"{name}.toml")
 
-    table = []
-    left_out_misses = np.abs(in_gauss(result, rows)[1])
-    for row, miss_before, left_out_miss in zip(stated, before, left_out_misses, strict=True):
-        after = miss_of(row, potential, window)
-        table.append(row_cells(row, "fitted", miss_before, after, np.copysign(left_out_miss, after.miss_G)))
+
+def compare(name: str) -> None:
+    """Search for every row afresh, on the starting potential and on the file as written."""
+    path, window = PACKAGED / f"{name}.toml", RECIPES[name]["window_G"]
+    potential = Potential(f"{name}-calibrated", tomllib.loads(path.read_text(encoding="utf-8")))
+    record, (fitted, predicted) = potential.document["fit"], read_rows(RECIPES[name])
+    table, quoted = [], []
+    for row, stored in zip(fitted, record["data"], strict=True):
+        before, after = miss_of(row, name, window, sigma=False), miss_of(row, potential, window, sigma=False)
+        table.append(
+            row_cells(row, "fitted", before.miss_G, after, np.copysign(stored["leave_one_out_G"], after.miss_G))
+        )
+        quoted += [before.miss_G] * stored["in_rms_miss"]
     for row, reason in predicted:
-        use = "predicted" + f": {reason}" * bool(reason)
-        table.append(row_cells(row, use, miss_of(row, name, window).miss_G, miss_of(row, potential, window)))
-    write_page(potential, result, table)
+        before, after = miss_of(row, name, window, sigma=False), miss_of(row, potential, window)
+        table.append(row_cells(row, "predicted" + f": {reason}" * bool(reason), before.miss_G, after))
+    record["rms_miss_before_G"] = rms(np.array(quoted))
+    potential.save(path)
+    write_page(potential, table)
 
 
-def write_page(potential: Potential, result: Fit, table: list[dict[str, str]]) -> None:
-    priors = potential.document["fit"]["priors"]
+def write_page(potential: Potential, table: list[dict[str, str]]) -> None:
+    record = potential.document["fit"]
     parameters = [
         {
             "parameter": f"`{name}`",
-            "prior": "{:.6g} ± {:.2g}".format(*priors[name]),
-            "fitted": f"{value:.6g} ± {result.sigmas[name]:.2g}",
+            "prior": "{:.6g} ± {:.2g}".format(*record["priors"][name]),
+            "fitted": "{value:.6g} ± {sigma:.2g}".format(**found),
         }
-        for name, value in result.values.items()
+        for name, found in record["parameters"].items()
     ]
     name = potential.name.removesuffix("-calibrated")
     text = f"""# {potential.name}
 
 This page is the output of `python fits/calibrate.py {name}`, by [this method](../../docs/measurements.md).
-Parameters are in atomic units. The model error is {result.model_error_G:g} G.
+Parameters are in atomic units. The model error is {record["model_error_G"]:g} G.
 
 {markdown(parameters)}
 
@@ -179,3 +190,4 @@ if __name__ == "__main__":
         raise SystemExit(f"there is no recipe for {', '.join(sorted(unknown))}. Choose from {', '.join(RECIPES)}.")
     for chosen in sys.argv[1:] or RECIPES:
         calibrate(chosen)
+        compare(chosen)

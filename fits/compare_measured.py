@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import jaxqdt as qdt
+from jaxqdt.observables.resonances import pole_fields
 from jaxqdt.observables.uncertainty import fields_where_sigma_G
 
 DEPTHS = 3  # a level is looked for down to this many times its measured energy
@@ -23,7 +24,8 @@ class Miss(NamedTuple):
     sigma_G: float = np.nan
 
 
-def miss_of(row: qdt.Measurement, potential: Any, window_G: float = 4.0) -> Miss:
+def miss_of(row: qdt.Measurement, potential: Any, window_G: float = 4.0, *, sigma: bool = True) -> Miss:
+    """The miss of the nearest root of the row's kind. It is much quicker without its sigma."""
     pair = qdt.Pair(row.state_a, row.state_b, l=row.l, ml=row.ml or 0, lmax=row.lmax, potential=potential)
     if row.kind == "binding":
         return Miss(_field_of_level(pair, row, window_G) - row.field_G)
@@ -31,7 +33,10 @@ def miss_of(row: qdt.Measurement, potential: Any, window_G: float = 4.0) -> Miss
         near = (max(row.field_G - reach, 0), row.field_G + reach)
         if row.kind == "zero":
             fields = np.asarray(qdt.fields_where(pair, 0.0, near))
-            sigmas = fields_where_sigma_G(pair, 0.0, fields)
+            sigmas = fields_where_sigma_G(pair, 0.0, fields) if sigma else np.nan * fields
+        elif not sigma:
+            fields = pole_fields(pair, near, 0.0, None)
+            sigmas = np.nan * fields
         else:
             found = qdt.resonances(pair, near)
             fields, sigmas = np.asarray(found.field_G), np.asarray(found.sigma_G)

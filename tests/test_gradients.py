@@ -46,7 +46,7 @@ START, STEPS = [MODEL.params[name] for name in NAMES], [1e-3, 1e-4, 0.03]
 
 
 def test_scattering_in_parameters_field_and_energy():
-    pair = qdt.Pair("K39:1,1", "K39:1,-1")
+    pair = qdt.Pair("K39:1,1", "K39:1,-1", potential="K2")
 
     def observables(x):
         out = qdt.scatter(pair.replace(C6=x[0], wall_triplet=x[1]), x[2], x[3])
@@ -140,7 +140,7 @@ def lowered_for_cuda(function, *arguments):
 
 @pytest.mark.core
 def test_the_sweep_lowers_for_cuda_with_no_call_to_the_host():
-    pair = qdt.Pair("Rb87:2,2", "Rb87:2,2", lmax=2)
+    pair = qdt.Pair("Rb87:2,2", "Rb87:2,2", lmax=2, potential="Rb2")
     text = lowered_for_cuda(lambda pair, field: qdt.scatter(pair, field, 1.0), pair, np.ones(64))
     assert "callback" not in text and "custom_call" not in text
 

@@ -16,7 +16,7 @@ pytestmark = pytest.mark.usefixtures("quick_compiler")
 
 
 def lossy():
-    return qdt.Pair("K39:1,1", "K39:1,-1")
+    return qdt.Pair("K39:1,1", "K39:1,-1", potential="K2")
 
 
 def test_psi_solves_the_equation_and_keeps_its_wronskian_through_the_nodes_of_phi():

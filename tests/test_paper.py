@@ -29,7 +29,7 @@ def test_lambda_of_the_model_has_a_closed_form():
 
 
 def test_the_lithium_potentials_end_at_their_thresholds():
-    pair = qdt.Pair("Li6:a", "Li6:b")
+    pair = qdt.Pair("Li6:a", "Li6:b", potential="Li2")
     (far,) = potential_matrix(pair, 832.1, np.array([1e4])) / MHZ
     assert far == pytest.approx(np.diag(pair.thresholds_MHz(832.1)), abs=1e-6)
 

@@ -2,25 +2,30 @@
 
 import re
 import tomllib
+from functools import partial
 
+import jax
 import numpy as np
 import pytest
 from cases import ROOT, rb85
 from scipy.interpolate import PchipInterpolator
 
 import jaxqdt as qdt
-from jaxqdt.atoms.isotopes import isotope
+from jaxqdt.atoms.isotopes import isotope, reduced_mass
 from jaxqdt.atoms.states import State, states_of
 from jaxqdt.planning.walls import phase_of
+from jaxqdt.potentials import notices
+from jaxqdt.potentials.error_budget import phase_per_length
 from jaxqdt.potentials.library import BUILT_IN, Potential
 from jaxqdt.potentials.schema import validate
 from jaxqdt.support.interpolation import monotone_cubic
-from jaxqdt.support.units import ANGSTROM, INVERSE_CM
+from jaxqdt.support.units import ANGSTROM, FINE_STRUCTURE, INVERSE_CM
 
 FOLDER = ROOT / "jaxqdt/potentials/data"
-FILES = {file.removeprefix("model/"): file for file, _ in BUILT_IN.values()}
+FILES = {file.removeprefix("model/"): file for file, _ in BUILT_IN.values()}  # a calibrated file has no [check]
 DOCUMENTS = {name: tomllib.loads((FOLDER / f"{file}.toml").read_text()) for name, file in FILES.items()}
 ANY_ISOTOPE = {"Rb": "Rb87", "K": "K39", "Na": "Na23", "Cs": "Cs133", "Li": "Li6"}
+POTASSIUM = (("K39", "K39"), ("K39", "K40"), ("K41", "K41"))
 pytestmark = pytest.mark.filterwarnings("ignore::jaxqdt.errors.PotentialWarning")
 
 
@@ -75,6 +80,40 @@ def test_scattering_lengths_and_numbers_of_levels(name, entry):
         assert phase_of(pair, spin) // np.pi == entry[f"n_bound_{spin}"]
 
 
+def published_lengths():
+    """Those of the published curves. A model was tuned to its own, and only approaches those of other isotopes."""
+    return [
+        pytest.param(name, entry, spin, id=f"{name}-{'-'.join(entry['atoms'])}-{spin}")
+        for name, entry in (case.values for case in checks("scattering"))
+        for spin in ("singlet", "triplet")
+        if f"published_a_{spin}_bohr" in entry and "standing" not in DOCUMENTS[name]
+        if (name, entry["atoms"], spin) != ("KRb", ["K39", "Rb85"], "triplet")  # see the test below
+    ]
+
+
+@pytest.mark.parametrize(("name", "entry", "spin"), published_lengths())
+def test_the_published_scattering_lengths_are_reproduced(name, entry, spin):
+    potential, a, b = variant(name, entry)
+    pair = qdt.Pair(str(states_of(a)[0]), str(states_of(b)[1]), potential=potential)
+    published = entry[f"published_a_{spin}_bohr"]
+    # A milliradian of phase is 0.06 bohr at best, which is about the rounding of the published digits.
+    tolerance = 1e-3 / phase_per_length(potential, a, b, published)
+    assert getattr(pair, f"a_{spin}_bohr") == pytest.approx(published, abs=tolerance)
+
+
+def test_the_other_five_published_lengths_of_krb_side_with_us_against_the_recalled_63_9():
+    """A curve's phase is linear in the square root of the mass. This uses no solution of ours."""
+    entries = DOCUMENTS["KRb"]["check"]["scattering"]
+    masses = np.array([reduced_mass(*map(isotope, entry["atoms"])) for entry in entries])
+    mean_lengths = 0.4779888 * (2 * masses * 4299.51) ** 0.25
+    lengths, levels = (np.array([e[key] for e in entries]) for key in ("published_a_triplet_bohr", "n_bound_triplet"))
+    phases = np.pi * levels + np.arctan2(mean_lengths, lengths - mean_lengths)
+    line = np.polyval(np.polyfit(np.sqrt(masses[1:]), phases[1:], 1), np.sqrt(masses))
+    assert np.abs(line - phases)[1:].max() < 5e-4 < 1e-2 < abs(line - phases)[0]
+    implied = mean_lengths[0] * (1 + 1 / np.tan(line[0]))
+    assert qdt.Pair("K39:a", "Rb85:a", potential="KRb").a_triplet_bohr == pytest.approx(implied, abs=0.1)
+
+
 @pytest.mark.parametrize(("name", "entry"), checks("resonance"))
 def test_resonance(name, entry):
     potential, *atoms = variant(name, entry)
@@ -115,6 +154,38 @@ def test_a_file_of_format_version_one_still_opens():
     assert pair.a_triplet_bohr == pytest.approx(-33.387, abs=0.033)
 
 
+def test_a_file_of_format_version_two_still_opens_with_every_new_key():
+    path = ROOT / "tests/data/potential-version-2.toml"
+    with pytest.warns(qdt.PotentialWarning) as caught:
+        notices.forget()
+        light, mixed, heavy = (qdt.Pair(f"{a}:a", f"{b}:b", potential=path) for a, b in POTASSIUM)
+    assert ["a doubt" in str(one.message) for one in caught] == [False, True, False]  # model, fit, lmax; once each
+    assert (light.params["hyperfine"], light.params["spin_orbit_2"]) == (-0.05, 0.02)
+
+    # The shift of an unlisted pair lies on the line through the listed ones, in the sum of the inverse masses.
+    inverse = {name: 1 / isotope(name).mass for name in ("K39", "K40", "K41")}
+    slope = 2e-7 / (2 * inverse["K39"] - 2 * inverse["K40"])
+    assert mixed.params["wall_singlet_K39_K40"] == pytest.approx(1e-7)
+    assert heavy.params["wall_singlet_K41_K41"] == pytest.approx(slope * (2 * inverse["K41"] - 2 * inverse["K40"]))
+
+
+def test_a_wall_of_one_isotope_pair_leaves_the_others_alone():
+    light, mixed, _ = (qdt.Pair(f"{a}:a", f"{b}:b", potential="K2") for a, b in POTASSIUM)
+    own, common = light.replace(wall_singlet_K39_K39=1e-6), light.replace(wall_singlet=1e-6)
+    assert own.a_singlet_bohr == pytest.approx(common.a_singlet_bohr, rel=1e-9)
+    assert own.a_singlet_bohr > light.a_singlet_bohr + 0.1
+    assert mixed.replace(wall_singlet_K39_K39=1e-6).a_singlet_bohr == mixed.a_singlet_bohr
+
+
+def test_the_spin_orbit_exponentials_add_and_each_has_its_derivative():
+    pair, r = qdt.Pair("Rb87:a", "Cs133:a", potential="RbCs"), np.array([10.0, 20.0])
+    terms = 50.974 * np.exp(-0.8 * r), 0.0525 * np.exp(-0.28 * r)
+    coupling = partial(pair.structure.curves.spin_spin, r=r)
+    np.testing.assert_allclose(coupling(pair.params), FINE_STRUCTURE**2 * (1.002320649155 / r**3 - sum(terms)))
+    slope = jax.jacfwd(lambda decay: coupling(pair.params | {"spin_orbit_decay_2": decay}))(0.28)
+    np.testing.assert_allclose(slope, FINE_STRUCTURE**2 * r * terms[1])
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
@@ -125,6 +196,10 @@ def test_a_file_of_format_version_one_still_opens():
         ("format_version = 1", "format_version = 3", "Upgrade jaxqdt"),
         ('length = "angstrom"', 'length = "bohr"', "Choose from angstrom"),
         ("R_SR = 2.181", "R_SR = 21.81", "R_SR < R_m"),
+        ("[check]", "[hyperfine]\nc = 0.1\nr0_bohr = 9.0\nwidth_bohr = 0.0\n[check]", "width_bohr"),
+        ("[check]", "[spin_orbit]\nA_so_atomic_units = [1, 2]\nbeta_so_per_bohr = [1]\n[check]", "one beta for each"),
+        ("[check]", "[isotope_walls.Na23_Na23]\nsinglet = 1e-6\n[check]", "no other isotopes"),
+        ("[check]", "[fit]\nwarnings = 3\n[check]", "list of texts"),
         ("[check]", '[adjusted]\natoms = ["Na23", "Na23"]\nc6 = 1.0\n[check]', "Did you mean C6"),
     ],
 )
@@ -145,7 +220,7 @@ def test_tabulated_singlet_and_triplet_give_the_lengths_of_the_curves_they_sampl
     lithium = qdt.Pair("Li6:a", "Li6:b", potential="Li2")
     r = np.geomspace(2.4, 150, 900)
     for spin in ("singlet", "triplet"):
-        table = np.column_stack([r, lithium._structure.curves.curve(spin, lithium.params, r)])
+        table = np.column_stack([r, lithium.structure.curves.curve(spin, lithium.params, r)])
         np.savetxt(tmp_path / f"{spin}.csv", table, delimiter=",", header="r (bohr),V (hartree)", comments="")
     (tmp_path / "mine.toml").write_text(
         'pair = "Li2"\nform = "table"\n[units]\nenergy = "cm^-1"\nlength = "angstrom"\n'

@@ -78,7 +78,7 @@ def test_a_narrow_resonance_has_the_moment_and_effective_range_of_its_bare_level
 
 
 def test_a_decaying_resonance_is_told_apart_and_describes_the_loss():
-    pair = qdt.Pair("K39:1,1", "K39:1,-1")
+    pair = qdt.Pair("K39:1,1", "K39:1,-1", potential="K2")
     found = qdt.resonances(pair, (490, 510))
     i = found.a_res_bohr.argmax()
     field = found.field_G[i] + found.gamma_inel_G[i] * np.array([-0.5, 0, 0.5])
@@ -127,7 +127,8 @@ def test_the_moment_of_a_level_is_the_slope_of_its_energy():
 
 
 @pytest.mark.parametrize(
-    ("pair", "limits", "count"), [(rb85(), (100, 250), 2), (qdt.Pair("K39:1,1", "K39:1,-1"), (495, 510), None)]
+    ("pair", "limits", "count"),
+    [(rb85(), (100, 250), 2), (qdt.Pair("K39:1,1", "K39:1,-1", potential="K2"), (495, 510), None)],
 )
 def test_fields_where(pair, limits, count):
     fields = qdt.fields_where(pair, 100.0, limits)

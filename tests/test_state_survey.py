@@ -58,7 +58,7 @@ def test_one_failure_does_not_cost_the_rest_of_a_survey(run, monkeypatch):
     monkeypatch.setattr(jaxqdt, "resonances", failing)
     output = run(f"resonances Li6:a Li6 {LITHIUM}", 1)
     assert output.out.split()[:3] == ["state_a", "state_b", "field_G"] and "832.1" in output.out
-    assert "4 of 5 channels failed" in output.err
+    assert "of 5 pairs of states failed" in output.err
 
 
 def test_a_p_wave_that_was_chosen_for_the_user_is_named_and_its_volumes_too(run):

@@ -50,7 +50,11 @@ def test_field_by_energy_with_unsorted_axes(propagations):
 
 
 def test_across_thresholds(propagations):
-    pair, field, energy = qdt.Pair("K39:1,0", "K39:1,0"), np.linspace(-20, 30, 501), np.geomspace(3, 60, 60)
+    pair, field, energy = (
+        qdt.Pair("K39:1,0", "K39:1,0", potential="K2"),
+        np.linspace(-20, 30, 501),
+        np.geomspace(3, 60, 60),
+    )
     assert len(set((pair.thresholds_MHz(field) < energy[0] * MICROKELVIN / MHZ).sum(axis=1))) > 1
     assert_fast_equals_direct(pair, field, energy, propagations, extra=range(100, 400, 10))
 
@@ -88,7 +92,7 @@ def test_another_number_of_points_or_another_parameter_compiles_nothing():
 
 
 def test_thermal_rates_agree_with_a_plain_sum_over_energy():
-    pair, temperature = qdt.Pair("K39:1,1", "K39:1,-1"), 3.0
+    pair, temperature = qdt.Pair("K39:1,1", "K39:1,-1", potential="K2"), 3.0
     x = np.geomspace(1e-7, 40, 600)
     out, rates = qdt.scatter(pair, 77.0, x * temperature), qdt.thermal_rates(pair, 77.0, temperature)
     for name in ("k_el_cm3_s", "k_inel_cm3_s"):

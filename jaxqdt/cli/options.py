@@ -65,5 +65,5 @@ def pair_from(options: Namespace, ml: int | None = None) -> Any:
 
 
 def plot_labels(pair: Any) -> dict[str, Any]:
-    a, b, l, ml = pair._structure.channels[pair.entrance]
+    a, b, l, ml = pair.structure.channels[pair.entrance]
     return {"title": f"{a} + {b}" + f", l = {l}, m_l = {ml}" * (l > 0), "l": l}

@@ -87,7 +87,7 @@ def matrices(
 ) -> Matrices:
     """The full matrices at every combination of field and energy, each point propagated.
 
-    >>> out = matrices(qdt.Pair("Rb87:1,1", "Rb87:1,1"), field_G=10.0)
+    >>> out = matrices(qdt.Pair("Rb87:1,1", "Rb87:1,1", potential="Rb2"), field_G=10.0)
     >>> out.R.shape, int(out.is_open.sum())
     ((5, 5), 1)
     """

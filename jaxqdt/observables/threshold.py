@@ -67,7 +67,7 @@ def fields_where(
 ) -> Array:
     """Every field in the range at which Re a equals a_bohr. Each resonance, however narrow, gives one.
 
-    >>> fields_where(qdt.Pair("K39:1,1", "K39:1,1"), 0.0, field_G=(300, 390)).round(1)
+    >>> fields_where(qdt.Pair("K39:1,1", "K39:1,1", potential="K2"), 0.0, field_G=(300, 390)).round(1)
     array([350.6])
     """
     system, settings = unplanned(system, settings)

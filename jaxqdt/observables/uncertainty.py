@@ -39,6 +39,11 @@ def model_error_G(system: System) -> float:
     return budget.model_error_G if budget else 0.0
 
 
+def _length_error_bohr(system: System) -> float:
+    budget, structure = _budget(system), system._structure
+    return budget.length_error_bohr if budget and structure.l[structure.entrance] == 0 else 0.0
+
+
 def principal_shifts(system: System) -> list[dict[str, float]]:
     """Independent steps of one standard deviation in `system.params`. Empty without a covariance.
 
@@ -94,7 +99,7 @@ def a_sigma_bohr(
     size = np.abs(central - offset)
     variance = sum(np.abs(1 / (other - offset) - 1 / (central - offset)) ** 2 for other in others)
     relative = size * np.sqrt(variance) / _FRACTION  # to first order
-    return size * relative * np.interp(relative, *_beyond_first_order())
+    return np.hypot(size * relative * np.interp(relative, *_beyond_first_order()), _length_error_bohr(system))
 
 
 @cache
@@ -120,8 +125,8 @@ def fields_where_sigma_G(
         return np.full(fields.shape, np.nan)
     searched = (fields.min() - _SEARCH_MARGIN_G, fields.max() + _SEARCH_MARGIN_G)
 
-    def nearest(system: System) -> np.ndarray:
-        found = np.asarray(fields_where(system, a_bohr, searched, energy_uK, settings=settings))
+    def nearest(system: System, length: float = a_bohr) -> np.ndarray:
+        found = np.asarray(fields_where(system, length, searched, energy_uK, settings=settings))
         if not found.size:
             return np.full(fields.shape, np.nan)
         closest = found[np.abs(found - fields[:, None]).argmin(axis=1)]
@@ -129,4 +134,6 @@ def fields_where_sigma_G(
 
     central = nearest(system)  # again, since another range may have another grid
     variance = sum(((nearest(nudged) - central) / _FRACTION) ** 2 for nudged in _nudged(system))
+    if length_error := _length_error_bohr(system):
+        variance += ((nearest(system, a_bohr + _FRACTION * length_error) - central) / _FRACTION) ** 2
     return np.sqrt(variance + np.full(fields.shape, model_error_G(system) ** 2))

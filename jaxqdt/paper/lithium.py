@@ -18,7 +18,7 @@ _R_MATCH_BOHR = 22.0
 
 
 def broad_resonance(folder: Path) -> list[Row]:
-    pair = Pair("Li6:a", "Li6:b")
+    pair = Pair("Li6:a", "Li6:b", potential="Li2")
     energy = np.geomspace(1e-6, 1e4, 401)
     t2 = scatter(pair, np.array(_FIELDS_G), energy).T2
     _draw(pair, energy, t2, folder / "paper-li6.png")

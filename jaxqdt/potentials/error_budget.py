@@ -16,7 +16,7 @@ from jaxqdt.potentials.curves import SPINS
 from jaxqdt.potentials.library import Potential
 
 # The doubt in a curve's phase for each unit of ln(reduced mass). The corrections to mass scaling come to about
-# 0.02 radians in lithium and 0.025 in potassium, and a model's well adds an error of its own.
+# 0.02 radians in potassium, and a model's well adds an error of its own.
 MASS_SCALING_RAD = 0.05
 _MEAN_LENGTH = 0.4779888  # over (2 mu C6)^(1/4)
 _QUADRATURE_POINTS = 4000  # with the step below, good to about one per cent
@@ -29,6 +29,7 @@ class ErrorBudget(NamedTuple):
     names: tuple[str, ...]
     covariance: np.ndarray  # (name, name), in atomic units
     model_error_G: float
+    length_error_bohr: float = 0.0  # of the s-wave background length, which a shift in field does not describe
 
 
 @lru_cache(maxsize=256)
@@ -55,7 +56,8 @@ def error_budget(potential: Potential, a: Isotope, b: Isotope) -> ErrorBudget | 
         phase_variance = (share * _phase_sigma_of_length(potential, spin)) ** 2 + scaling**2
         covariance[index, index] += phase_variance / phase_per_wall(potential, a, b, spin) ** 2
     used = np.flatnonzero(np.diag(covariance))
-    return ErrorBudget(tuple(names[i] for i in used), covariance[np.ix_(used, used)], float(model_error))
+    length_error = stated.get("length_error_bohr", 0.0)
+    return ErrorBudget(tuple(names[i] for i in used), covariance[np.ix_(used, used)], float(model_error), length_error)
 
 
 def _from_fit(potential: Potential, a: Isotope, b: Isotope) -> tuple[list[str], np.ndarray]:

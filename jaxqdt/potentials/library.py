@@ -25,7 +25,7 @@ from jaxqdt.potentials.schema import FORMAT_VERSION, validate
 _DATA = Path(__file__).parent / "data"
 _LITHIUM_MODELS = ("common_lengths", "original_resonance", "original_lengths")
 _MODELS = ("Cs2", "LiNa", "LiK", "LiRb", "LiCs", "NaK", "KCs", "RbCs")
-_CALIBRATED: tuple[str, ...] = ()  # made by fits/calibrate.py
+_CALIBRATED = ("Li2", "Na2", "K2", "Rb2", "Cs2", "LiRb", "LiCs", "NaK", "NaRb")  # made by fits/calibrate.py
 _PUBLISHED = {"standing": "published"}
 _WALLS_SOLVED = {"standing": "calibrated"}
 

@@ -9,7 +9,7 @@ _TERMS = {"spin_orbit": "Spin-orbit term", "hyperfine": "Hyperfine constants aga
 def rms_miss_G(potential: Potential) -> float | None:
     """The miss of measured positions, each predicted without its own row. None if none was compared."""
     if (calibrated := f"{potential.name}-calibrated") in BUILT_IN:
-        return built_in(calibrated).document["fit"]["rms_miss_before_G"]
+        return built_in(calibrated).document["fit"].get("rms_miss_before_G")
     return potential.typical_miss_G
 
 

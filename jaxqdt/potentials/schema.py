@@ -30,6 +30,7 @@ _COMMON = _NOTES | {
         "a_triplet_bohr?": [float],
         "mass_scaling_rad?": float,
         "model_error_G?": float,
+        "length_error_bohr?": float,
         "typical_miss_G?": float,
         "recalled_constants?": [int],
     },

@@ -1,7 +1,11 @@
 """jaxqdt resonances"""
 
 import sys
+import threading
+import warnings
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -17,6 +21,9 @@ from jaxqdt.errors import CalculationError, InputError
 from jaxqdt.files.formats import Columns
 from jaxqdt.propagation.settings import Settings
 from jaxqdt.support.progress import stage
+
+_SAMPLED_FIELDS = 33
+_searched = threading.local()  # the pair of states that each thread is at
 
 
 class Search:
@@ -34,17 +41,34 @@ class Search:
         self.failures: list[str] = []
 
     def run(self, entrances: list[Entrance], settings: Settings) -> Columns:
-        parts = []
-        with stage("searching channel", len(entrances)) as advance:
-            for entrance in entrances:
-                try:
-                    parts.append(self._labelled(entrance, self._one(entrance.pair, settings)))
-                except CalculationError as error:  # the rest of a survey is still worth having
-                    self.failures.append(f"{entrance.state_a} {entrance.state_b}: {error}")
-                    if not is_survey(self.options) or len(self.failures) == len(entrances):
-                        raise
+        """The rows of all. In a survey, a failure is noted in `failures` and the rest is still returned."""
+        if not is_survey(self.options):
+            return _joined([self._rows(entrance, settings) for entrance in entrances])
+        from jaxqdt.running.batching import side_by_side
+
+        def attempt(entrance: Entrance) -> Columns | None:
+            _searched.states = states = f"{entrance.state_a} {entrance.state_b}: "
+            try:
+                return self._rows(entrance, settings)
+            except CalculationError as error:
+                self.failures.append(f"{states}{error}")
+                return None
+            finally:
                 advance()
-        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+        # A resonance needs a closed channel. One pair stays in any case, to give the columns.
+        hopeful = [one for one in entrances if self.length is not None or self.energy or self._has_closed(one.pair)]
+        with stage("pairs of states", len(hopeful)) as advance, _warnings_naming_states():
+            parts = [part for part in side_by_side(attempt, hopeful or entrances[:1]) if part is not None]
+        if not parts:
+            raise CalculationError(self.failures[0])
+        return _joined(parts)
+
+    def _has_closed(self, pair: Any) -> bool:
+        return bool((pair.thresholds_MHz(np.linspace(*self.limits, _SAMPLED_FIELDS)) > 0).any())
+
+    def _rows(self, entrance: Entrance, settings: Settings) -> Columns:
+        return self._labelled(entrance, self._one(entrance.pair, settings))
 
     def _one(self, pair: Any, settings: Settings) -> Columns:
         if self.length is None:
@@ -76,6 +100,18 @@ class Search:
         return {name: column[wanted] for name, column in columns.items()}
 
 
+def _joined(parts: list[Columns]) -> Columns:
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+@contextmanager
+def _warnings_naming_states() -> Iterator[None]:
+    with warnings.catch_warnings():
+        show = warnings.showwarning
+        warnings.showwarning = lambda text, *rest: show(f"{getattr(_searched, 'states', '')}{text}", *rest)  # type: ignore
+        yield
+
+
 def _bound(quantity: quantities.Quantity, text: str | None) -> float | None:
     value = None if text is None else quantity.number(text)
     if value is not None and value < 0:
@@ -101,7 +137,7 @@ def run(options: Namespace) -> None:
         _plot(search, pair, columns, settings)
     if search.failures:
         raise CalculationError(
-            f"{len(search.failures)} of {len(entrances)} channels failed and are missing from the table. "
+            f"{len(search.failures)} of {len(entrances)} pairs of states failed and are missing from the table. "
             + " ".join(search.failures)
         )
     if options.check:
