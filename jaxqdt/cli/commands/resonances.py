@@ -44,6 +44,7 @@ class Search:
         """The rows of all. In a survey, a failure is noted in `failures` and the rest is still returned."""
         if not is_survey(self.options):
             return _joined([self._rows(entrance, settings) for entrance in entrances])
+        from jaxqdt.planning.layout import sharing_kernels
         from jaxqdt.running.batching import side_by_side
 
         def attempt(entrance: Entrance) -> Columns | None:
@@ -58,8 +59,13 @@ class Search:
 
         # A resonance needs a closed channel. One pair stays in any case, to give the columns.
         hopeful = [one for one in entrances if self.length is not None or self.energy or self._has_closed(one.pair)]
-        with stage("pairs of states", len(hopeful)) as advance, _warnings_naming_states():
-            parts = [part for part in side_by_side(attempt, hopeful or entrances[:1]) if part is not None]
+        hopeful = hopeful or entrances[:1]
+        with (
+            stage("pairs of states", len(hopeful)) as advance,
+            sharing_kernels(entrance.pair for entrance in hopeful),
+            _warnings_naming_states(),
+        ):
+            parts = [part for part in side_by_side(attempt, hopeful) if part is not None]
         if not parts:
             raise CalculationError(self.failures[0])
         return _joined(parts)
