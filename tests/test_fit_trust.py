@@ -4,12 +4,14 @@ import dataclasses
 import re
 import warnings
 
+import jax
 import numpy as np
 import pytest
 from cases import ROOT
 
 import jaxqdt as qdt
 from jaxqdt.errors import PotentialWarning
+from jaxqdt.fitting.bases import potentials_of
 from jaxqdt.fitting.linear import Linear
 from jaxqdt.fitting.outliers import without_outliers
 from jaxqdt.fitting.problem import Problem
@@ -137,6 +139,19 @@ def test_one_pair_of_isotopes_can_have_walls_of_its_own(potassium):
     fitted, published = (qdt.Pair("K41:a", "K41:a", potential=potential) for potential in (own.potential, "K2"))
     assert fitted.a_triplet_bohr == pytest.approx(published.a_triplet_bohr, abs=1e-6)
     assert qdt.Pair("K39:a", "K39:a", potential=own.potential).a_triplet_bohr == pytest.approx(own.values[names[1]])
+
+
+def test_rows_of_different_waves_and_sizes_share_a_kernel():
+    rows = [qdt.Measurement("K39:a", "K39:a", 402.0, 0.1), qdt.Measurement("K39:a", "K39:b", 400.0, 0.1, l=1)]
+    padded = [basis.padded for basis in Problem(rows, "C6").tracker.bases]
+    potentials = potentials_of(Problem(rows, "C6").tracker.bases, np.zeros(1))
+    jobs = [
+        own.jobs(potential, points, points, np.zeros(1, int))
+        for own, potential in zip(padded, potentials, strict=True)
+        for points in [own.solver.points(np.ones(1), np.zeros(1))]
+    ]
+    assert padded[0].shape == padded[1].shape
+    assert jax.tree.map(np.shape, jobs[0]) == jax.tree.map(np.shape, jobs[1])
 
 
 def test_a_fit_that_cannot_go_on_says_why(sheet, monkeypatch):

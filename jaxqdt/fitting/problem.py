@@ -1,6 +1,7 @@
 """Measurements, variables and priors as one least-squares problem."""
 
 from collections.abc import Collection, Mapping, Sequence, Sized
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +19,6 @@ from jaxqdt.fitting.variables import Variables
 from jaxqdt.observables.requests import unplanned
 from jaxqdt.pair import Pair
 from jaxqdt.propagation.settings import Settings
-from jaxqdt.running.batching import side_by_side
 from jaxqdt.support.arrays import Array, namespace
 from jaxqdt.support.inputs import as_real
 from jaxqdt.support.units import MHZ
@@ -123,10 +123,10 @@ class Problem:
     def first_state(self) -> State:
         """Tie the rows to levels at the start, or on the potential as given if that lies closer to them."""
         shifts = self._starting_shifts
-        given = 0 * shifts
-        # The walls and the rows each have a kernel to compile.
-        jobs = [lambda: self.tracker.anchor(given), lambda: self.variables.coordinates_of(shifts)]
-        ties, (x, shift_slopes) = side_by_side(lambda job: job(), jobs)
+        with ThreadPoolExecutor(1, "walls") as beside:  # the walls have a kernel of their own to compile
+            coordinates = beside.submit(self.variables.coordinates_of, shifts)
+            ties = self.tracker.anchor(0 * shifts)
+        x, shift_slopes = coordinates.result()
 
         def distance(ties: list[Tie]) -> float:
             return sum(abs(tie.miss) for tie in ties) + self.window * (len(self.rows) - len(ties))

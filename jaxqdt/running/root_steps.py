@@ -120,8 +120,9 @@ class Padded:
         self.solver, self.shape = solver.with_layout(size=shape.size), shape
         whole, tail = self.solver.whole_grid, self.solver.tail
         self._whole = Outside(Zone(*(_inward(part, shape) for part in whole.zone)), whole.edge)
+        spare = (0, shape.tail_points - len(tail.r))
         self._tail = tail._replace(
-            r=np.pad(tail.r, (0, shape.tail_points - len(tail.r)), "edge"), orders=np.arange(shape.orders)
+            r=np.pad(tail.r, spare, "edge"), weights=np.pad(tail.weights, spare), orders=np.arange(shape.orders)
         )
 
     @property
