@@ -42,7 +42,7 @@ def test_a_deck_for_unlike_atoms_names_the_entrance_and_every_point():
     assert deck["INUCA"] + deck["INUCB"] == [3, 5]
     assert deck["HFSPLA"] + deck["HFSPLB"] + deck["URED"] == pytest.approx([6.834683, 3.035732, 42.94944])
     assert deck["FIELD"] == [420, 421] and deck["ENERGY"] == pytest.approx([1e-6, 37e-6])
-    assert deck["A"] == [0, 0] and "ISCRU" in deck
+    assert deck["ISPSP"] == [-1] and deck["MXLAM"] == [2] and "A" not in deck and "ISCRU" in deck
 
 
 def test_a_deck_with_lmax_has_the_spin_spin_term():

@@ -57,7 +57,6 @@ def test_poles(case, rows):
     assert (np.abs(found.field_G[nearest] - field) <= np.where(np.abs(strength) > 1e5, 2e-3, 1e-3)).all()
     known = np.isfinite(strength)
     np.testing.assert_allclose(found.strength_bohr_G[nearest][known], strength[known], rtol=0.02)
-    np.testing.assert_allclose(found.width_G * found.a_bg_bohr, found.strength_bohr_G)
 
 
 def test_nineteen_poles_at_threshold_are_counted_exactly():

@@ -1,8 +1,5 @@
 """The fast sweep against the direct path, parameter axes, thermal averages and devices."""
 
-import os
-import subprocess
-import sys
 
 import jax
 import numpy as np
@@ -120,21 +117,3 @@ def test_the_d_wave_triplet_comes_in_the_order_0_1_2():
     peaks = [qdt.resonances(mixture(l=2, ml=ml, lmax=2), (421, 423), energy_uK=25.0) for ml in (0, -1, -2)]
     fields = [peak.field_G[np.abs(peak.strength_bohr_G).argmax()] for peak in peaks]
     assert 421.5 < fields[0] < fields[1] < fields[2] < 422.5
-
-
-@pytest.mark.core
-def test_several_devices_share_the_points():
-    script = (
-        "import jaxqdt as qdt, jax, numpy as np\n"
-        "from jaxqdt.running import batching\n"
-        "seen, chunk = set(), batching._chunk\n"
-        "batching._chunk = lambda *a: seen.add(len(jax.tree.leaves(a[-1])[0].sharding.device_set)) or chunk(*a)\n"
-        "out = qdt.scatter(qdt.Pair('Rb87:2,2', 'Rb87:2,2', potential='Rb2-unretarded'), np.linspace(0, 9, 30), 0.0)\n"
-        "print(*seen, *out.scattering_length_bohr.real)"
-    )
-    done = subprocess.run(
-        [sys.executable, "-c", script], env=os.environ | {"JAX_NUM_CPU_DEVICES": "3"}, capture_output=True, text=True
-    )
-    devices, *lengths = map(float, done.stdout.split() or [done.stderr])
-    assert devices == 3
-    np.testing.assert_allclose(lengths, [98.8454] * 30, atol=1e-3)

@@ -1,7 +1,7 @@
 """The cases: what each measures, and the target that it is held to."""
 
 import csv
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -16,7 +16,11 @@ from jaxqdt.benchmark.processes import Timing, cold_and_warm, cores, run_command
 from jaxqdt.benchmark.table import GB, Row, Target, duration
 from jaxqdt.benchmark.workloads import Sweep
 
-MEMORY_LIMIT_GB = 2
+MEMORY_LIMIT_GB, LARGE_BASIS_GB = 2, 4
+JITTED_OVER_PLAIN, COMPILED_SHARE = 1.2, 0.9
+SEARCH_POINTS, SEARCH_START_S = 20, 2  # a search may take as long as so many of the peer's points, plus a start
+FROM_ZERO = 3  # times the cost of a sweep that avoids the thresholds at zero field
+LEVELS_S = 12
 
 _scratch = partial(TemporaryDirectory, prefix="jaxqdt-benchmark-")
 
@@ -31,19 +35,11 @@ def warm_sweep(work: str, sweep: Sweep, speedup: int, peer: Peer | None) -> Iter
 
 def scan(peer: Peer | None) -> Iterator[Row]:
     sweep = workloads.SCAN.shared_among(cores())
-    low, high, count = sweep.fields
+    count = sweep.fields[2]
     with _scratch() as folder:
-        output = Path(folder, "scan.csv")
-
-        def command(shift: float = 0.0) -> Timing:
-            fields = f"{low + shift}:{high + shift}:{count}"
-            timing = run_command(["scan", *sweep.collision.arguments(), "--field", fields, "-o", str(output)], folder)
-            real, imaginary = (_column(output.read_text(), f"tan_delta_{part}") for part in ("re", "im"))
-            output.unlink()  # so that no run can resume from the one before
-            return timing._replace(result=(real + 1j * imaginary)[sweep.sample_indices()[0], None])
-
-        cold, warm = cold_and_warm(command)
-        baseline = _sampled_baseline(sweep, warm.result, command(agreement.FIELD_TOLERANCE_G).result, peer)
+        cold, warm = cold_and_warm(partial(_scan_command, sweep, folder))
+        shifted = _scan_command(sweep, folder, agreement.FIELD_TOLERANCE_G).result
+    baseline = _sampled_baseline(sweep, warm.result, shifted, peer)
     yield _against(Row(f"85Rb, {count:,} fields to CSV, first process", cold, (), *baseline), 8, peer)
     yield _against(Row("the same, process with a warm cache", warm, (), *baseline), 30, peer)
 
@@ -82,14 +78,74 @@ def points(peer: Peer | None) -> Iterator[Row]:
 
 
 def channels(peer: Peer | None) -> Iterator[Row]:
-    for lmax in (None, 2, 4):
-        collision = workloads.RB87._replace(lmax=lmax)
+    for collision in workloads.LARGE:
         for work, sweep in (
             ("one direct point", Sweep(collision, (500, 500, 1), fast=False)),
-            ("1,000 fields", Sweep(collision, (0, 1000, 1000))),
+            ("1,000 fields over 10 G", Sweep(collision, (500, 510, 1000))),
         ):
             ours = run_job("sweep_alone", sweep)
-            yield Row(f"87Rb, {ours.result} channels, {work}", ours)
+            yield Row(f"{collision}, {ours.result} channels, {work}", ours, (_fits_in_memory(ours, LARGE_BASIS_GB),))
+
+
+def planned(peer: Peer | None) -> Iterator[Row]:
+    jitted = run_job("jitted_and_plain", workloads.PLANNED)
+    target = Target(f"{JITTED_OVER_PLAIN} plain calls", jitted.seconds <= JITTED_OVER_PLAIN * jitted.result)
+    yield Row("85Rb, a plan's 1,000,000 fields under jit", jitted, (target,), jitted.result, "plain call")
+    grid = run_job("planned_grid", workloads.PLANNED_GRID)
+    share = grid.result / grid.seconds
+    target = Target(f"{COMPILED_SHARE:.0%}", share >= COMPILED_SHARE)
+    yield Row(f"85Rb, planning and running 10,000 x 1,000: {share:.0%} in compiled programs", grid, (target,))
+
+
+def spin_spin(sweeps: Iterable[Sweep], peer: Peer | None) -> Iterator[Row]:
+    """Whole processes with a warm cache, in processor seconds."""
+    for sweep in sweeps:
+        own_peer = peer if peer and peer.program_for(sweep.collision) else None
+        (low, high, count), arguments = sweep.fields, sweep.collision.arguments()
+        with _scratch() as folder:
+            scanned = cold_and_warm(partial(_scan_command, sweep, folder))[1].by_processor
+            shifted = run_job("shifted_sample", sweep).result
+            search = ["resonances", *arguments, "--field", f"{low}:{high}", "--format", "csv"]
+            searched = cold_and_warm(partial(run_command, search, folder))[1].by_processor
+        theirs = own_peer.sample(sweep) if own_peer else run_job("coupled_sample", sweep)
+        a_point, note = theirs.processor_seconds / scanned.result.size, "MOLSCAT" if own_peer else "coupled"
+        match = agreement.of_sweeps(scanned.result, shifted, theirs.result, sweep.collision.l)
+        work = f"{sweep.collision}, {low} to {high} G"
+        yield _against(Row(f"{work}: {count:,} fields", scanned, (), a_point * count, note, match), 300, own_peer)
+        allowed = SEARCH_POINTS * a_point + SEARCH_START_S
+        target = Target(
+            f"{SEARCH_POINTS} points + {SEARCH_START_S} s", searched.seconds <= allowed if own_peer else None
+        )
+        yield Row(
+            f"the same: {len(_column(searched.result, 'field_G'))} resonances", searched, (target,), allowed, note
+        )
+
+
+def drawn(seed: int, peer: Peer | None) -> Iterator[Row]:
+    return spin_spin(workloads.drawn_sweeps(seed), peer)
+
+
+def from_zero(peer: Peer | None) -> Iterator[Row]:
+    for sweep in workloads.SPIN_SPIN[:2]:
+        across, beside = (run_job("sweep_alone", sweep._replace(fields=(low, *sweep.fields[1:]))) for low in (0, 1))
+        target = Target(f"{FROM_ZERO} times", across.seconds <= FROM_ZERO * beside.seconds)
+        yield Row(f"{sweep.collision}, from 0 G", across, (target,), beside.seconds, "from 1 G")
+
+
+def levels(peer: Peer | None) -> Iterator[Row]:
+    with _scratch() as folder:
+        ours = cold_and_warm(partial(run_command, ["bound", *workloads.KRB.arguments(), *workloads.LEVELS], folder))[1]
+    yield Row(f"{workloads.KRB}, 31 fields, process", ours, (Target(f"{LEVELS_S} s", ours.seconds <= LEVELS_S),))
+
+
+def _scan_command(sweep: Sweep, folder: str, shift: float = 0.0) -> Timing:
+    """The result is tan(delta) at the sample."""
+    (low, high, count), output = sweep.fields, Path(folder, "scan.csv")
+    fields = f"{low + shift}:{high + shift}:{count}"
+    timing = run_command(["scan", *sweep.collision.arguments(), "--field", fields, "-o", str(output)], folder)
+    real, imaginary = (_column(output.read_text(), f"tan_delta_{part}") for part in ("re", "im"))
+    output.unlink()  # so that no run can resume from the one before
+    return timing._replace(result=(real + 1j * imaginary)[sweep.sample_indices()[0], None])
 
 
 def _sampled_baseline(
@@ -107,8 +163,8 @@ def _against(row: Row, speedup: int, peer: Peer | None) -> Row:
     return row._replace(targets=(Target(f"{speedup:,}x", met if peer else None),))
 
 
-def _fits_in_memory(timing: Timing) -> Target:
-    return Target(f"{MEMORY_LIMIT_GB} GB", timing.peak_bytes < MEMORY_LIMIT_GB * GB if timing.peak_bytes else None)
+def _fits_in_memory(timing: Timing, limit_gb: int = MEMORY_LIMIT_GB) -> Target:
+    return Target(f"{limit_gb} GB", timing.peak_bytes < limit_gb * GB if timing.peak_bytes else None)
 
 
 def _column(csv_text: str, name: str) -> np.ndarray:
@@ -117,11 +173,16 @@ def _column(csv_text: str, name: str) -> np.ndarray:
 
 CASES: dict[str, Callable[[Peer | None], Iterator[Row]]] = {
     "direct": partial(warm_sweep, "85Rb, 1,000 fields, all propagated", workloads.DIRECT, 10),
-    "fields": partial(warm_sweep, "85Rb, 5 channels, 100,000 fields", workloads.FIELDS, 1000),
+    "fields": partial(warm_sweep, "85Rb, 5 channels, 100,000 fields", workloads.FIELDS, 10_000),
     "dipolar": partial(warm_sweep, "85Rb, 28 channels, 10,000 fields", workloads.DIPOLAR, 300),
     "grid": partial(warm_sweep, "87Rb+85Rb d wave, 1,000 x 1,000", workloads.GRID, 3000),
     "scan": scan,
     "search": search,
+    "plan": planned,
+    "spin-spin": partial(spin_spin, workloads.SPIN_SPIN),
+    "drawn": partial(drawn, 0),
+    "zero": from_zero,
+    "levels": levels,
     **FIT_CASES,
     "reverse": reverse_mode,
     "points": points,

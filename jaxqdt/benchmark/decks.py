@@ -1,14 +1,15 @@
 """Input for MOLSCAT and FIELD, built with their basis for two alkali atoms."""
 
 from collections.abc import Mapping
-from pathlib import Path
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
-from jaxqdt.atoms.isotopes import atomic_data
-from jaxqdt.benchmark.workloads import Collision
-from jaxqdt.files.text import read_toml
+from jaxqdt.atoms.isotopes import atomic_data, isotope
+from jaxqdt.benchmark.workloads import DIPOLAR as DIPOLAR_SWEEP
+from jaxqdt.benchmark.workloads import POTENTIAL, Collision
+from jaxqdt.potentials.library import load_potential
 
 Keywords = Mapping[str, Any]
 
@@ -31,6 +32,10 @@ S_WAVE: Keywords = {**_COMMON, "RMID": 18, "DRL": 0.046}
 ON_RESONANCE: Keywords = {**_COMMON, "RMID": 22, "DRL": 0.075}  # for fields that all lie beside the 155 G pole
 # The resonances of this case are less sensitive, and allow longer steps.
 DIPOLAR: Keywords = {**_COMMON, "DRS": 0.009, "DRL": 0.06}
+# Steps of a fixed length cannot follow an exit wave, so these states take adaptive ones.
+WITH_EXITS: Keywords = {**_COMMON, "RMID": 22, "TOLHIL": 1e-6, "POWRL": 3.0, "RMAX": 4000}
+# Other atoms have their walls farther in.
+OTHER_ATOMS: Keywords = {**WITH_EXITS, "RMIN": 2.5}
 # ISCRU keeps the first energy's matrices for the others. The quasiadiabatic propagator gains most, since it then skips
 # its diagonalisations. Steps that grow as fast as those above cannot follow the centrifugal term.
 MANY_ENERGIES: Keywords = {**_COMMON, "ISCRU": 2, "IPROPS": 7, "DRS": 0.01, "DRL": 0.05, "POWRL": 1.333}
@@ -57,6 +62,10 @@ _KELVIN = 2  # a code for EUNITS
 def scattering_deck(collision: Collision, fields_G: np.ndarray, energies_uK: np.ndarray) -> str:
     s_wave = ON_RESONANCE if np.abs(fields_G - 160).max() <= 10 else S_WAVE
     steps = MANY_ENERGIES if len(energies_uK) > 1 else s_wave if collision.lmax is None else DIPOLAR
+    if collision.potential != POTENTIAL:
+        steps = OTHER_ATOMS
+    elif collision.lmax is not None and collision != DIPOLAR_SWEEP.collision:
+        steps = WITH_EXITS
     points = {"NFIELD": len(fields_G), "FIELD": fields_G, "NNRG": len(energies_uK), "ENERGY": 1e-6 * energies_uK}
     if len(fields_G) == 1:  # a list of one field is ignored
         points = points | {"FLDMIN": fields_G[0], "FLDMAX": fields_G[0]}
@@ -81,24 +90,27 @@ def _deck(collision: Collision, job: Keywords) -> str:
         "IPRINT": 6,  # the least that prints scattering lengths
     }
     basis = _atom(atom_a, "A") | ({"INUCB": -1} if name_a == name_b else _atom(atom_b, "B"))
-    spin_orbit = read_toml(Path(__file__).parents[1] / "potentials/data/Rb2.toml")["spin_orbit"]
+    # The two curves are compiled in.
+    terms: dict[str, Any] = {"MXLAM": 2, "LAMBDA": [0, 1], "NTERM": [-1, -1]}
     if collision.lmax is None:
-        basis |= {"LMAX": collision.l, "NREQ": 1, "LREQ": collision.l, "MFREQ": m_a + m_b}
-        strengths = [0.0, 0.0]
+        # ISPSP = -1 spares the program a spin-spin term of zero strength.
+        basis |= {"LMAX": collision.l, "NREQ": 1, "LREQ": collision.l, "MFREQ": m_a + m_b, "ISPSP": -1}
     else:
         basis |= {"LMAX": collision.lmax}
-        strengths = [-((_FREE_ELECTRON_G / 2) ** 2), spin_orbit["A_so_atomic_units"]]
-    # The two curves are compiled in. The third term, a power plus an exponential, is the spin-spin coupling.
-    terms = {"MXLAM": 3, "LAMBDA": [0, 1, 3], "NTERM": [-1, -1, 2], "NPOWER": [-3, 0]}
-    terms |= {"A": strengths, "E": -spin_orbit["beta_so_per_bohr"]}
+        document = load_potential(collision.potential, isotope(name_a), isotope(name_b)).document
+        spin_orbit = document.get("spin_orbit", {})
+        strengths = [-((_FREE_ELECTRON_G / 2) ** 2), spin_orbit.get("A_so_atomic_units", 0.0)]
+        # The third term, a power plus an exponential, is the spin-spin coupling.
+        terms = {"MXLAM": 3, "LAMBDA": [0, 1, 3], "NTERM": [-1, -1, 2], "NPOWER": [-3, 0]}
+        terms |= {"A": strengths, "E": -spin_orbit.get("beta_so_per_bohr", 1.0)}
     groups = {"INPUT": {**control, **job}, "BASIS": {"ITYPE": 9}, "BASIS9": basis, "POTL": terms}
     return "".join(_namelist(name, keywords) for name, keywords in groups.items())
 
 
 def _doubled(state: str) -> tuple[str, int, int]:
-    """The isotope, 2f and 2m_f. Both isotopes of rubidium have whole f."""
+    """The isotope, 2f and 2m_f."""
     name, f, m = state.replace(":", ",").split(",")
-    return name, 2 * int(f), 2 * int(m)
+    return name, int(2 * Fraction(f)), int(2 * Fraction(m))
 
 
 def _atom(atom: Keywords, letter: str) -> dict[str, Any]:

@@ -2,7 +2,9 @@
 
 import pickle
 import sys
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +19,7 @@ from jaxqdt.benchmark.workloads import Collision, Sweep
 from jaxqdt.observables.scattering import scatter
 from jaxqdt.pair import Pair
 from jaxqdt.propagation.settings import Settings
+from jaxqdt.running import batching
 
 
 def devices() -> Timing:
@@ -41,6 +44,12 @@ def sweep_alone(sweep: Sweep) -> Timing:
     return timing._replace(result=len(_pair(sweep.collision).channels))
 
 
+def shifted_sample(sweep: Sweep) -> Timing:
+    """tan(delta) a tolerance above the sample's fields."""
+    fields, energies = sweep.sample_axes()
+    return timed(lambda: _tan_delta(sweep.collision, fields + FIELD_TOLERANCE_G, energies, Settings()))
+
+
 def coupled_sample(sweep: Sweep) -> Timing:
     axes = sweep.sample_axes()
     return _warm(lambda: _tan_delta(sweep.collision, *axes, Settings(method="coupled", fast=False)))
@@ -59,9 +68,58 @@ def sweep_gradient(sweep: Sweep) -> Timing:
     return _warm(lambda: _finite(np.array(jax.tree.leaves(compiled(start)))))
 
 
+def jitted_and_plain(sweep: Sweep) -> Timing:
+    """The jitted sweep of a plan. The result is the time of the plain call."""
+    pair, (fields, energies) = _pair(sweep.collision), sweep.axes()
+    planned, on_device = qdt.plan(pair, sweep.fields[:2], sweep.energies[:2]), jax.device_put(fields)
+    jitted = jax.jit(lambda field: scatter(planned, field, energies).scattering_length_bohr)
+    plain = _warm(lambda: _finite(scatter(pair, fields, energies).scattering_length_bohr))
+    return _warm(lambda: _finite(np.asarray(jitted(on_device))))._replace(result=plain.seconds)
+
+
+def planned_grid(sweep: Sweep) -> Timing:
+    """Planning and running a grid. The result is the time spent waiting for compiled programs."""
+    pair, axes = _pair(sweep.collision), jax.device_put(sweep.axes())
+
+    def calculate() -> float:
+        with time_in_kernels() as spent:
+            scatter(qdt.plan(pair, sweep.fields[:2], sweep.energies[:2]), *axes).tan_delta.block_until_ready()
+        return spent()
+
+    return _warm(calculate)
+
+
+@contextmanager
+def time_in_kernels() -> Iterator[Callable[[], float]]:
+    """Yields the time during which at least one of the stored kernels was running."""
+    original, spans = batching.compiled, []
+
+    def watched(*arguments: Any) -> Callable[..., Any]:
+        kernel = original(*arguments)
+
+        def run(*leaves: Any) -> Any:
+            start = time.perf_counter()
+            result = jax.block_until_ready(kernel(*leaves))
+            spans.append((start, time.perf_counter()))
+            return result
+
+        return run
+
+    def covered() -> float:
+        starts, ends = np.array(sorted(spans)).T
+        reached = np.maximum.accumulate(ends)
+        return float((reached - np.maximum(starts, np.append(starts[0], reached[:-1]))).sum())
+
+    batching.compiled = watched  # type: ignore[assignment]
+    try:
+        yield covered
+    finally:
+        batching.compiled = original
+
+
 def _pair(collision: Collision) -> Pair:
-    a, b, l, lmax = collision
-    return Pair(a, b, l=l, lmax=lmax, potential=workloads.POTENTIAL)
+    a, b, l, lmax, potential = collision
+    return Pair(a, b, l=l, lmax=lmax, potential=potential)
 
 
 def _tan_delta(collision: Collision, fields: np.ndarray, energies: np.ndarray, settings: Settings) -> np.ndarray:

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxqdt.benchmark.decks import USUAL_SEARCH, scattering_deck, search_deck
 from jaxqdt.benchmark.processes import Timing, best_of, cores, timed
-from jaxqdt.benchmark.workloads import Collision, Sweep
+from jaxqdt.benchmark.workloads import POTENTIAL, Collision, Sweep
 from jaxqdt.errors import CalculationError, InputError
 
 MOLSCAT, FIELD = "molscat-Rb2", "field-Rb2"
@@ -29,15 +29,21 @@ class Peer:
             if not (os.path.isfile(self.folder / program) and os.access(self.folder / program, os.X_OK)):
                 raise InputError(f"{folder!r} has no program {program}. Give the folder of {MOLSCAT} and {FIELD}.")
 
+    def program_for(self, collision: Collision) -> str | None:
+        """molscat-<potential>, if the folder has it."""
+        name = MOLSCAT if collision.potential == POTENTIAL else f"molscat-{collision.potential}"
+        return name if os.access(self.folder / name, os.X_OK) else None
+
     def sample(self, sweep: Sweep) -> Timing:
         """The result is tan(delta), shaped (field, energy)."""
         fields, energies = sweep.sample_axes()
         shares = np.array_split(fields, min(cores(), len(fields)))
-        timing = self._run(MOLSCAT, [scattering_deck(sweep.collision, share, energies) for share in shares])
-        values = read_tan_delta(timing.result, sweep.collision.l)
+        program = self.program_for(sweep.collision) or MOLSCAT
+        timing = self._run(program, [scattering_deck(sweep.collision, share, energies) for share in shares])
+        values = read_tan_delta(timing.result, sweep.collision.l, slowest_only=energies.size == 1)
         if len(values) != fields.size * energies.size:
             raise CalculationError(
-                f"{MOLSCAT} gave {len(values)} of {fields.size * energies.size} points. "
+                f"{program} gave {len(values)} of {fields.size * energies.size} points. "
                 "Check that it is built with the basis for two alkali atoms."
             )
         return timing._replace(result=values.reshape(fields.size, energies.size))
@@ -59,10 +65,12 @@ class Peer:
         return best_of(lambda: timed(lambda: _side_by_side(self.folder / program, decks)))
 
 
-def read_tan_delta(output: str, l: int) -> np.ndarray:
-    """MOLSCAT lists -tan(delta) / k^power for the slow channels. In our cases only the entrance has this l."""
+def read_tan_delta(output: str, l: int, *, slowest_only: bool = False) -> np.ndarray:
+    """MOLSCAT lists -tan(delta) / k^power for the slow channels. At one energy, the entrance is the slowest."""
     wave, power, k, real, imaginary = np.array(_LENGTH_ROW.findall(output), float).reshape(-1, 5).T
-    return (-(real + 1j * imaginary) * k**power)[wave == l]
+    return (-(real + 1j * imaginary) * k**power)[
+        (wave == l) & (k < 1.01 * k.min(initial=np.inf) if slowest_only else True)
+    ]
 
 
 def _side_by_side(program: Path, decks: list[str]) -> str:

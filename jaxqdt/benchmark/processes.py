@@ -24,6 +24,11 @@ class Timing(NamedTuple):
     result: Any
     compile_seconds: float | None = None
     peak_bytes: int | None = None
+    processor_seconds: float = 0.0  # on all cores, of finished children too
+
+    @property
+    def by_processor(self) -> "Timing":
+        return self._replace(seconds=self.processor_seconds)
 
 
 def cores() -> int:
@@ -31,9 +36,9 @@ def cores() -> int:
 
 
 def timed(call: Callable[[], Any]) -> Timing:
-    start = time.perf_counter()
+    start, used = time.perf_counter(), sum(os.times()[:4])
     result = call()
-    return Timing(time.perf_counter() - start, result)
+    return Timing(time.perf_counter() - start, result, processor_seconds=sum(os.times()[:4]) - used)
 
 
 def best_of(measure: Callable[[], Timing]) -> Timing:
@@ -72,7 +77,8 @@ def run_python(arguments: list[str], folder: str) -> Timing:
         if status:
             cause = errors.read().strip().rpartition("\n")[2] or f"exit status {os.waitstatus_to_exitcode(status)}"
             raise CalculationError(f"a timed process failed: {cause}")
-        return Timing(seconds, output.read(), peak_bytes=usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024))
+        peak_bytes = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+        return Timing(seconds, output.read(), None, peak_bytes, usage.ru_utime + usage.ru_stime)
 
 
 def run_command(arguments: list[str], folder: str) -> Timing:

@@ -19,6 +19,7 @@ GB = 1e9
 NOTES = f"""\
 time: the wall time of a repeat call in one process, set-up propagations included, unless the row says "process".
   Repeats, the baseline's too, are the best of {REPEATS}, or of fewer once they have taken {ENOUGH_SECONDS:g} s.
+  The cases spin-spin and drawn count processor seconds of whole processes with a warm cache, on both sides.
 compile: how much longer the first call or process took, from an empty cache. Only a first run's time includes it.
 baseline: "from N" means scaled from a sample of N points, spread evenly over the sweep.
 agreement: the worst point of the sample. One tol is 1e-4 of tan(delta) plus its change over 1 mG (plus 1e-6 if l > 0).

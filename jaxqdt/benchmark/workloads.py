@@ -13,10 +13,14 @@ class Collision(NamedTuple):
     state_b: str
     l: int = 0
     lmax: int | None = None
+    potential: str = POTENTIAL
 
     def arguments(self) -> list[str]:
         waves = ["--l", str(self.l)] + ([] if self.lmax is None else ["--lmax", str(self.lmax)])
-        return [self.state_a, self.state_b, *waves, "--potential", POTENTIAL]
+        return [self.state_a, self.state_b, *waves, "--potential", self.potential]
+
+    def __str__(self) -> str:
+        return f"{self.state_a} {self.state_b}" + ("" if self.lmax is None else f" lmax {self.lmax}")
 
 
 class Sweep(NamedTuple):
@@ -62,6 +66,41 @@ DIPOLAR = Sweep(Collision("Rb85:2,2", "Rb85:2,2", lmax=2), (0, 1000, 10_000), sa
 # Many energies for each field, since MOLSCAT pays more for the first than for the rest.
 GRID = Sweep(Collision("Rb87:1,-1", "Rb85:2,-2", l=2), (418, 425, 1000), (1, 100, 1000), sample=(4, 250))
 SCAN = Sweep(RB85, (0, 1000, 10_000))
+
+PLANNED = Sweep(RB85, (1, 1000, 1_000_000))
+PLANNED_GRID = Sweep(RB85, (1, 1000, 10_000), (1e-3, 10, 1000))
+
+# States that can decay, and large bases.
+KRB = Collision("K40:9/2,-9/2", "Rb87:1,1", lmax=2, potential="KRb")
+SPIN_SPIN = (
+    Sweep(RB85._replace(lmax=2), (1, 1000, 10_000), sample=(16, 1)),
+    Sweep(Collision("Rb87:2,1", "Rb87:1,-1", lmax=2), (1, 100, 10_000), sample=(16, 1)),
+    Sweep(KRB, (1, 1000, 10_000), sample=(2, 1)),
+    Sweep(Collision("Cs133:3,3", "Cs133:3,3", lmax=4, potential="Cs2"), (1, 60, 10_000), sample=(2, 1)),
+)
+LEVELS = ("--field", "540:547.5:31", "--depth", "20MHz")
+LARGE = (RB87, RB87._replace(lmax=2), RB87._replace(lmax=4), KRB._replace(state_a="K40:9/2,-7/2", lmax=4))
+DRAWN_PAIRS = 3
+
+
+def drawn_sweeps(seed: int) -> list[Sweep]:
+    """Any two isotopes in any two states, with spin-spin coupling. A basis past the limit is drawn again."""
+    from jaxqdt.atoms.isotopes import atomic_data, isotope
+    from jaxqdt.atoms.states import states_of
+    from jaxqdt.potentials.library import starting_potential
+    from jaxqdt.support.limits import MAX_CHANNELS
+
+    random, names, sweeps = np.random.default_rng(seed), list(atomic_data()["atom"]), []
+    while len(sweeps) < DRAWN_PAIRS:
+        atoms = [isotope(names[i]) for i in random.integers(len(names), size=2)]
+        a, b = (states_of(atom)[random.integers(len(states_of(atom)))] for atom in atoms)
+        pairs = [(x, y) for x in states_of(a.atom) for y in states_of(b.atom)]
+        channels = sum(abs(x.m + y.m - a.m - b.m) <= wave for x, y in pairs for wave in (0, 2))
+        if channels <= MAX_CHANNELS and (a != b or a.atom.is_boson):
+            collision = Collision(str(a), str(b), lmax=2, potential=starting_potential(*atoms).name)
+            sweeps.append(Sweep(collision, (1, 1000, 10_000), sample=(2, 1)))
+    return sweeps
+
 
 SEARCH = RB87._replace(lmax=2)
 SEARCH_RANGE_G = (300.0, 1100.0)

@@ -31,7 +31,9 @@ from jaxqdt.propagation.reference import (
     starting_pair,
     unit_pair,
 )
+from jaxqdt.propagation.tree import from_wall_by_pairs
 from jaxqdt.propagation.weak_coupling import Stretches, uncoupled_solutions, weak_chain
+from jaxqdt.support import devices
 from jaxqdt.support.arrays import Array
 from jaxqdt.support.linalg import invert, multiply
 
@@ -66,9 +68,10 @@ class _AtMatch(NamedTuple):
 
 
 def short_range(zone: Zone, channels: Channels, point: Point) -> ShortRange:
-    regular = from_wall(inner_transfer(zone, channels, point))
-    inverse = invert(regular.log_derivative + 1j * TYPICAL_PHASE * jnp.eye(len(channels.l)))
-    return ShortRange(inverse.matrix, jnp.pi * regular.nodes + inverse.log_det.imag)
+    transfer = inner_transfer(zone, channels, point)
+    y, nodes = from_wall_by_pairs(transfer) if devices.is_accelerator() else from_wall(transfer)[:2]
+    inverse = invert(y + 1j * TYPICAL_PHASE * jnp.eye(len(channels.l)))
+    return ShortRange(inverse.matrix, jnp.pi * nodes + inverse.log_det.imag)
 
 
 def at_match(inside: ShortRange, point: Point) -> _AtMatch:

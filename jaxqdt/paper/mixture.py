@@ -13,6 +13,7 @@ from jaxqdt.paper.comparison import FIGURE_DPI, Row, gauss
 from jaxqdt.plots.canvas import COLOURS, GUIDE, LABELS, new_figure, save
 from jaxqdt.plots.lengths import draw_lengths
 from jaxqdt.propagation.settings import Settings
+from jaxqdt.support.progress import counted
 
 # The closed channels that the paper keeps, and the two of the same M_F that it drops.
 KEPT = (
@@ -101,17 +102,14 @@ def triplet(folder: Path) -> list[Row]:
 
 
 def thermal_lines(folder: Path) -> list[Row]:
-    """The rate summed over m_l, with spin-spin coupling inside the entrance's M_F only.
-
-    That basis is several times quicker than the full one and makes m_l and -m_l alike. It has no dipolar loss, but the
-    rate of forming the resonant state hardly depends on how that state decays.
-    """
+    """The collision rate, elastic plus dipolar loss, summed over all five m_l in the full basis."""
     field = np.concatenate([np.arange(417, 422.2, 0.05), np.arange(422.2, 423.3, 0.004)])
     temperatures, settings = np.array([*_PEAKS_SEEN]), Settings(accuracy=1e-4)
-    rates = {}
-    for ml in _PROJECTIONS:
-        pair = mixture(ml=ml, lmax=2, keep=KEPT + DROPPED)
-        rates[abs(ml)] = (2 if ml else 1) * thermal_rates(pair, field, temperatures, settings=settings).k_el_cm3_s
+    rates, loss = dict.fromkeys(range(3), np.zeros(1)), np.zeros(1)
+    for ml in counted(range(-2, 3), "m_l", 5):
+        found = thermal_rates(mixture(ml=ml, lmax=2), field, temperatures, settings=settings)
+        rates[abs(ml)] = rates[abs(ml)] + found.k_el_cm3_s + found.k_inel_cm3_s
+        loss = loss + found.k_inel_cm3_s
     total = np.sum(list(rates.values()), axis=0)
 
     figure, panels = new_figure("The thermally averaged line, with spin-spin coupling", 1, len(temperatures))
@@ -121,11 +119,13 @@ def thermal_lines(folder: Path) -> list[Row]:
         for ml, rate in rates.items():
             panel.fill_between(field, rate[:, i], color=COLOURS[ml], alpha=0.45, linewidth=0, label=f"$|m_l| = {ml}$")
         panel.plot(field, total[:, i], color="black", label="sum")
+        panel.plot(field, loss[:, i], color="black", linestyle=":", label="of which loss")
         left = field[total[:, i] > 1e-3 * total[:, i].max()][0]
         panel.set(title=f"{temperature:g} µK", xlabel=LABELS["field_G"], xlim=(left, field[-1]), ylim=(0, None))
         panel.locator_params("x", nbins=6)
         peaks = maxima(field, total[:, i])
-        note = "Two-body collision rate, without dipolar loss. It peaks below the measured field." * (i == 0)
+        share = loss[total[:, i].argmax(), i] / total[:, i].max()
+        note = f"Two-body collision rate in all five m_l. Dipolar loss is {share:.0%} of it at the highest peak."
         rows.append(Row(f"thermal line at {temperature:g} uK: peaks", "", f"{len(peaks)}: {gauss(peaks)}", seen, note))
     panels[0].set_ylabel("Collision rate (cm$^3$/s)")
     panels[0].legend(loc="upper left")
@@ -168,7 +168,7 @@ def _draw_against_field(cases: dict[str, tuple[Pair, float]], path: Path) -> Non
         top, middle, bottom = panels[column :: len(cases)]
         field = peak + np.linspace(-0.3, 0.3, 600)
         out = scatter(pair, field, _ENERGY_UK)
-        beta = (2 * pair._structure.mass * pair.params["C6"]) ** 0.25
+        beta = (2 * pair.structure.mass * pair.params["C6"]) ** 0.25
         top.plot(field, out.T2)
         top.set(title=f"{name}: peak at {peak:.2f} G", ylabel=LABELS["T2"], xlim=field[[0, -1]])
         middle.plot(field, out.sigma_el_cm2)

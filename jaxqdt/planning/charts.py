@@ -24,6 +24,7 @@ TIGHT = 1e-4  # times the accuracy: the doubt aimed at when the points are not k
 STRIP_WIDTH = 2.0  # in the energy's coordinate, where it is a factor of 55
 SLIVERS = (1e-3, 1e-3)  # half the width of an axis that is there only to be differentiated along
 _SLIVER_NODES = 6
+_LOOSE, _LOOSE_SHARE = 5e-5, 0.63  # a chart that may have this much doubt takes this share of the nodes
 _FEW_NODES = 12  # serve a short range
 _SHORT = (0.2, 0.3)  # of the lattice's spacing, and of a strip
 _K_UNIT = 0.02  # over the range of the potential; s waves hardly change below it
@@ -96,6 +97,9 @@ def make_chart(solver: Solver, field: Span, energy: Span, doubt: float | None = 
     """A chart, and the values at its nodes if it has any. Without `doubt`, that is set by the number of points."""
     scale, accuracy = energy_scale(solver, energy.range), solver.settings.accuracy
     sides = _field_side(solver, field, energy), _energy_side(solver, field, energy, scale)
+    for side in sides:
+        if (doubt or 0) > _LOOSE and side.nodes > _SLIVER_NODES:
+            side.nodes = round(_LOOSE_SHARE * side.nodes)
     exits = exit_channels(solver, field.range, energy.high) if energy.low >= 0 else np.zeros(0, int)
     chart = Chart(([], []), (sides[0].nodes, sides[1].nodes), [], scale, exits)
     cost = np.prod(chart.nodes)

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from jaxqdt.propagation.equations import Channels, Point, Zone
 from jaxqdt.propagation.free_waves import Boundary
 from jaxqdt.propagation.numerov import by_step, kick
+from jaxqdt.support import devices
 from jaxqdt.support.arrays import Array
 
 # A closed channel that decays faster than this per step is empty where it does, so its Q may be capped.
@@ -113,7 +114,7 @@ def propagate_reference(start: Pair, q: Float[Array, "node channel"], is_open: A
         return inner, (before < 0) != (after < 0)
 
     def block(pair: Pair, kicks: Array) -> tuple[Pair, tuple[Array, Array]]:
-        pair, crossed = jax.lax.scan(step, pair, kicks, reverse=True)
+        pair, crossed = jax.lax.scan(step, pair, kicks, reverse=True, unroll=devices.is_accelerator())
         pair, log_scale = _rescaled(pair, is_open)
         return pair, (log_scale, crossed.sum(axis=0))
 

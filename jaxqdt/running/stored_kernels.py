@@ -16,6 +16,7 @@ import jaxlib
 
 from jaxqdt.files.atomic import replacing
 from jaxqdt.running.fingerprint import fingerprint, modules_behind
+from jaxqdt.support import devices
 from jaxqdt.support.compiler import compiler_options
 from jaxqdt.support.progress import stage
 from jaxqdt.support.tracing import at_once
@@ -33,7 +34,7 @@ def compiled(function: Callable[..., Any], static: tuple, arguments: tuple) -> C
     """function(*static, *arguments), ready to call on the leaves of such arguments."""
     leaves, tree = jax.tree.flatten(arguments)
     shapes = tuple((leaf.shape, leaf.dtype.str) for leaf in leaves)
-    key = (function, static, tree, shapes, jax.config.read("jax_disable_most_optimizations"))
+    key = (function, static, tree, shapes, jax.config.read("jax_disable_most_optimizations"), devices.is_accelerator())
     with _locks.setdefault(key, threading.Lock()):
         if key not in _loaded:
             with stage("compiling"):
@@ -64,7 +65,13 @@ def _folder() -> Path | None:
 def _name(code: list[Callable[..., Any]], static: tuple, tree: Any, shapes: tuple) -> str:
     options = [part for part in static if not callable(part)]
     config: Any = jax.config
-    library = (jax.__version__, jaxlib.__version__, jax.default_backend(), config.jax_default_matmul_precision)
+    library = (
+        jax.__version__,
+        jaxlib.__version__,
+        jax.default_backend(),
+        devices.is_accelerator(),
+        config.jax_default_matmul_precision,
+    )
     call = repr((options, str(tree), shapes, library)).encode()
     return hashlib.sha256(b"".join([*map(fingerprint, code), call])).hexdigest()
 

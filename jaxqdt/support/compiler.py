@@ -16,3 +16,4 @@ def apply_to_whole_process() -> None:
     flags = os.environ.get("XLA_FLAGS", "")
     ours = [f"--{name}={str(value).lower()}" for name, value in compiler_options().items() if name not in flags]
     os.environ["XLA_FLAGS"] = " ".join([*ours, flags]).strip()
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # NumPy's idle threads spin, and take cores from the kernels

@@ -9,3 +9,7 @@ def accelerator_bytes() -> int | None:
     """The memory of one device, or None for a CPU."""
     device = jax.local_devices()[0]
     return None if device.platform == "cpu" else (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_BYTES)
+
+
+def is_accelerator() -> bool:
+    return accelerator_bytes() is not None

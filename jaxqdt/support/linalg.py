@@ -48,7 +48,8 @@ def invert(matrix: Array, pivoting: bool = False) -> Inverse:
         work = jnp.where(is_chosen[:, None], row, jnp.where(index == k, 0, work) - column[:, None] * row)
         return (work, used | is_chosen if pivoting else used), (pivot, chosen)
 
-    (work, _), (pivots, order) = jax.lax.scan(eliminate, (matrix, index < 0), index)
+    unroll = devices.is_accelerator() and len(matrix) <= _SMALL
+    (work, _), (pivots, order) = jax.lax.scan(eliminate, (matrix, index < 0), index, unroll=unroll)
     changes = jnp.zeros(())
     if pivoting:
         work = work[order][:, jnp.argsort(order)]
@@ -103,7 +104,7 @@ class Stack:
     def in_groups(self, function: Callable[[Any], Any], steps: Any) -> Any:
         """function(steps) for arrays (step, block, ...). A CPU takes as many blocks at a time as its cache holds."""
         blocks = jax.tree.leaves(steps)[0].shape[1]
-        if self.blocks_last or devices.accelerator_bytes() is not None:
+        if self.blocks_last or devices.is_accelerator():
             return function(steps)
         group = max(n for n in (1, 2, 4, 8) if n == 1 or (blocks % n == 0 and n * self.size**2 <= _CACHED_ELEMENTS))
         grouped = jax.tree.map(lambda leaf: leaf.reshape(len(leaf), -1, group, *leaf.shape[2:]).swapaxes(0, 1), steps)

@@ -3,8 +3,9 @@
 import os
 import sys
 from argparse import Namespace
+from functools import partial
 
-from jaxqdt.benchmark.cases import CASES
+from jaxqdt.benchmark.cases import CASES, drawn
 from jaxqdt.benchmark.peer import Peer
 from jaxqdt.benchmark.processes import run_job
 from jaxqdt.benchmark.table import NOTES, Row, heading, table
@@ -21,13 +22,14 @@ def run(options: Namespace) -> None:
         raise InputError("the benchmark cannot measure memory on this system. Run it on Linux, macOS or WSL.")
 
     print(heading(run_job("devices").result, peer is not None), flush=True)
+    cases = CASES | {"drawn": partial(drawn, getattr(options, "seed", 0))}
     rows: list[tuple[str, Row]] = []
     failures = []
     try:
         for number, name in enumerate(names, 1):
             print(f"timing {name} ({number} of {len(names)})", file=sys.stderr, flush=True)
             try:
-                for row in CASES[name](peer):
+                for row in cases[name](peer):
                     rows.append((name, row))
             except CalculationError as error:
                 failures.append(f"{name}: {error}")

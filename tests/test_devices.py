@@ -1,0 +1,116 @@
+"""The programs that an accelerator would run, and several devices at once. No accelerator is needed."""
+
+import json
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import jaxqdt as qdt
+from jaxqdt.cli.main import main
+from jaxqdt.matching.mqdt import short_range
+from jaxqdt.planning.layout import solver_for
+from jaxqdt.running import batching
+from jaxqdt.support import devices
+
+MEMORY = 8 << 30
+
+
+@pytest.fixture
+def accelerator(monkeypatch):
+    """Shapes and schedules become those of a device with this much memory."""
+    monkeypatch.setattr(devices, "accelerator_bytes", lambda: MEMORY)
+
+
+def sequential_steps(jaxpr):
+    """The passes through loop bodies that must follow one another. A branch or an open loop would block the host."""
+    steps = 0
+    for equation in jaxpr.eqns:
+        assert equation.primitive.name not in ("cond", "while") and "callback" not in equation.primitive.name
+        inner = sum(
+            sequential_steps(getattr(each, "jaxpr", each)) for each in equation.params.values() if hasattr(each, "eqns")
+        )
+        if equation.primitive.name == "scan":
+            length, unroll = equation.params["length"], equation.params["unroll"]
+            inner = length * inner + (0 if unroll is True or unroll == 0 or unroll >= length else length)
+        steps += inner
+    return steps
+
+
+@pytest.fixture
+def programs(monkeypatch, accelerator):
+    """Each program that is launched, exported for CUDA: its name, sequential steps and peak bytes."""
+    seen, compiled = {}, batching.compiled
+
+    def exporting(function, static, arguments):
+        kernel, key = compiled(function, static, arguments), (static, str(jax.tree.map(np.shape, arguments)))
+        if key not in seen:
+            traced = jax.jit(lambda *arguments: function(*static, *arguments)).trace(*arguments)
+            text = traced.lower(lowering_platforms=("cuda",)).as_text()
+            assert not any(word in text for word in ("callback", "custom_call", "stablehlo.case", "stablehlo.if"))
+            memory = kernel.memory_analysis()
+            peak = memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
+            seen[key] = (static[0].__name__, sequential_steps(traced.jaxpr), peak)
+        return kernel
+
+    monkeypatch.setattr(batching, "compiled", exporting)
+    return seen
+
+
+@pytest.mark.core
+@pytest.mark.usefixtures("quick_compiler")
+def test_the_programs_of_scan_and_resonances_suit_an_accelerator(programs, capsys):
+    pair = ["Rb85:2,-2", "Rb85:2,-2", "--potential", "Rb2-unretarded", "--format", "csv"]
+    assert main(["scan", *pair, "--field", "150:160:2000"]) == 0
+    capsys.readouterr()
+    assert main(["resonances", *pair, "--field", "150:160", "--energy", "1nK"]) == 0
+    pole = float(capsys.readouterr().out.splitlines()[1].split(",")[0])
+    assert pole == pytest.approx(154.72494, abs=1e-3)  # from the reference table
+    names, steps, peaks = zip(*programs.values(), strict=True)
+    assert {"short_range", "boundary", "read_grid", "outer_integrals", "inner_integrals"} <= set(names)
+    assert max(count for name, count in zip(names, steps, strict=True) if name == "short_range") < 20
+    assert max(steps) < 600 and max(peaks) < MEMORY / 4
+
+
+def test_a_chunk_of_a_large_basis_stays_inside_the_memory_budget(accelerator):
+    pair = qdt.Pair("Rb87:1,1", "Rb87:1,1", lmax=4, potential="Rb2")
+    solver = solver_for(pair, qdt.Settings(), (500, 500), (0, 0))
+    cost = solver.cost(solver.grid.inner_blocks, 1, "")
+    width = batching.chunk_width(10_000, cost)
+    assert batching.chunk_width(1, cost) == 1 < width < 10_000
+    shared, points = (solver.inner_zone, solver.channels), solver.points(np.full(width, 500.0), np.zeros(width))
+    traced = jax.jit(jax.vmap(lambda point: short_range(*shared, point))).trace(points)
+    assert "stablehlo.while" in traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert sequential_steps(traced.jaxpr) < 12 + 11 * 60
+    assert traced.lower().compile().memory_analysis().temp_size_in_bytes < MEMORY / 4
+
+
+EIGHT_DEVICES = """
+import json, jax, numpy as np, jaxqdt as qdt
+jax.config.update("jax_disable_most_optimizations", True)
+model, field = qdt.two_channel_rb85(), np.linspace(160, 175, 1600)
+plan = qdt.plan(model, (160, 175))
+length = lambda c6: qdt.scatter(plan.replace(C6=c6), field).scattering_length_bohr.real.mean()
+program = jax.jit(jax.value_and_grad(length)).lower(model.params["C6"]).compile()
+plain = qdt.scatter(model, field).scattering_length_bohr.real.mean()
+print(json.dumps([plain, *map(float, program(model.params["C6"])), "all-reduce" in program.as_text()]))
+"""
+
+
+@pytest.mark.core
+def test_eight_devices_share_values_and_gradients():
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "8"}
+    done = subprocess.run([sys.executable, "-c", EIGHT_DEVICES], env=environment, capture_output=True, text=True)
+    assert not done.returncode, done.stderr
+    plain, planned, slope, is_shared = json.loads(done.stdout)
+
+    def length(shift):
+        model = qdt.two_channel_rb85()
+        moved = model.replace(C6=model.params["C6"] + shift)
+        return qdt.scatter(moved, np.linspace(160, 175, 1600)).scattering_length_bohr.real.mean()
+
+    assert is_shared and [plain, planned] == pytest.approx([length(0)] * 2, rel=1e-8)
+    assert slope == pytest.approx((length(1e-3) - length(-1e-3)) / 2e-3, rel=1e-5)
