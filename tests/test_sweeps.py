@@ -1,6 +1,5 @@
 """The fast sweep against the direct path, parameter axes, thermal averages and devices."""
 
-
 import jax
 import numpy as np
 import pytest

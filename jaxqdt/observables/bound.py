@@ -24,7 +24,8 @@ from jaxqdt.potentials import notices
 from jaxqdt.propagation.settings import Settings
 from jaxqdt.running.layout import Range
 from jaxqdt.running.solver import Solver
-from jaxqdt.support.arrays import Array, blanked, constant, namespace
+from jaxqdt.support.arrays import Array, constant, namespace
+from jaxqdt.support.flagging import blanked
 from jaxqdt.support.inputs import as_known, as_real
 from jaxqdt.support.limits import MAX_DEPTH_MHZ, check_points
 from jaxqdt.support.tracing import at_once, is_hidden, is_traced, plain

@@ -12,7 +12,8 @@ from jaxqdt.planning.crossings import Crossing
 from jaxqdt.planning.levels import LevelSearch
 from jaxqdt.running.conditions import energy_below
 from jaxqdt.running.states import States
-from jaxqdt.support.arrays import Array, blanked, namespace
+from jaxqdt.support.arrays import Array, namespace
+from jaxqdt.support.flagging import blanked
 from jaxqdt.support.units import MHZ
 
 

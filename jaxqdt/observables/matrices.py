@@ -21,7 +21,8 @@ from jaxqdt.observables.scattering import cross_section, speed
 from jaxqdt.propagation.settings import Settings
 from jaxqdt.running.batching import Cost, map_points
 from jaxqdt.running.solver import Solver
-from jaxqdt.support.arrays import Array, blanked, namespace, squared_modulus
+from jaxqdt.support.arrays import Array, namespace, squared_modulus
+from jaxqdt.support.flagging import blanked
 from jaxqdt.support.limits import MAX_POINTS_IN_MEMORY, check_points
 from jaxqdt.support.units import MICROKELVIN
 

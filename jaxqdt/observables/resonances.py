@@ -26,7 +26,8 @@ from jaxqdt.planning.searches import Target, field_search, search_in_field
 from jaxqdt.propagation.settings import Settings
 from jaxqdt.running.layout import Range
 from jaxqdt.running.poles import nearby_zero
-from jaxqdt.support.arrays import Array, blanked, namespace, overwrite, ratio
+from jaxqdt.support.arrays import Array, namespace, overwrite, ratio
+from jaxqdt.support.flagging import blanked
 from jaxqdt.support.inputs import as_real
 from jaxqdt.support.tracing import at_once, is_hidden, is_traced, known_value
 from jaxqdt.support.units import MEAN_LENGTH, MHZ

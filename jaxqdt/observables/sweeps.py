@@ -17,7 +17,8 @@ from jaxqdt.running.layout import Range
 from jaxqdt.running.parts import Probabilities
 from jaxqdt.running.reading import CONVERGED, read
 from jaxqdt.running.solver import Solver
-from jaxqdt.support.arrays import Array, blanked, fused, namespace, overwrite
+from jaxqdt.support.arrays import Array, fused, namespace, overwrite
+from jaxqdt.support.flagging import blanked
 from jaxqdt.support.progress import stage
 from jaxqdt.support.tracing import at_once, is_hidden, is_staging, is_traced, known_value, plain, settle
 from jaxqdt.support.units import MICROKELVIN

@@ -19,7 +19,8 @@ from jaxqdt.propagation.settings import Settings
 from jaxqdt.running.charts import fill
 from jaxqdt.running.solver import Solver
 from jaxqdt.running.thermal import averages
-from jaxqdt.support.arrays import Array, blanked, constant, namespace
+from jaxqdt.support.arrays import Array, constant, namespace
+from jaxqdt.support.flagging import blanked
 from jaxqdt.support.inputs import as_real, as_whole
 from jaxqdt.support.interpolation import Axis
 from jaxqdt.support.limits import MAX_ENERGY_UK, check_points, check_size

@@ -18,7 +18,8 @@ from jaxqdt.planning.roots import stencils_for
 from jaxqdt.planning.searches import STENCIL_G, Target, field_search, search_in_field
 from jaxqdt.propagation.settings import Settings
 from jaxqdt.running.conditions import length_mismatch, length_parts
-from jaxqdt.support.arrays import Array, blanked
+from jaxqdt.support.arrays import Array
+from jaxqdt.support.flagging import blanked
 from jaxqdt.support.inputs import as_known, as_real
 from jaxqdt.support.tracing import at_once, is_traced, plain
 

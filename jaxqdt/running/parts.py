@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float
 
 from jaxqdt.running.solver import Solver
-from jaxqdt.support.arrays import Array, blanked, constant, fused, namespace, squared_modulus
+from jaxqdt.support.arrays import Array, constant, fused, namespace, squared_modulus
+from jaxqdt.support.flagging import blanked
 
 
 class Parts(NamedTuple):

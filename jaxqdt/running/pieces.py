@@ -6,6 +6,7 @@ takes this root of the distance from the nearest one as its coordinate, in which
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -68,10 +69,10 @@ def in_a_row(pieces: list[Piece], length: int) -> Piece:
 
 
 def locate(row: Piece, x: Float[Array, "point"]) -> tuple[Int[Array, "point"], Float[Array, "point"]]:
-    """The piece of each point, and its position in it. A point outside is moved to the nearer end."""
+    """The piece of each point, and its position in it. A point outside is moved into the nearest piece."""
     index = jnp.minimum(jnp.searchsorted(row.high, x, method="compare_all"), jnp.argmax(row.high))
     unit = Piece(*(part[index] for part in row)).to_unit(x)
-    return index, jnp.where(holds(row, x), unit, 0.0)
+    return index, unit + jax.lax.stop_gradient(jnp.where(holds(row, x), 0.0, -unit))
 
 
 def holds(row: Piece, x: Array) -> Bool[Array, "point"]:

@@ -50,11 +50,6 @@ def concatenate(trees: list) -> Any:
     return sys.modules["jax"].tree.map(lambda *leaves: namespace(leaves).concatenate(leaves), *trees)
 
 
-def blanked(array: Array, ok: Array) -> Array:
-    """NaN for the entries, along the leading axes, that are not ok."""
-    return array * namespace(ok).where(ok, 1.0, np.nan).reshape(ok.shape + (1,) * (array.ndim - ok.ndim))
-
-
 @fused()
 def ratio(top: Array, bottom: Array) -> Array:
     """NaN where it has no meaning, without letting that NaN into the derivatives of other entries."""

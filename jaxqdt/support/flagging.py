@@ -1,0 +1,54 @@
+"""NaN for results that are flagged, in their derivatives too.
+
+Multiplying by NaN would spoil the reverse-mode gradient of every other result, since zero times NaN is NaN. Selecting
+would give a flagged result a plausible derivative of zero. So the derivative is NaN only where one is asked for.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from jaxqdt.support.arrays import Array, namespace
+
+_spoil = Primitive("jaxqdt_spoil")
+
+
+def blanked(array: Array, ok: Array) -> Array:
+    """NaN for the entries, along the leading axes, that are not ok."""
+    ok = ok.reshape(ok.shape + (1,) * (array.ndim - ok.ndim))
+    return array * np.where(ok, 1.0, np.nan) if namespace(array, ok) is np else _blanked(array, ok)
+
+
+@jax.jit
+def _blanked(array: Array, ok: Array) -> Array:
+    array, ok = jnp.broadcast_arrays(array, ok)
+    return _spoil.bind(array, ok) + jnp.where(ok, 0, _nan_like(array))
+
+
+def _nan_like(array: Array) -> Array:
+    return jnp.full((), complex(np.nan, np.nan) if jnp.iscomplexobj(array) else np.nan, array.dtype)
+
+
+def _spoilt(array: Array, ok: Array) -> Array:
+    return jnp.where(ok | (array == 0), array, _nan_like(array))
+
+
+def _batch(operands: tuple[Array, Array], axes: tuple[int | None, int | None]) -> tuple[Array, int]:
+    leading = (x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(operands, axes, strict=True))
+    return _spoil.bind(*jnp.broadcast_arrays(*leading)), 0
+
+
+def _transpose(cotangent: Any, _: Any, ok: Array) -> tuple[Array | None, None]:
+    return None if isinstance(cotangent, ad.Zero) else _spoil.bind(cotangent, ok), None
+
+
+_spoil.def_impl(_spoilt)
+_spoil.def_abstract_eval(lambda array, _: array)
+mlir.register_lowering(_spoil, mlir.lower_fun(_spoilt, multiple_results=False))
+ad.defjvp(_spoil, lambda tangent, _, ok: _spoil.bind(tangent, ok), None)
+ad.primitive_transposes[_spoil] = _transpose
+batching.primitive_batchers[_spoil] = _batch
