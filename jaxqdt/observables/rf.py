@@ -18,7 +18,8 @@ from jaxqdt.propagation.settings import Settings
 from jaxqdt.running.quadrature import quadrature, uneven_weights
 from jaxqdt.running.resampling import resampled
 from jaxqdt.running.solver import Solver
-from jaxqdt.support.arrays import Array, blanked, namespace, squared_modulus
+from jaxqdt.support.arrays import Array, namespace, squared_modulus
+from jaxqdt.support.flagging import blanked
 from jaxqdt.support.inputs import as_known, as_real
 from jaxqdt.support.limits import MAX_DEPTH_MHZ, check_points
 from jaxqdt.support.progress import counted
