@@ -27,6 +27,7 @@ RECIPES = tomllib.loads((HERE / "calibration.toml").read_text(encoding="utf-8"))
 FIRST_MODEL_ERROR_G = 0.1
 SETTLED = 0.03  # a model error from a few dozen rows is itself known to no better than a tenth
 MOST_ROUNDS = 8
+CHEAP_LMAX = 2  # beyond it, a predicted row is listed without its error bar
 PRECISE_G = 0.1  # the quoted rms miss is over rows as good as this, or it would be the measurements' own
 
 
@@ -138,7 +139,7 @@ def calibrate(name: str) -> None:
 
 
 def compare(name: str) -> None:
-    """Search for every row afresh, on the starting potential and on the file as written."""
+    """Search for every row afresh on the file as written, and for the fitted ones on the starting potential too."""
     path, window = PACKAGED / f"{name}.toml", RECIPES[name]["window_G"]
     potential = Potential(f"{name}-calibrated", tomllib.loads(path.read_text(encoding="utf-8")))
     record, (fitted, predicted) = potential.document["fit"], read_rows(RECIPES[name])
@@ -150,8 +151,8 @@ def compare(name: str) -> None:
         )
         quoted += [before.miss_G] * stored["in_rms_miss"]
     for row, reason in predicted:
-        before, after = miss_of(row, name, window, sigma=False), miss_of(row, potential, window)
-        table.append(row_cells(row, "predicted" + f": {reason}" * bool(reason), before.miss_G, after))
+        after = miss_of(row, potential, window, sigma=(row.lmax or 0) <= CHEAP_LMAX)
+        table.append(row_cells(row, "predicted" + f": {reason}" * bool(reason), np.nan, after))
     record["rms_miss_before_G"] = rms(np.array(quoted))
     potential.save(path)
     write_page(potential, table)
@@ -176,7 +177,8 @@ Parameters are in atomic units. The model error is {record["model_error_G"]:g} G
 {markdown(parameters)}
 
 A miss is computed less measured, in gauss; for a binding energy it is that of the field at which the level has this
-energy. "Before" is the miss of `{name}`. **A row marked model-recalled was written from a language model's memory.**
+energy, to first order. "Before" is the miss of `{name}`.
+**A row marked model-recalled was written from a language model's memory.**
 
 {markdown(table)}
 """

@@ -14,7 +14,6 @@ from jaxqdt.observables.resonances import pole_fields
 from jaxqdt.observables.uncertainty import fields_where_sigma_G
 
 DEPTHS = 3  # a level is looked for down to this many times its measured energy
-FIELDS_EACH_SIDE = 12
 
 
 class Miss(NamedTuple):
@@ -28,7 +27,7 @@ def miss_of(row: qdt.Measurement, potential: Any, window_G: float = 4.0, *, sigm
     """The miss of the nearest root of the row's kind. It is much quicker without its sigma."""
     pair = qdt.Pair(row.state_a, row.state_b, l=row.l, ml=row.ml or 0, lmax=row.lmax, potential=potential)
     if row.kind == "binding":
-        return Miss(_field_of_level(pair, row, window_G) - row.field_G)
+        return _miss_of_level(pair, row)
     for reach in (window_G / 8, window_G):  # a narrow search is quicker, and usually enough
         near = (max(row.field_G - reach, 0), row.field_G + reach)
         if row.kind == "zero":
@@ -46,22 +45,14 @@ def miss_of(row: qdt.Measurement, potential: Any, window_G: float = 4.0, *, sigm
     return Miss()
 
 
-def _field_of_level(pair: qdt.Pair, row: qdt.Measurement, window_G: float) -> float:
-    """Where a level has the measured energy. The square root of its depth is nearly linear in the field."""
-    offsets = window_G * np.geomspace(1e-3, 1, FIELDS_EACH_SIDE)
-    fields = row.field_G + np.concatenate([-offsets[::-1], [0], offsets])
-    for _ in range(2):  # the second pass fills the interval that the first found
-        levels = qdt.bound_levels(pair, fields, depth_MHz=-DEPTHS * row.energy_MHz)
-        at = [np.asarray(levels.energy_MHz)[np.asarray(levels.field_G) == field] for field in fields]
-        nearest = np.array([min(energies, key=lambda e: abs(e - row.energy_MHz), default=np.nan) for energies in at])
-        excess = np.sqrt(-nearest) - np.sqrt(-row.energy_MHz)
-        crossings = np.flatnonzero(excess[:-1] * excess[1:] <= 0)
-        if not crossings.size:
-            return np.nan
-        i = crossings[np.abs(fields[crossings] - row.field_G).argmin()]
-        root = fields[i] - excess[i] * (fields[i + 1] - fields[i]) / (excess[i + 1] - excess[i])
-        fields = np.linspace(fields[i], fields[i + 1], len(fields))
-    return root
+def _miss_of_level(pair: qdt.Pair, row: qdt.Measurement) -> Miss:
+    """The miss in field, from one level and its slope. The square root of its depth is nearly linear in the field."""
+    levels = qdt.bound_levels(pair, row.field_G, depth_MHz=-DEPTHS * row.energy_MHz)
+    if not len(levels.energy_MHz):
+        return Miss()
+    nearest = np.abs(levels.energy_MHz - row.energy_MHz).argmin()
+    kappa, slope = np.sqrt(-levels.energy_MHz[nearest]), levels.moment_MHz_per_G[nearest]
+    return Miss(2 * kappa * (kappa - np.sqrt(-row.energy_MHz)) / slope, abs(levels.sigma_MHz[nearest] / slope))
 
 
 def row_cells(row: qdt.Measurement, use: str, before_G: float, now: Miss, left_out_G: float = np.nan) -> dict[str, str]:
