@@ -164,3 +164,10 @@ def test_the_weak_spin_spin_term_leaves_a_p_waves_volume_and_width_as_they_were(
 def test_the_weak_spin_spin_term_leaves_the_effective_range_as_it_was():
     plain, split = (qdt.effective_range(rb87(lmax=lmax), 500.0) for lmax in (None, 2))
     assert split == pytest.approx(plain, rel=5e-3)
+
+
+def test_a_level_is_listed_once_and_keeps_its_name_as_a_lower_threshold_sinks_past_it():
+    pair = qdt.Pair("Rb87:1,1", "Rb87:1,-1", potential="Rb2-unretarded")
+    found = qdt.bound_levels(pair, [400.0, 410.0, 412.0, 414.0, 430.0], depth_MHz=30)
+    assert found.level.tolist() == [1] * 5
+    assert np.isnan(found.width_MHz[0]) and found.width_MHz[-1] > 0

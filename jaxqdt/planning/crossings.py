@@ -95,13 +95,9 @@ def _vertex(left: _Split, right: _Split) -> _Split:
     return _Split(field, left.middle + share * (right.middle - left.middle), np.sqrt(max(square, 0.0)), 0.0)
 
 
-def _taken_off(left: _Split, right: _Split) -> float:
-    """The share of the smaller square that the parabola takes off."""
-    return 1 - (_vertex(left, right).size / max(min(left.size, right.size), 1e-300)) ** 2
-
-
 def _is_settled(left: _Split, right: _Split) -> bool:
-    return abs(_taken_off(left, right)) < _SETTLED or right.field - left.field < _NARROWEST_G
+    least = min(left.size, right.size) ** 2
+    return abs(least - _vertex(left, right).size ** 2) <= _SETTLED * least or right.field - left.field < _NARROWEST_G
 
 
 def _drop_unresolved(lines: LevelLines, added: list[float]) -> None:

@@ -106,12 +106,21 @@ class LevelLines:
         fields = self.fields.tolist()
         names = {fields[0]: 1 + np.arange(len(self.ladders[fields[0]].energy))}
         last = len(names[fields[0]])
+        lost: dict[int, float] = {}  # by name, the heights at which levels dissolved into a lower channel
         for left, right in pairwise(fields):
-            names[right] = np.zeros(len(self.ladders[right].energy), int)
+            before, after = self._scaled(left)[0], self._scaled(right)[0]
+            names[right] = np.zeros(len(after), int)
             for i, j in self._links(left, right):
-                if j is not None:
-                    last += i is None
-                    names[right][j] = last if i is None else names[left][i]
+                if j is None:
+                    if self._inside(before[i]) > _END_LENIENCE * FOR_LINES:
+                        lost[names[left][i]] = before[i]
+                elif i is not None:
+                    names[right][j] = names[left][i]
+                elif again := [name for name, height in lost.items() if abs(height - after[j]) < FOR_LINES]:
+                    names[right][j] = again[-1]
+                    del lost[again[-1]]
+                else:
+                    names[right][j] = last = last + 1
         return names
 
     def names_at(self, fields: np.ndarray) -> np.ndarray:

@@ -78,12 +78,12 @@ class LevelSearch:
         else:
             roots = chart_roots(self.series, solver, fields, (0.0, np.sqrt(2 * solver.structure.mass * depth)))
         roots = [root for root in roots if abs(root.position.imag) <= BROADEST / scale]
-        return self._with_stencils(roots, STENCIL_KAPPA / scale)
+        return self._with_stencils(roots, fields, STENCIL_KAPPA / scale)
 
-    def _with_stencils(self, roots: list[Root], half_width: float) -> Guesses | None:
+    def _with_stencils(self, roots: list[Root], fields: np.ndarray, half_width: float) -> Guesses | None:
         if not roots:
             return None
-        roots = sorted(roots, key=lambda root: (root.search, -root.position.real))
+        roots = sorted(_without_echoes(self.solver, roots, fields), key=lambda root: (root.search, -root.position.real))
         deepest = np.sqrt(2 * self.solver.structure.mass * (self.depth + self.rim))
         return Guesses(np.array([root.search for root in roots]), *stencils_for(roots, half_width, (0.0, deepest)))
 
@@ -119,6 +119,17 @@ class LevelSearch:
 
     def labels(self, field: np.ndarray, energy: np.ndarray, norms: np.ndarray) -> tuple[str, ...]:
         return level_labels(self.solver, field, energy, norms)
+
+
+def _without_echoes(solver: Solver, roots: list[Root], fields: np.ndarray) -> list[Root]:
+    """A level just under a lower channel's threshold is seen from above it too, as a complex root with no decay."""
+    rows, kappa = np.array([root.search for root in roots]), np.array([root.position for root in roots])
+    suspects = np.flatnonzero(kappa.imag != 0)
+    if suspects.size:
+        suspects = suspects[solver.is_lossless(fields[rows[suspects]], energy_below(solver, kappa[suspects].real))]
+    is_real = kappa.imag == 0
+    echoes = {i for i in suspects if (abs(kappa[is_real & (rows == rows[i])] - kappa[i]) < 10 * roots[i].reach).any()}
+    return [root for i, root in enumerate(roots) if i not in echoes]
 
 
 def _chart_of(solver: Solver, fields: np.ndarray, depth: float) -> Series | None:

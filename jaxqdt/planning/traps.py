@@ -114,7 +114,7 @@ class TrapSearch(LevelSearch):
         # The gauge has a slight kink where it becomes constant, which a stencil should not reach across.
         kink, least = self._kappa(LOWEST_QUANTA * self.quantum), STENCIL_KAPPA / scale / 2
         roots = [root._replace(reach=min(root.reach, max(abs(root.position - kink), least))) for root in roots]
-        return self._with_stencils(list(filter(self._is_sharp, roots)), _STENCIL / scale)
+        return self._with_stencils(list(filter(self._is_sharp, roots)), fields, _STENCIL / scale)
 
     def _search(self, thresholds: np.ndarray) -> Search:
         """The pieces grow geometrically below the threshold, as the spacing of molecular levels does."""
