@@ -15,13 +15,15 @@ from jaxqdt.observables.spread import level_sigma
 from jaxqdt.observables.wavefunctions import normalised_waves, read_radii
 from jaxqdt.planning.crossings import find_crossings
 from jaxqdt.planning.design import ROAMING
-from jaxqdt.planning.following import follow_levels, levels_from_chart
+from jaxqdt.planning.followers import level_follower
 from jaxqdt.planning.layout import solver_for
 from jaxqdt.planning.level_lines import FOR_LINES, LevelLines, can_count, level_names
-from jaxqdt.planning.levels import DETUNING, FoundLevels, LevelSearch, level_solver
+from jaxqdt.planning.levels import LevelSearch, level_solver
 from jaxqdt.planning.traps import TrapSearch
 from jaxqdt.potentials import notices
 from jaxqdt.propagation.settings import Settings
+from jaxqdt.running.following import follow_levels, levels_from_chart
+from jaxqdt.running.found import DETUNING, FoundLevels
 from jaxqdt.running.layout import Range
 from jaxqdt.running.solver import Solver
 from jaxqdt.support.arrays import Array, constant, namespace
@@ -230,9 +232,8 @@ def _followed(
     system, known = _as_searched(system, search, request), plain(field)
     kappa, states, ok = found.kappa, found.states, np.ones(len(found.rows), bool)
     if has_moved or is_traced(system, field):
-        kappa, states, ok = follow_levels(
-            found, system, field[found.rows], field_slope=is_traced(field), has_moved=has_moved
-        )
+        follower = at_once(level_follower, found, is_traced(field))
+        kappa, states, ok = follow_levels(found, follower, system, field[found.rows], has_moved=has_moved)
     ok = ok if is_planned is None else ok & is_planned[found.rows]
     sigma = at_once(level_sigma, found, known[found.rows])
     names = at_once(level_names, search, found, tuple(known.tolist())) if names is None else names

@@ -16,10 +16,10 @@ from jaxqdt.observables.result import Result, static
 from jaxqdt.observables.wavefunctions import normalised_waves
 from jaxqdt.planning import table_doubt
 from jaxqdt.planning.layout import solver_for
-from jaxqdt.planning.levels import DETUNING
 from jaxqdt.planning.roots import Root, stencils_for
 from jaxqdt.propagation.settings import Settings
 from jaxqdt.running.conditions import along_kappa, energy_below
+from jaxqdt.running.found import DETUNING
 from jaxqdt.running.quadrature import quadrature
 from jaxqdt.running.solver import Solver
 from jaxqdt.support.arrays import Array, namespace, squared_modulus

@@ -66,9 +66,7 @@ class Plan(System):
     def is_as_planned(self) -> bool:
         """Whether the parameters are plainly those that the design was made for, so that its numbers still hold."""
         planned = self.design.system.params
-        return not is_traced(self) and all(
-            np.array_equal(known_value(self.params[name]), planned[name]) for name in planned
-        )
+        return not is_traced(self) and all(np.array_equal(plain(self.params[name]), planned[name]) for name in planned)
 
     def replace(self, **values: Array) -> Self:
         """The same design with other parameter values. An array of values adds a leading axis to every result."""
@@ -76,7 +74,7 @@ class Plan(System):
 
     def with_wave(self, l: int, ml: int) -> Self | None:
         design = self.design.in_wave(l, ml)
-        return design and type(self)(design, self.params)
+        return None if design is None else type(self)(design, self.params)
 
     def series(self, charted: Charted) -> Series:
         """One of the design's charts, filled in for the present parameters."""

@@ -20,10 +20,12 @@ from jaxqdt.observables.requests import (
 from jaxqdt.observables.result import Result, static
 from jaxqdt.observables.spread import resonance_sigmas
 from jaxqdt.observables.volumes import dipolar_volumes, has_dipolar_volume
-from jaxqdt.planning.following import Followed, follow_resonances
-from jaxqdt.planning.resonances import CONVERGED, WIDEST_LOSS_G, FoundResonances, find_resonances
+from jaxqdt.planning.followers import for_derivatives
+from jaxqdt.planning.resonances import CONVERGED, WIDEST_LOSS_G, find_resonances
 from jaxqdt.planning.searches import Target, field_search, search_in_field
 from jaxqdt.propagation.settings import Settings
+from jaxqdt.running.following import Followed, follow_resonances
+from jaxqdt.running.found import FoundResonances
 from jaxqdt.running.layout import Range
 from jaxqdt.running.poles import nearby_zero
 from jaxqdt.support.arrays import Array, namespace, overwrite, ratio
@@ -104,7 +106,8 @@ def resonances(
         return _none(describe(searcher))
     followed = None
     if is_traced(system, request.energy):
-        followed = follow_resonances(found, system, request.energy, energy_slope=is_traced(request.energy))
+        followers = at_once(for_derivatives, found, is_traced(request.energy))
+        followed = follow_resonances(found, followers, system, request.energy)
     return _table(system, found, followed)
 
 
@@ -149,7 +152,7 @@ def _of_plan(plan: Plan, request: _Request) -> Resonances:
     if plan.is_as_planned and not is_traced(request.energy):
         return _table(design.system, found, None)
     followers = design.resonance_followers(fields, energy, is_traced(request.energy))
-    return _table(plan.system, found, follow_resonances(found, plan.system, request.energy, followers=followers))
+    return _table(plan.system, found, follow_resonances(found, followers, plan.system, request.energy))
 
 
 def _none(about: tuple) -> Resonances:

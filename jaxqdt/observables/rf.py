@@ -13,8 +13,8 @@ from jaxqdt.observables.level_table import Levels
 from jaxqdt.observables.requests import describe, read_fields, searchable, solver_at, unplanned, warn_of_failures
 from jaxqdt.observables.result import Result, static
 from jaxqdt.observables.wavefunctions import normalised_waves
-from jaxqdt.planning.levels import DETUNING
 from jaxqdt.propagation.settings import Settings
+from jaxqdt.running.found import DETUNING
 from jaxqdt.running.quadrature import quadrature, uneven_weights
 from jaxqdt.running.resampling import resampled
 from jaxqdt.running.solver import Solver

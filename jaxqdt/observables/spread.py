@@ -5,9 +5,7 @@ from functools import lru_cache
 import numpy as np
 
 from jaxqdt.observables.uncertainty import has_uncertainty, model_error_G, principal_shifts
-from jaxqdt.planning.characters import StateLayout
-from jaxqdt.planning.levels import FoundLevels
-from jaxqdt.planning.resonances import FoundResonances
+from jaxqdt.running.found import FoundLevels, FoundResonances, StateLayout
 from jaxqdt.running.poles import expand
 from jaxqdt.running.solver import Solver
 from jaxqdt.running.states import States, energy_shift

@@ -1,6 +1,7 @@
 """The ways into a sweep: from a plan, or from a system, which is planned for whatever numbers can be seen."""
 
 from functools import lru_cache
+from typing import Any
 
 import jax
 import numpy as np
@@ -18,7 +19,6 @@ from jaxqdt.running.parts import Probabilities
 from jaxqdt.running.reading import CONVERGED, read
 from jaxqdt.running.solver import Solver
 from jaxqdt.support.arrays import Array, fused, namespace, overwrite
-from jaxqdt.support.flagging import blanked
 from jaxqdt.support.progress import stage
 from jaxqdt.support.tracing import at_once, is_hidden, is_staging, is_traced, known_value, plain, settle
 from jaxqdt.support.units import MICROKELVIN
@@ -70,12 +70,12 @@ def _where_zero(energy: Array, at_threshold: Probabilities, above: Probabilities
 def _every_point(solver: Solver, field: Array, energy: Array, is_allowed: Array = True) -> Probabilities:
     """Propagate each point, on a layout that was made without seeing them."""
     fields, energies = grid_points(field, energy)
-    *arrays, ok = propagated(solver, fields, energies, np.flatnonzero(~solver.channels.entrance))
+    found = propagated(solver, fields, energies, np.flatnonzero(~solver.channels.entrance))
     is_allowed &= (energy >= LEAST_ENERGY_UK * MICROKELVIN * (1 - 1e-12)) | (
         solver.structure.l[solver.structure.entrance] == 0
     )
-    ok = (ok & solver.serves(fields, energies)).reshape(len(field), len(energy)) & is_allowed
-    return Probabilities(*(blanked(array.reshape(ok.shape), ok) for array in arrays), ok)
+    ok = (found.ok & solver.serves(fields, energies)).reshape(len(field), len(energy)) & is_allowed
+    return Probabilities(*(array.reshape(ok.shape) for array in found)).served(ok)
 
 
 def sweep_system(system: System, field: Array, energy_uK: Array, settings: Settings) -> tuple[Probabilities, Solver]:
@@ -107,17 +107,15 @@ def _plan_for_hidden_fields(system: System, field: Array, energy: Array, setting
         (-settings.max_field_G, settings.max_field_G),
         tuple((name, float(value)) for name, value in system.params.items()),
     )
-    design = _design(type(system), system.structure, values, settings, fields, extent(energy, (0, 0)))
+    design = _design(system.of, system.structure, values, settings, fields, extent(energy, (0, 0)))
     doubt = np.asarray(design.sweep(False, False, False).series.doubt)
     return Plan(design, system.params) if (doubt <= CONVERGED * settings.accuracy).all() else None
 
 
 @lru_cache(maxsize=16)
-def _design(
-    kind: type[System], structure: object, values: tuple, settings: Settings, fields: Range, energies: Range
-) -> Design:
+def _design(build: Any, structure: object, values: tuple, settings: Settings, fields: Range, energies: Range) -> Design:
     """Kept, so that a repeated call finds its charts and its compiled programs."""
-    return Design(kind.of(structure, {name: np.float64(value) for name, value in values}), settings, fields, energies)
+    return Design(build(structure, {name: np.float64(value) for name, value in values}), settings, fields, energies)
 
 
 def _over_sets(system: System, field: Array, energy_uK: Array, settings: Settings) -> tuple[Probabilities, Solver]:
@@ -140,7 +138,7 @@ def _over_sets(system: System, field: Array, energy_uK: Array, settings: Setting
 
     middle = tuple((name, float(np.median(value))) for name, value in system.params.items())
     ranges = extent(field, (0, 0)), extent(energy_uK * MICROKELVIN, (0, 0))
-    planned = Plan(_design(type(system), system.structure, middle, settings, *ranges), system.params | sets)
+    planned = Plan(_design(system.of, system.structure, middle, settings, *ranges), system.params | sets)
     with stage("parameter sets, as one batch"):
         batch, solver = sweep_plan(planned, field, energy_uK)
         found = Probabilities(*map(np.array, batch))

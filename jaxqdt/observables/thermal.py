@@ -136,7 +136,8 @@ def _of_system(system: System, field: Array, temperature: Array, settings: Setti
     planner = at_once(tabulated, planner, MOST_PROPAGATIONS, (is_traced(field), False))
     solver = planner.with_system(system) if is_traced(system) else planner
     rows, parts = [], []
-    for served, chart, values in at_once(list, thermal_charts(planner, plain(field), is_traced(field))):
+    charts = thermal_charts(planner, plain(field), is_traced(field))
+    for served, chart, values in at_once(lambda: list(charts)):
         rows.append(served)
         parts.append(averages(fill(solver, chart, values if solver is planner else None), field[served], temperature))
     return namespace(parts).concatenate(parts)[np.argsort(np.concatenate(rows))], planner

@@ -12,8 +12,9 @@ import numpy as np
 from jaxqdt.channels.system import System
 from jaxqdt.planning.design import ROAMING_G
 from jaxqdt.planning.layout import solver_for
-from jaxqdt.planning.resonances import CONVERGED, FoundResonances
+from jaxqdt.planning.resonances import CONVERGED
 from jaxqdt.planning.tables import tabulated
+from jaxqdt.running.found import FoundResonances
 from jaxqdt.running.poles import Poles, expand
 from jaxqdt.running.solver import Solver
 from jaxqdt.support.arrays import Array, namespace

@@ -24,7 +24,7 @@ from jaxqdt.support.arrays import Array, namespace, squared_modulus
 from jaxqdt.support.flagging import blanked
 from jaxqdt.support.inputs import as_known, as_real
 from jaxqdt.support.limits import MAX_POINTS_IN_MEMORY, check_points
-from jaxqdt.support.tracing import is_hidden, known_value
+from jaxqdt.support.tracing import is_hidden, plain
 from jaxqdt.support.units import MHZ, MICROKELVIN
 
 _MOST_VALUES = 2 * MAX_POINTS_IN_MEMORY
@@ -142,5 +142,5 @@ def normalised_waves(
         return radii, _trapezoid_weights(radii), resampled(solver, wave, kappa2, radii).real * is_closed / size
     keep = r > 0
     if not is_hidden(values):
-        keep = (r <= solver.radii.r_max) | (np.abs(known_value(values / largest)).max(axis=(0, 2)) > _DIED_AWAY)
+        keep = (r <= solver.radii.r_max) | (np.abs(plain(values / largest)).max(axis=(0, 2)) > _DIED_AWAY)
     return r[keep], weights[keep], values[:, keep] / size

@@ -11,6 +11,7 @@ from jaxqdt.observables.thermal import thermal_rates
 from jaxqdt.pair import Pair
 from jaxqdt.paper.comparison import FIGURE_DPI, Row, gauss
 from jaxqdt.plots.canvas import COLOURS, GUIDE, LABELS, new_figure, save
+from jaxqdt.plots.grid import Grid
 from jaxqdt.plots.lengths import draw_lengths
 from jaxqdt.propagation.settings import Settings
 from jaxqdt.support.progress import counted
@@ -173,7 +174,8 @@ def _draw_against_field(cases: dict[str, tuple[Pair, float]], path: Path) -> Non
         top.set(title=f"{name}: peak at {peak:.2f} G", ylabel=LABELS["T2"], xlim=field[[0, -1]])
         middle.plot(field, out.sigma_el_cm2)
         middle.set_ylabel(_SIGMA_LABEL)
-        draw_lengths(bottom, field, {name: out.scattering_length_bohr.real / beta**5}, [peak])
+        scaled = out.columns() | {"a_re_bohr": out.scattering_length_bohr.real / beta**5}
+        draw_lengths(bottom, Grid(scaled), "field_G", [peak])
         bottom.set(xlabel=LABELS["field_G"], ylabel=r"$a_d = a / \beta^5$")
     save(figure, path, FIGURE_DPI)
 

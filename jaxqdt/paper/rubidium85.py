@@ -10,6 +10,7 @@ from jaxqdt.observables.scattering import scatter
 from jaxqdt.paper.comparison import FIGURE_DPI, Row, gauss
 from jaxqdt.paper.interaction import coupling_ratio
 from jaxqdt.plots.canvas import LABELS, new_figure, save
+from jaxqdt.plots.grid import Grid
 from jaxqdt.plots.lengths import draw_lengths, mark_fields
 
 _RANGE_G = (140.0, 180.0)
@@ -26,7 +27,7 @@ def model_resonance(folder: Path) -> list[Row]:
     t2 = scatter(model, chosen, energy).T2
 
     figure, (left, right) = new_figure("Two-channel model of ⁸⁵Rb, with a stand-in threshold and moment", 1, 2)
-    draw_lengths(left, field, {"a": scatter(model, field).scattering_length_bohr.real}, [pole])
+    draw_lengths(left, Grid(scatter(model, field).columns()), "field_G", [pole])
     left.set(xlabel=LABELS["field_G"], ylabel="$a$ (bohr)", xlim=_RANGE_G)
     mark_fields(left, [pole])
     right.semilogx(energy, t2.T, label=[gauss([value]) for value in chosen])

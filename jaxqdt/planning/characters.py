@@ -1,40 +1,16 @@
 """Laying out the integrals over levels that have been found, and naming the levels."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from jaxqdt.planning.layout import solver_for
 from jaxqdt.planning.tables import first_guess
-from jaxqdt.running.layout import Layout
+from jaxqdt.running.found import StateLayout
 from jaxqdt.running.solver import Solver
-from jaxqdt.running.states import States, states_at
-from jaxqdt.support.arrays import Array
 from jaxqdt.support.interpolation import Axis
 
 _WAVE_TOLERANCE = 1e-4  # of the interpolation inside r_m; the first guess of the nodes does ten times better
 _DOMINANT = 2 / 3  # a channel with less of a level than this shares the label with the next
 _LABEL_RADII = 600
-
-
-@dataclass(frozen=True, eq=False)
-class StateLayout:
-    layout: Layout
-    inner_axes: tuple[Axis, Axis] | None
-
-    def solver(self, matcher: Solver) -> Solver:
-        """For the matcher's parameters. The two have one grid inside r_m, and so share its table."""
-        solver = Solver(self.layout, matcher.system)
-        if self.layout.mesh.stretches is not None:
-            solver.table = matcher.table
-        return solver
-
-    def for_moved(self) -> "StateLayout":
-        """For levels that may have left the range of the interpolation, or whose slopes across it are wanted."""
-        return StateLayout(self.layout, None)
-
-    def states(self, matcher: Solver, field: Array, energy: Array) -> States:
-        return states_at(self.solver(matcher), field, energy, self.inner_axes)
 
 
 def lay_out_states(

@@ -4,7 +4,7 @@ A cell that falls short is halved, as long as that costs fewer propagations than
 """
 
 import dataclasses
-from collections import Counter
+from collections import defaultdict
 from dataclasses import dataclass
 from itertools import product
 
@@ -115,14 +115,14 @@ def make_chart(solver: Solver, field: Span, energy: Span, doubt: float | None = 
     doubts: dict[Cell, np.ndarray] = {}
     with stage("planning the sweep"):
         while True:
-            cells = [cell for cell in product(*(side.pieces for side in sides)) if doubt or wanted(cell) > cost]
+            cells = [cell for cell in product(sides[0].pieces, sides[1].pieces) if doubt or wanted(cell) > cost]
             if new := [cell for cell in cells if cell not in values]:
                 found = node_values(solver, chart, new)
                 with np.errstate(all="ignore"):
                     along_axes = np.nan_to_num(analyse(found.values, len(exits))[2], nan=np.inf)
                 for i, cell in enumerate(new):
                     values[cell], doubts[cell] = Parts(*(part[i : i + 1] for part in found)), along_axes[:, i]
-            gains: list[Counter] = [Counter(), Counter()]
+            gains: list[dict[Piece, float]] = [defaultdict(float), defaultdict(float)]
             for cell in cells:
                 if doubts[cell].sum() > aim(cell) and _can_improve(solver, chart, cell, values, doubts):
                     axis = int(doubts[cell].argmax())

@@ -10,23 +10,24 @@ import jax
 import numpy as np
 
 from jaxqdt.channels.system import System
-from jaxqdt.planning.characters import StateLayout, lay_out_states
+from jaxqdt.planning.characters import lay_out_states
 from jaxqdt.planning.charts import TIGHT, Span, make_chart
-from jaxqdt.planning.layout import solver_for, widened
+from jaxqdt.planning.followers import for_other_parameters
+from jaxqdt.planning.layout import solver_for
 from jaxqdt.planning.levels import CHART_DOUBT
-from jaxqdt.planning.resonances import FoundResonances, find_resonances, zero_solver
+from jaxqdt.planning.resonances import find_resonances
 from jaxqdt.planning.searches import MOST_PROPAGATIONS
 from jaxqdt.planning.tables import tabulated
 from jaxqdt.planning.thermal import THERMAL_DOUBT, thermal_energies
 from jaxqdt.propagation.settings import Settings
 from jaxqdt.running.charts import Chart, Series, fill
+from jaxqdt.running.following import Followers
+from jaxqdt.running.found import FoundResonances, StateLayout
 from jaxqdt.running.layout import Range
 from jaxqdt.running.levels import kappa_guesses
 from jaxqdt.running.solver import Solver
-from jaxqdt.running.stencils import BROAD_NODES
 from jaxqdt.support.tracing import at_once
 
-ROAMING_G = 10.0  # how far beyond a plan's fields a resonance is followed
 ROAMING = 1.5  # times the depth, to which a level is followed
 _COUNTED_FIELDS = 400  # at which the levels are counted, to find the most that a field has
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -106,19 +107,10 @@ class Design:
         return find_resonances(self.system, self.settings, fields, energy)
 
     @_kept
-    def resonance_followers(self, fields: Range, energy: float, energy_slope: bool) -> tuple[Solver, Solver]:
-        """Solvers with room for the poles to move in, and for their zeros."""
+    def resonance_followers(self, fields: Range, energy: float, energy_slope: bool) -> Followers:
         found = self.resonances(fields, energy)[1]
         assert found is not None
-        field, reach = found.poles.position.real, ROAMING_G + found.stencils.half_width
-        energies = (0.0, self.energies[1]) if energy_slope else None
-        roomy = widened(found.solver, ((field - reach).min(), (field + reach).max()), energies)
-        roomy = tabulated(roomy.with_layout(table_axes=None), BROAD_NODES * len(field), (False, energy_slope))
-        zeros = found.zeros.field[np.isfinite(found.zeros.field)]
-        is_covered = (
-            roomy.serves(zeros - ROAMING_G, found.energy) & roomy.serves(zeros + ROAMING_G, found.energy)
-        ).all()
-        return roomy, roomy if is_covered else zero_solver(roomy, zeros, ROAMING_G)
+        return for_other_parameters(found, (0.0, self.energies[1]) if energy_slope else None)
 
     @_kept
     def level_chart(self, depth: float) -> tuple[Charted, StateLayout, int]:
@@ -139,6 +131,8 @@ class Design:
     @_kept
     def in_wave(self, l: int, ml: int) -> "Design | None":
         system = self.system.with_wave(l, ml)
-        if system is None or system.structure is self.system.structure:
-            return system and self
+        if system is None:
+            return None
+        if system.structure is self.system.structure:
+            return self
         return Design(system, self.settings, self.fields, self.energies)

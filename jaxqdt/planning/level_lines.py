@@ -14,9 +14,10 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxqdt.planning.branch_points import gaps
-from jaxqdt.planning.levels import FoundLevels, Guesses, LevelSearch
+from jaxqdt.planning.levels import Guesses, LevelSearch
 from jaxqdt.planning.searches import KAPPA_TOLERANCE
 from jaxqdt.running.conditions import energy_below
+from jaxqdt.running.found import FoundLevels
 from jaxqdt.running.stencils import Stencils
 from jaxqdt.support.arrays import concatenate
 from jaxqdt.support.progress import stage

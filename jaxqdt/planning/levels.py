@@ -1,6 +1,5 @@
 """Finding the levels below threshold at any fields of a range, from one chart or one table of the short range."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -8,38 +7,24 @@ from numpy.polynomial import chebyshev
 
 from jaxqdt.channels.system import System
 from jaxqdt.planning.branch_points import gaps, lattice
-from jaxqdt.planning.characters import StateLayout, lay_out_states, level_labels
+from jaxqdt.planning.characters import lay_out_states, level_labels
 from jaxqdt.planning.charts import NODES, Span, make_chart
 from jaxqdt.planning.layout import solver_for
 from jaxqdt.planning.roots import Root, Samples, Search, find_roots, stencils_for
-from jaxqdt.planning.searches import KAPPA_TOLERANCE, MOST_PROPAGATIONS, STENCIL_KAPPA, roots_in_kappa
+from jaxqdt.planning.searches import KAPPA_TOLERANCE, MOST_PROPAGATIONS, roots_in_kappa
 from jaxqdt.planning.tables import tabulated
 from jaxqdt.propagation.settings import Settings
 from jaxqdt.running.charts import Series, fill
 from jaxqdt.running.conditions import along_kappa, energy_below
+from jaxqdt.running.found import DETUNING, STENCIL_KAPPA, FoundLevels, StateLayout
 from jaxqdt.running.layout import Range
 from jaxqdt.running.pieces import Piece
 from jaxqdt.running.solver import Solver
-from jaxqdt.running.states import States
 from jaxqdt.running.stencils import Function, Stencils
 
-DETUNING = 1e-9  # of kappa; keeps the inverse iteration for a level's wave, and its derivative, off the singularity
 CHART_DOUBT = 10.0  # times the accuracy; kappa is then good to the accuracy, over the range of the potential
 BROADEST = 0.1  # over the range of the potential: the imaginary part of kappa up to which a root is a level
 _CHART_PAYS = 20_000  # fields times channels squared; below this, counting the levels at each field is quick enough
-
-
-@dataclass(frozen=True, eq=False)
-class FoundLevels:
-    """One entry for each level at each field, deepest first."""
-
-    solver: Solver
-    rows: np.ndarray  # the index of each level's field
-    stencils: Stencils
-    kappa: np.ndarray
-    state_layout: StateLayout
-    states: States
-    labels: tuple[str, ...]
 
 
 def level_solver(system: System, settings: Settings, fields: Range, depth: float) -> Solver:

@@ -1,54 +1,28 @@
 """Finding the resonances of a range, and deciding what can be said of each."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
-
 import numpy as np
 
 from jaxqdt.channels.system import System
-from jaxqdt.planning.characters import StateLayout, lay_out_states, level_labels
+from jaxqdt.planning.characters import lay_out_states, level_labels
 from jaxqdt.planning.layout import solver_for, widened
 from jaxqdt.planning.roots import Root, stencils_for, without_repeats
 from jaxqdt.planning.searches import MOST_PROPAGATIONS, STENCIL_G, Target, field_search, search_in_field
 from jaxqdt.planning.tables import tabulated
 from jaxqdt.propagation.free_waves import SMALLEST_K
 from jaxqdt.propagation.settings import Settings
-from jaxqdt.running.conditions import along_field, energy_below
+from jaxqdt.running.conditions import along_field
+from jaxqdt.running.found import DETUNING_G, FoundResonances, Zeros, level_energy
 from jaxqdt.running.layout import Range
 from jaxqdt.running.poles import Poles, expand, nearby_zero, step_to_zero
 from jaxqdt.running.solver import Solver
-from jaxqdt.running.states import States
-from jaxqdt.running.stencils import Stencils
-from jaxqdt.support.arrays import Array
 from jaxqdt.support.limits import MAX_FIELD_G
 
 WIDEST_LOSS_G = 20.0  # a resonance that decays more broadly than this is not listed
 CONVERGED = 3e-3  # the relative error up to which a number is given
-DETUNING_G = 1e-7  # keeps the inverse iteration for a level's wave, and its derivative, off the singularity
 _NARROW_G = 1e-3  # below this width, the zero lies at B0 + width to all the digits that matter
 _ZERO_SOUGHT = (0.02, 3.0)  # between these multiples of its expected distance from the pole
 _ZERO_STEPS = 10
 _DIFFERENCE = 1e-4  # of that distance, or of 10 G: the step of the difference in Newton's method
-
-
-class Zeros(NamedTuple):
-    """Those that lie too far from their poles for the expansion."""
-
-    pole: np.ndarray  # the index of each one's pole
-    field: np.ndarray  # NaN if it was not found
-    half_step: np.ndarray
-
-
-@dataclass(frozen=True, eq=False)
-class FoundResonances:
-    solver: Solver  # covers every stencil
-    energy: float
-    stencils: Stencils
-    poles: Poles
-    zeros: Zeros
-    state_layout: StateLayout
-    states: States
-    labels: tuple[str, ...]
 
 
 def find_resonances(
@@ -76,11 +50,6 @@ def find_resonances(
     labels = level_labels(solver, field, energies, states.norms * ~solver.channels.entrance)
     zeros = _far_zeros(solver, poles, energy)
     return searcher, FoundResonances(solver, energy, stencils, poles, zeros, state_layout, states, labels), too_broad
-
-
-def level_energy(solver: Solver, energy: Array) -> Array:
-    """At threshold, a level behind a centrifugal barrier has a norm in the entrance too. Just below, it is counted."""
-    return energy + energy_below(solver, 0.0) * (solver.structure.l[solver.structure.entrance] > 0)
 
 
 def settled_roots(searcher: Solver, roots: list[Root], energy: float) -> tuple[Solver, list[Root], list[complex]]:

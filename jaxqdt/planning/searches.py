@@ -18,7 +18,6 @@ from jaxqdt.running.solver import Solver
 from jaxqdt.support.arrays import Array
 
 STENCIL_G = 0.02  # half the width of a narrow root's stencil
-STENCIL_KAPPA = 2e-3  # the same in kappa, over the range of the potential
 MOST_PROPAGATIONS = 200  # for the short-range table of a search
 _FIELD_TOLERANCE = 1e-3  # gauss, before polishing
 KAPPA_TOLERANCE = 1e-4  # the same over the range of the potential

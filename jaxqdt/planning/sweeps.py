@@ -93,5 +93,5 @@ class Sweep:
             for j in np.flatnonzero(is_left.sum(axis=0) > _MANY_LEFT):
                 i = np.flatnonzero(is_left[:, j])
                 found, is_left[:, j] = put((i, slice(j, j + 1)), self._charted(rows[i], columns[j, None])), False
-        i, j = np.nonzero(is_left)
-        return put((i, j), self._at(rows[i], columns[j])) if i.size else found
+        left = np.nonzero(is_left)
+        return put(left, self._at(rows[left[0]], columns[left[1]])) if left[0].size else found

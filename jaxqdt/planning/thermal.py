@@ -38,4 +38,4 @@ def thermal_charts(
             yield left[is_served], chart, values
         left = left[~is_served]
     for index in left:
-        yield index[None], *make_chart(solver, Span(field[index], field[index], None, has_slope), energy, doubt)
+        yield np.array([index]), *make_chart(solver, Span(field[index], field[index], None, has_slope), energy, doubt)

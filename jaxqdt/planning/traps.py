@@ -9,15 +9,16 @@ from jaxqdt.channels.system import System
 from jaxqdt.channels.trap import KHZ, Trapped, in_trap
 from jaxqdt.errors import InputError
 from jaxqdt.planning.branch_points import distinct, gaps
-from jaxqdt.planning.characters import StateLayout, level_labels
+from jaxqdt.planning.characters import level_labels
 from jaxqdt.planning.layout import solver_for
 from jaxqdt.planning.levels import BROADEST, CHART_DOUBT, Guesses, LevelSearch, chart_roots
 from jaxqdt.planning.roots import Root, Search, find_roots
-from jaxqdt.planning.searches import KAPPA_TOLERANCE, MOST_PROPAGATIONS, STENCIL_KAPPA, Target, sample
+from jaxqdt.planning.searches import KAPPA_TOLERANCE, MOST_PROPAGATIONS, Target, sample
 from jaxqdt.planning.tables import tabulated
 from jaxqdt.planning.trap_charts import trap_chart
 from jaxqdt.propagation.settings import Settings
 from jaxqdt.running.conditions import energy_below
+from jaxqdt.running.found import STENCIL_KAPPA, StateLayout
 from jaxqdt.running.layout import Layout, Mesh, Range
 from jaxqdt.running.solver import Solver
 from jaxqdt.running.trap_solver import LOWEST_QUANTA, TrapSolver

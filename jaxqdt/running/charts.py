@@ -71,7 +71,7 @@ def node_values(solver: Solver, chart: Chart, cells: list[Cell]) -> Parts:
     grids = [
         np.meshgrid(*(p.nodes(n) for p, n in zip(cell, chart.nodes, strict=True)), indexing="ij") for cell in cells
     ]
-    field, coordinate = np.swapaxes(grids, 0, 1).reshape(2, -1)
+    field, coordinate = (np.concatenate([grid[axis].ravel() for grid in grids]) for axis in (0, 1))
     energy = chart.scale.energy(coordinate)
     energy[chart.scale.two_mu * energy < 2 * SMALLEST_K**2] *= chart.scale.two_mu < 0  # threshold is exactly zero
     at_branch = np.repeat([any(piece.meets_branch for piece in cell) for cell in cells], np.prod(chart.nodes))
@@ -119,7 +119,8 @@ def fill(solver: Solver, chart: Chart, values: Parts | None = None) -> Series:
     ]
     source = source[np.ix_(*last)]  # the padding repeats the last piece
     return Series(
-        *map(in_a_row, chart.pieces, lengths),
+        in_a_row(chart.pieces[0], lengths[0]),
+        in_a_row(chart.pieces[1], lengths[1]),
         chart.scale,
         threshold_powers(solver, chart.exits),
         np.float64(solver.radii.length_scale),

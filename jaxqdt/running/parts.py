@@ -26,6 +26,10 @@ class Probabilities(NamedTuple):
     green_shift: Float[Array, "*points"]
     ok: Bool[Array, "*points"]
 
+    def served(self, ok: Bool[Array, "*points"]) -> "Probabilities":
+        """With NaN at the points that are not ok."""
+        return self._make([*(blanked(array, ok) for array in self[:-1]), ok])
+
 
 def evaluate(
     solver: Solver,
@@ -80,7 +84,7 @@ def probabilities(parts: Parts, elastic: Bool[Array, "exit"]) -> Probabilities:
         bare, full = constant((parts.values[2] / parts.values[3], tan_delta))
         shift = xp.sqrt(squared_modulus(bare - full) / squared_modulus(full))
     ok = parts.resolved & xp.isfinite(real) & xp.isfinite(flux)
-    return Probabilities(*(blanked(array, ok) for array in (tan_delta, loss * flux, wave_change * flux, shift)), ok)
+    return Probabilities(tan_delta, loss * flux, wave_change * flux, shift, ok).served(ok)
 
 
 def transition_probability(tan_delta: Array) -> Array:

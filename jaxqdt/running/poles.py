@@ -34,8 +34,13 @@ def _expansion(local: Local) -> Poles:
     background = (top_slope - top * curvature / slope) / slope
     # What the numerator and the denominator have in common leaves the residue alone.
     own_error = abs(local.last_term[1] - background * local.last_term[0]) / abs(slope)
-    errors = abs(local.last_term[0] / slope) + _ROUNDING_G, own_error + _ROUNDING_G * abs(background)
-    return Poles(local.position, top / slope, background, *constant(errors), local.is_found)
+    position_error, residue_error = (
+        abs(local.last_term[0] / slope) + _ROUNDING_G,
+        own_error + _ROUNDING_G * abs(background),
+    )
+    return Poles(
+        local.position, top / slope, background, constant(position_error), constant(residue_error), local.is_found
+    )
 
 
 def nearby_zero(poles: Poles) -> Float[Array, "pole"]:

@@ -110,7 +110,7 @@ def sum_over_field(
     """Each field's piece, and its values by Horner's rule, which compiles to a single loop as Clenshaw's does not."""
     piece, unit = locate(series.fields, field)
     piece, unit = jax.lax.optimization_barrier((piece, unit))  # or they are worked out anew for every column
-    summed = 0.0
+    summed: Array = 0.0
     for power in reversed(range(table.shape[1])):
         summed = summed * unit[:, None, None, None] + table[:, power].at[piece].get(mode="promise_in_bounds")
     return piece, jax.lax.complex(summed[:, 0], summed[:, 1])

@@ -1,0 +1,77 @@
+"""What planning hands over of the resonances and levels that it has found. These hold plain numbers only."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxqdt.running.conditions import energy_below
+from jaxqdt.running.layout import Layout
+from jaxqdt.running.poles import Poles
+from jaxqdt.running.solver import Solver
+from jaxqdt.running.states import States, states_at
+from jaxqdt.running.stencils import Stencils
+from jaxqdt.support.arrays import Array
+from jaxqdt.support.interpolation import Axis
+
+DETUNING_G = 1e-7  # keeps the inverse iteration for a level's wave, and its derivative, off the singularity
+DETUNING = 1e-9  # of kappa; keeps the inverse iteration for a level's wave, and its derivative, off the singularity
+STENCIL_KAPPA = 2e-3  # half the width of a level's stencil, over the range of the potential
+
+
+@dataclass(frozen=True, eq=False)
+class StateLayout:
+    layout: Layout
+    inner_axes: tuple[Axis, Axis] | None
+
+    def solver(self, matcher: Solver) -> Solver:
+        """For the matcher's parameters. The two have one grid inside r_m, and so share its table."""
+        solver = Solver(self.layout, matcher.system)
+        if self.layout.mesh.stretches is not None:
+            solver.table = matcher.table
+        return solver
+
+    def for_moved(self) -> "StateLayout":
+        """For levels that may have left the range of the interpolation, or whose slopes across it are wanted."""
+        return StateLayout(self.layout, None)
+
+    def states(self, matcher: Solver, field: Array, energy: Array) -> States:
+        return states_at(self.solver(matcher), field, energy, self.inner_axes)
+
+
+class Zeros(NamedTuple):
+    """Those that lie too far from their poles for the expansion."""
+
+    pole: np.ndarray  # the index of each one's pole
+    field: np.ndarray  # NaN if it was not found
+    half_step: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class FoundResonances:
+    solver: Solver  # covers every stencil
+    energy: float
+    stencils: Stencils
+    poles: Poles
+    zeros: Zeros
+    state_layout: StateLayout
+    states: States
+    labels: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class FoundLevels:
+    """One entry for each level at each field, deepest first."""
+
+    solver: Solver
+    rows: np.ndarray  # the index of each level's field
+    stencils: Stencils
+    kappa: np.ndarray
+    state_layout: StateLayout
+    states: States
+    labels: tuple[str, ...]
+
+
+def level_energy(solver: Solver, energy: Array) -> Array:
+    """At threshold, a level behind a centrifugal barrier has a norm in the entrance too. Just below, it is counted."""
+    return energy + energy_below(solver, 0.0) * (solver.structure.l[solver.structure.entrance] > 0)
