@@ -90,7 +90,8 @@ def drawn_sweeps(seed: int) -> list[Sweep]:
     from jaxqdt.potentials.library import starting_potential
     from jaxqdt.support.limits import MAX_CHANNELS
 
-    random, names, sweeps = np.random.default_rng(seed), list(atomic_data()["atom"]), []
+    random, names = np.random.default_rng(seed), list(atomic_data()["atom"])
+    sweeps: list[Sweep] = []
     while len(sweeps) < DRAWN_PAIRS:
         atoms = [isotope(names[i]) for i in random.integers(len(names), size=2)]
         a, b = (states_of(atom)[random.integers(len(states_of(atom)))] for atom in atoms)

@@ -10,7 +10,7 @@ from functools import lru_cache
 import numpy as np
 
 from jaxqdt.channels.system import System
-from jaxqdt.planning.design import ROAMING_G
+from jaxqdt.planning.followers import ROAMING_G
 from jaxqdt.planning.layout import solver_for
 from jaxqdt.planning.resonances import CONVERGED
 from jaxqdt.planning.tables import tabulated

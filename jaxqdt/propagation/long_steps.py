@@ -73,7 +73,7 @@ def long_steps(q: Float[Array, "3 step *lanes"], width: Float[Array, "*lanes"]) 
     """Cross y'' = Q y, given Q at the three Gauss points of each of a row of equal steps."""
     z, linear, quadratic = (width**2 * sum(row[i] * q[i] for i in range(3)) for row in _TO_SERIES)
     # Without the cubic part Q would jump between steps, and a fast wave would be reflected there.
-    cubic = jnp.tensordot(np.gradient(np.eye(len(z)), axis=0, edge_order=2) / 10, quadratic, 1)
+    cubic = jnp.tensordot(np.asarray(np.gradient(np.eye(len(z)), axis=0, edge_order=2)) / 10, quadratic, 1)
     half = eta_functions(z / 4)
     xi, eta0, eta1, eta2, eta3 = half.doubled(z / 4)
 

@@ -90,7 +90,7 @@ def uncoupled_solutions(
     q = (decay2 / excess / width**2)[:-KICKS].reshape(STEPS, 3, *decay2.shape[1:])
     steps = long_steps(q.swapaxes(0, 1), width / STEPS)
 
-    def advance(pair: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+    def advance(pair: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
         onward, samples = (matrix[:, 0, None] * pair[0] + matrix[:, 1, None] * pair[1] for matrix in step)
         return onward, samples
 

@@ -28,7 +28,8 @@ class Probabilities(NamedTuple):
 
     def served(self, ok: Bool[Array, "*points"]) -> "Probabilities":
         """With NaN at the points that are not ok."""
-        return self._make([*(blanked(array, ok) for array in self[:-1]), ok])
+        tan_delta, loss, wave_change, shift = (blanked(array, ok) for array in self[:-1])
+        return Probabilities(tan_delta, loss, wave_change, shift, ok)
 
 
 def evaluate(
