@@ -62,7 +62,7 @@ def at_edges(
     def answer(incoming: Array, sources: Array) -> tuple[Array, Array]:
         """To a wave that comes in, and to a kick of the slope at the start of each block."""
         drive, drives = jax.lax.scan(forward, jnp.zeros(size), (regular.back_steps, sources))
-        last = inverse @ (incoming - (c[0] - conditions * s[0]) * drive)
+        last = inverse @ (incoming - (c[0] + conditions * s[0]) * drive)
         _, values = jax.lax.scan(backward, last, (regular.back_steps, slope_to_value, drives), reverse=True)
         return jnp.concatenate([values, last[None]]), jnp.einsum("bij,bj->bi", regular.at_starts, values) + drives
 
