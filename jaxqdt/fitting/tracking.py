@@ -143,7 +143,7 @@ class Tracker:
         for iteration in range(_MOST_ITERATIONS):
             if not active.size:
                 break
-            update = self.update(shifts, potentials, [ties[entry] for entry in active], x[active])
+            update = self.update(shifts, potentials, [ties[entry] for entry in active.tolist()], x[active])
             counts = counts if iteration else update.count
             for i in np.flatnonzero(update.is_settled & update.resolved):
                 tie = ties[int(active[i])]
