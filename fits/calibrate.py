@@ -3,7 +3,8 @@
     python fits/calibrate.py            # all of them
     python fits/calibrate.py K2 LiCs    # some
 
-Each goes to jaxqdt/potentials/data/calibrated/, and the table of its rows to fits/calibration/.
+Each goes to jaxqdt/potentials/data/calibrated/, and the table of its rows to fits/calibration/. With --no-search
+that table has only the leave-one-out misses.
 """
 
 import dataclasses
@@ -13,7 +14,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from compare_measured import markdown, miss_of, row_cells
+from compare_measured import Miss, markdown, miss_of, row_cells
 
 import jaxqdt as qdt
 from jaxqdt.atoms.states import parse_state
@@ -141,7 +142,7 @@ def calibrate(name: str) -> None:
 def compare(name: str) -> None:
     """Search for every row afresh on the file as written, and for the fitted ones on the starting potential too."""
     path, window = PACKAGED / f"{name}.toml", RECIPES[name]["window_G"]
-    potential = Potential(f"{name}-calibrated", tomllib.loads(path.read_text(encoding="utf-8")))
+    potential = _stored(name)
     record, (fitted, predicted) = potential.document["fit"], read_rows(RECIPES[name])
     table, quoted = [], []
     for row, stored in zip(fitted, record["data"], strict=True):
@@ -158,7 +159,23 @@ def compare(name: str) -> None:
     write_page(potential, table)
 
 
-def write_page(potential: Potential, table: list[dict[str, str]]) -> None:
+def list_rows(name: str) -> None:
+    """The page without its searches, which for some pairs take longer than the fit."""
+    potential, (fitted, predicted) = _stored(name), read_rows(RECIPES[name])
+    stored = potential.document["fit"]["data"]
+    table = [
+        row_cells(row, "fitted", np.nan, Miss(), one["leave_one_out_G"])
+        for row, one in zip(fitted, stored, strict=True)
+    ]
+    table += [row_cells(row, "not fitted" + f": {reason}" * bool(reason), np.nan, Miss()) for row, reason in predicted]
+    write_page(potential, [cells | {"miss": ""} for cells in table], " --no-search")
+
+
+def _stored(name: str) -> Potential:
+    return Potential(f"{name}-calibrated", tomllib.loads((PACKAGED / f"{name}.toml").read_text(encoding="utf-8")))
+
+
+def write_page(potential: Potential, table: list[dict[str, str]], option: str = "") -> None:
     record = potential.document["fit"]
     parameters = [
         {
@@ -171,7 +188,7 @@ def write_page(potential: Potential, table: list[dict[str, str]]) -> None:
     name = potential.name.removesuffix("-calibrated")
     text = f"""# {potential.name}
 
-This page is the output of `python fits/calibrate.py {name}`, by [this method](../../docs/measurements.md).
+This page is the output of `python fits/calibrate.py {name}{option}`, by [this method](../../docs/measurements.md).
 Parameters are in atomic units. The model error is {record["model_error_G"]:g} G.
 
 {markdown(parameters)}
@@ -188,8 +205,9 @@ energy, to first order. "Before" is the miss of `{name}`.
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", qdt.PotentialWarning)
-    if unknown := set(sys.argv[1:]) - set(RECIPES):
+    names = [argument for argument in sys.argv[1:] if argument != "--no-search"]
+    if unknown := set(names) - set(RECIPES):
         raise SystemExit(f"there is no recipe for {', '.join(sorted(unknown))}. Choose from {', '.join(RECIPES)}.")
-    for chosen in sys.argv[1:] or RECIPES:
+    for chosen in names or RECIPES:
         calibrate(chosen)
-        compare(chosen)
+        (list_rows if "--no-search" in sys.argv else compare)(chosen)

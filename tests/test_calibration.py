@@ -108,7 +108,7 @@ def test_potassium_40_is_left_as_published():
         ("Guo", "NaRb", 0.06, 0.0, 0.002),
         ("Guo", None, 0.1, 0.002, 0.3),
         ("Zuern", None, 0.0, 0.002, 0.1),
-        pytest.param("Berninger", None, 0.0, 0.02, 0.5, marks=pytest.mark.xfail(strict=True, reason="2 G misses")),
+        ("Berninger", None, 0.0, 0.02, 0.5),
     ],
 )
 def test_other_groups_tables_of_the_scattering_length(source, potential, bohr, fraction, gauss):
