@@ -114,7 +114,7 @@ class LevelLines:
             for i, j in self._links(left, right):
                 if j is None:
                     if self._inside(before[i]) > _END_LENIENCE * FOR_LINES:
-                        lost[names[left][i]] = before[i]
+                        lost[int(names[left][i])] = float(before[i])
                 elif i is not None:
                     names[right][j] = names[left][i]
                 elif again := [name for name, height in lost.items() if abs(height - after[j]) < FOR_LINES]:
@@ -147,6 +147,8 @@ class LevelLines:
         for i, j in self._links(left, right):
             if i is None or j is None:
                 misses.append(self._inside(y1[j] if i is None else y0[i]) / _END_LENIENCE)
+                # A halo runs along the threshold, so that a piece of no height may still be long.
+                misses.append(step / np.ptp(self.search.solver.layout.fields) / _END_LENIENCE)
             else:
                 misses.append(max(abs(y1[j] - y0[i] - step * slope) for slope in (s0[i], s1[j])) / 4)
         return max(misses)

@@ -82,7 +82,7 @@ def draw_lengths(panel: Axes, grid: Grid, along: str, poles: ArrayLike = ()) -> 
             sigma = np.full(len(broken), np.nan)
             sigma[~np.isnan(broken_x)] = sigmas[name]
             band = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0, "label": None if name else _BAND}
-            panel.fill_between(broken_x, broken - sigma, broken + sigma, **band)
+            panel.fill_between(broken_x, broken - sigma, broken + sigma, **band)  # type: ignore[arg-type]
             wanted += _band_edges(length, sigmas[name], (low, high))
     if panel.collections and len(curves) == 1:
         panel.legend(loc="best")

@@ -98,7 +98,7 @@ def _draw_levels(panel: Axes, levels: Columns, per_MHz: float) -> LineCollection
     )
     panel.add_collection(lines, autolim=False)
     alone = np.setdiff1d(np.arange(len(field)), [joined, joined + 1])
-    panel.scatter(*points[alone].T, s=40, c=closed[alone], **colouring)  # type: ignore[arg-type]
+    panel.scatter(points[alone, 0], points[alone, 1], s=40, c=closed[alone], **colouring)  # type: ignore[arg-type]
     return lines
 
 
