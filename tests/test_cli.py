@@ -155,15 +155,17 @@ def test_help_and_usage_errors_do_not_load_jax(arguments):
 @pytest.mark.core
 def test_stored_kernels_are_reused_and_damaged_ones_replaced(tmp_path):
     def scan():
-        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path), "JAX_LOG_COMPILES": "1"}
+        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
         command = [*PROGRAM, "scan", "Rb87:2,2", "Rb87:2,2", "--field", "1"]
         done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
-        return done.stdout, done.stderr.count("Compiling ")
+        return done.stdout, {path: path.stat().st_ino for path in tmp_path.glob("*.kernel")}
 
-    output, compilations = scan()
-    assert compilations == 3
-    next(tmp_path.glob("*.kernel")).write_bytes(b"cut short")
-    assert (scan(), scan()) == ((output, 1), (output, 0))
+    output, stored = scan()
+    damaged, *intact = stored
+    damaged.write_bytes(b"cut short")
+    again, restored = scan()
+    assert again == output and restored.keys() == stored.keys() and len(intact) == 2
+    assert damaged.stat().st_size > 1000 and all(restored[path] == stored[path] for path in intact)
 
 
 SWEEP = f"scan {RB85} --field 150:170:600 --energy 1,2 --chunk 300"

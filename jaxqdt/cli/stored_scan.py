@@ -149,7 +149,7 @@ def _shortened(column: np.ndarray) -> np.ndarray:
 
 
 def _potential(scan: Scan) -> Potential:
-    return scan.pair._structure.potential
+    return scan.pair.structure.potential
 
 
 def _digest(data: bytes) -> str:

@@ -25,7 +25,7 @@ _SEARCH_MARGIN_G = 0.5  # a root moves far less than this in a difference
 
 
 def _budget(system: System) -> ErrorBudget | None:
-    return getattr(system._structure, "error_budget", None)
+    return getattr(system.structure, "error_budget", None)
 
 
 def has_uncertainty(system: System) -> bool:
@@ -40,7 +40,7 @@ def model_error_G(system: System) -> float:
 
 
 def _length_error_bohr(system: System) -> float:
-    budget, structure = _budget(system), system._structure
+    budget, structure = _budget(system), system.structure
     return budget.length_error_bohr if budget and structure.l[structure.entrance] == 0 else 0.0
 
 
@@ -93,7 +93,7 @@ def a_sigma_bohr(
         others.append(length(system, _FRACTION * model_error))
 
     # Differences are taken of 1 / (a - i abar), which stays finite through a pole.
-    structure = system._structure
+    structure = system.structure
     mean_length = _MEAN_LENGTH * (2 * structure.mass * structure.defaults["C6"]) ** 0.25
     offset = 1j * mean_length ** (2 * structure.l[structure.entrance] + 1)
     size = np.abs(central - offset)

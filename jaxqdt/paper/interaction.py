@@ -7,7 +7,7 @@ from jaxqdt.channels.system import System
 
 def potential_matrix(system: System, field_G: float, r_bohr: np.ndarray) -> np.ndarray:
     """W (r, channel, channel) in hartree, from the entrance threshold."""
-    structure = system._structure
+    structure = system.structure
     rotation, thresholds = structure.frame(system.params, np.array(field_G))
     in_basis = np.tensordot(structure.radial(system.params, r_bohr), structure.couplings, 1)
     return np.asarray(rotation.T @ in_basis @ rotation + np.diag(thresholds))
