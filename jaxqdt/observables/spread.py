@@ -34,6 +34,12 @@ def _energy_shifts(matcher: Solver, layout: StateLayout, states: States, field: 
     return np.reshape(shifts, (-1, len(field))) / _FRACTION
 
 
+def _model_errors_G(solver: Solver, states: States) -> np.ndarray:
+    norms = states.norms * ~solver.channels.entrance
+    in_g_waves = norms @ (solver.channels.l >= 4) / np.maximum(norms.sum(axis=1), 1e-300)
+    return np.hypot(model_error_G(solver.system), in_g_waves * solver.structure.error_budget.g_wave_error_G)
+
+
 @lru_cache(maxsize=8)
 def resonance_sigmas(found: FoundResonances) -> tuple[np.ndarray, np.ndarray]:
     """Of the positions and of the widths, in gauss."""
@@ -43,7 +49,7 @@ def resonance_sigmas(found: FoundResonances) -> tuple[np.ndarray, np.ndarray]:
         return width_sigma, width_sigma
     moves = -_energy_shifts(found.solver, found.state_layout, found.states, poles.position.real)
     moves /= found.states.zeeman.sum(axis=(1, 2))
-    sigma = np.hypot(np.linalg.norm(moves, axis=0), model_error_G(system))
+    sigma = np.hypot(np.linalg.norm(moves, axis=0), _model_errors_G(found.solver, found.states))
 
     width = -poles.residue.real / poles.background.real
     wide = np.flatnonzero((np.abs(width) > _WIDE_G) & system.structure.has_length(found.energy))
@@ -56,7 +62,8 @@ def resonance_sigmas(found: FoundResonances) -> tuple[np.ndarray, np.ndarray]:
             for other, move in zip(_nudged(solver), moves, strict=True)
         ]
         changes = [-other.residue.real / other.background.real - width[wide] for other in others]
-        width_sigma[wide] = np.linalg.norm(changes, axis=0) / _FRACTION
+        # The differences are good to about three digits.
+        width_sigma[wide] = [float(f"{change:.2g}") for change in np.linalg.norm(changes, axis=0) / _FRACTION]
     return sigma, width_sigma
 
 
@@ -65,5 +72,5 @@ def level_sigma(found: FoundLevels, field: np.ndarray) -> np.ndarray:
     if not has_uncertainty(found.solver.system):
         return np.full(len(field), np.nan)
     shifts = np.linalg.norm(_energy_shifts(found.solver, found.state_layout, found.states, field), axis=0)
-    along_field = model_error_G(found.solver.system) * found.states.zeeman.sum(axis=(1, 2))
+    along_field = _model_errors_G(found.solver, found.states) * found.states.zeeman.sum(axis=(1, 2))
     return np.hypot(shifts, along_field) / found.states.norms.sum(axis=1)

@@ -30,6 +30,7 @@ class ErrorBudget(NamedTuple):
     covariance: np.ndarray  # (name, name), in atomic units
     model_error_G: float
     length_error_bohr: float = 0.0  # of the s-wave background length, which a shift in field does not describe
+    g_wave_error_G: float = 0.0  # added for a level of l >= 4, whose rotational energy tests the well's shape
 
 
 @lru_cache(maxsize=256)
@@ -56,8 +57,8 @@ def error_budget(potential: Potential, a: Isotope, b: Isotope) -> ErrorBudget | 
         phase_variance = (share * _phase_sigma_of_length(potential, spin)) ** 2 + scaling**2
         covariance[index, index] += phase_variance / phase_per_wall(potential, a, b, spin) ** 2
     used = np.flatnonzero(np.diag(covariance))
-    length_error = stated.get("length_error_bohr", 0.0)
-    return ErrorBudget(tuple(names[i] for i in used), covariance[np.ix_(used, used)], float(model_error), length_error)
+    others = stated.get("length_error_bohr", 0.0), stated.get("g_wave_error_G", 0.0)
+    return ErrorBudget(tuple(names[i] for i in used), covariance[np.ix_(used, used)], float(model_error), *others)
 
 
 def _from_fit(potential: Potential, a: Isotope, b: Isotope) -> tuple[list[str], np.ndarray]:

@@ -31,6 +31,7 @@ _COMMON = _NOTES | {
         "mass_scaling_rad?": float,
         "model_error_G?": float,
         "length_error_bohr?": float,
+        "g_wave_error_G?": float,
         "typical_miss_G?": float,
         "recalled_constants?": [int],
     },
