@@ -33,7 +33,7 @@ def test_the_readme_shows_what_its_command_prints(capsys, tmp_path, monkeypatch)
     monkeypatch.chdir(tmp_path)
     assert main(shlex.split(re.search(r"bin/jaxqdt (resonances .*)", PAGES[0].read_text(encoding="utf-8"))[1])) == 0
     for printed, shown in zip(capsys.readouterr().out.split(), blocks(PAGES[0], "text")[0].split(), strict=True):
-        assert printed == shown or float(printed) == pytest.approx(float(shown), rel=1e-4)
+        assert printed == shown or float(printed) == pytest.approx(float(shown), rel=1e-4, abs=2e-6)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -13,15 +13,16 @@ from jaxqdt.running.states import States, energy_shift
 # Differences take this fraction of a standard deviation. A whole one would leave the curved valley in which C6 and the
 # walls make up for each other.
 _FRACTION = 1e-3
+_WIDTH_FRACTION = 1e-2  # a width has fewer digits to spare
 # A width's error costs propagations for each parameter. It is given only for wide resonances of a small basis,
 # and not in a survey of many states.
 _WIDE_G, _MOST_CHANNELS = 1e-2, 16
 
 
-def _nudged(solver: Solver) -> list[Solver]:
+def _nudged(solver: Solver, fraction: float = _FRACTION) -> list[Solver]:
     params = solver.system.params
     moved = (
-        {name: params[name] + _FRACTION * step for name, step in shift.items()}
+        {name: params[name] + fraction * step for name, step in shift.items()}
         for shift in principal_shifts(solver.system)
     )
     return [solver.with_system(solver.system.with_params(params | values)) for values in moved]
@@ -58,12 +59,12 @@ def resonance_sigmas(found: FoundResonances) -> tuple[np.ndarray, np.ndarray]:
         nodes = np.prod([axis.size for axis in solver.layout.table_axes or ()])
         solver = solver.with_layout(table_axes=None) if len(stencils.owner) < nodes else solver
         others = [
-            expand(other, stencils, poles.position[wide] + _FRACTION * move[wide], found.energy)
-            for other, move in zip(_nudged(solver), moves, strict=True)
+            expand(other, stencils, poles.position[wide] + _WIDTH_FRACTION * move[wide], found.energy)
+            for other, move in zip(_nudged(solver, _WIDTH_FRACTION), moves, strict=True)
         ]
         changes = [-other.residue.real / other.background.real - width[wide] for other in others]
-        # The differences are good to about three digits.
-        width_sigma[wide] = [float(f"{change:.2g}") for change in np.linalg.norm(changes, axis=0) / _FRACTION]
+        # Further digits would be those of the difference, and not of the error bar.
+        width_sigma[wide] = [float(f"{change:.2g}") for change in np.linalg.norm(changes, axis=0) / _WIDTH_FRACTION]
     return sigma, width_sigma
 
 
