@@ -10,8 +10,9 @@ from jaxqdt.support.units import MHZ
 _SLOPE_MARGIN_G, _SLOPE_MARGIN = 1.0, 0.01  # added to the fields, and to the energies relatively, for a derivative
 _MOST_NODES = 100
 _NEAR_MISS, _WORST = 30.0, 0.05  # a miss by this factor is not worth a second try, up to this share of the accuracy
-# Times the accuracy: the error aimed at, which a resonance magnifies. In a large basis each node is costly.
-_TOLERANCES, _LARGE_BASIS = (1e-4, 2e-2), 16
+# Times the accuracy: the error aimed at, which a resonance magnifies. By the number of channels, since each
+# node of a large basis is costly.
+_TOLERANCES = {8: 3e-6, 16: 1e-4, np.inf: 2e-2}
 _NEAREST_POLE = 0.65  # of the short range, in units of the kinetic energy at r_m
 
 
@@ -25,7 +26,7 @@ def tabulated(solver: Solver, most_propagations: float, slopes: tuple[bool, bool
         return solver
     margins = (_SLOPE_MARGIN_G * slopes[0], max(MHZ, _SLOPE_MARGIN * layout.energies[1]) * slopes[1])
     ranges = [(low - m, high + m) for (low, high), m in zip((layout.fields, layout.energies), margins, strict=True)]
-    tolerance = _TOLERANCES[solver.size > _LARGE_BASIS] * layout.settings.accuracy
+    tolerance = layout.settings.accuracy * next(share for most, share in _TOLERANCES.items() if solver.size <= most)
     sizes = first_guess(solver, ranges, tolerance)
     while np.prod(sizes) <= most_propagations and max(sizes) <= _MOST_NODES:
         trial = solver.with_layout(table_axes=(Axis(*ranges[0], sizes[0]), Axis(*ranges[1], sizes[1])))
