@@ -109,10 +109,16 @@ def sum_over_field(
 ) -> tuple[Array, Complex[Array, "row component column"]]:
     """Each field's piece, and its values by Horner's rule, which compiles to a single loop as Clenshaw's does not."""
     piece, unit = locate(series.fields, field)
-    piece, unit = jax.lax.optimization_barrier((piece, unit))  # or they are worked out anew for every column
-    summed: Array = 0.0
-    for power in reversed(range(table.shape[1])):
-        summed = summed * unit[:, None, None, None] + table[:, power].at[piece].get(mode="promise_in_bounds")
+
+    def add_powers(summed: Array, rows: Array) -> tuple[Array, None]:
+        for row in rows[::-1]:
+            summed = summed * unit[:, None, None, None] + row.at[piece].get(mode="promise_in_bounds")
+        return summed, None
+
+    # A loop of two passes keeps XLA from working the whole sum out anew for each of its uses.
+    powers = jnp.pad(table.swapaxes(0, 1), [(0, table.shape[1] % 2)] + [(0, 0)] * 4)
+    halves = powers.reshape(2, -1, *powers.shape[1:])
+    summed, _ = jax.lax.scan(add_powers, jnp.zeros((len(field), *table.shape[2:])), halves, reverse=True)
     return piece, jax.lax.complex(summed[:, 0], summed[:, 1])
 
 
