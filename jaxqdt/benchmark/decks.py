@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxqdt.atoms.isotopes import atomic_data, isotope
 from jaxqdt.benchmark.workloads import DIPOLAR as DIPOLAR_SWEEP
-from jaxqdt.benchmark.workloads import POTENTIAL, Collision
+from jaxqdt.benchmark.workloads import POTENTIAL, RB85, Collision
 from jaxqdt.potentials.library import load_potential
 
 Keywords = Mapping[str, Any]
@@ -34,8 +34,10 @@ ON_RESONANCE: Keywords = {**_COMMON, "RMID": 22, "DRL": 0.075}  # for fields tha
 DIPOLAR: Keywords = {**_COMMON, "DRS": 0.009, "DRL": 0.06}
 # Steps of a fixed length cannot follow an exit wave, so these states take adaptive ones.
 WITH_EXITS: Keywords = {**_COMMON, "RMID": 22, "TOLHIL": 1e-6, "POWRL": 3.0, "RMAX": 4000}
+# With the fast exits of an upper hyperfine state, those miss the tolerance by half again.
+FAST_EXITS: Keywords = {**WITH_EXITS, "TOLHIL": 1e-7, "RMAX": 6000}
 # Other atoms have their walls farther in.
-OTHER_ATOMS: Keywords = {**WITH_EXITS, "RMIN": 2.5}
+OTHER_ATOMS: Keywords = {**FAST_EXITS, "RMIN": 2.5}
 # ISCRU keeps the first energy's matrices for the others. The quasiadiabatic propagator gains most, since it then skips
 # its diagonalisations. Steps that grow as fast as those above cannot follow the centrifugal term.
 MANY_ENERGIES: Keywords = {**_COMMON, "ISCRU": 2, "IPROPS": 7, "DRS": 0.01, "DRL": 0.05, "POWRL": 1.333}
@@ -65,7 +67,7 @@ def scattering_deck(collision: Collision, fields_G: np.ndarray, energies_uK: np.
     if collision.potential != POTENTIAL:
         steps = OTHER_ATOMS
     elif collision.lmax is not None and collision != DIPOLAR_SWEEP.collision:
-        steps = WITH_EXITS
+        steps = WITH_EXITS if collision == RB85._replace(lmax=2) else FAST_EXITS
     points = {"NFIELD": len(fields_G), "FIELD": fields_G, "NNRG": len(energies_uK), "ENERGY": 1e-6 * energies_uK}
     if len(fields_G) == 1:  # a list of one field is ignored
         points = points | {"FLDMIN": fields_G[0], "FLDMAX": fields_G[0]}
