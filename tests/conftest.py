@@ -6,6 +6,7 @@ import tempfile
 import pytest
 
 import jaxqdt  # noqa: F401  switches on float64 before any test makes an array
+from jaxqdt.cli.main import main
 from jaxqdt.support.compiler import apply_to_whole_process
 
 
@@ -30,3 +31,15 @@ def quick_compiler():
     jax.config.update("jax_disable_most_optimizations", True)
     yield
     jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    """Runs a command in an empty folder, checks its exit status and returns what it printed."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(command, status=0):
+        assert main(command.split()) == status
+        return capsys.readouterr()
+
+    return run

@@ -17,23 +17,11 @@ from cases import ROOT
 import jaxqdt
 from jaxqdt.cli import quantities, stored_scan
 from jaxqdt.cli.commands.scan import Scan
-from jaxqdt.cli.main import main
 from jaxqdt.files.formats import csv_text, json_text
 from jaxqdt.potentials import library
 
 RB85 = "Rb85:2,-2 Rb85:2,-2 --potential Rb2-unretarded"
 PROGRAM = [sys.executable, "-m", "jaxqdt"]
-
-
-@pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def run(command, status=0):
-        assert main(command.split()) == status
-        return capsys.readouterr()
-
-    return run
 
 
 def rows(text):

@@ -6,21 +6,9 @@ import io
 import pytest
 
 import jaxqdt
-from jaxqdt.cli.main import main
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
 LITHIUM = "--potential Li2 --field 600:900"
-
-
-@pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def run(command, status=0):
-        assert main(command.split()) == status
-        return capsys.readouterr()
-
-    return run
 
 
 def rows(text):

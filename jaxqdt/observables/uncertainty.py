@@ -14,13 +14,13 @@ from jaxqdt.errors import InputError
 from jaxqdt.potentials.error_budget import ErrorBudget
 from jaxqdt.propagation.settings import Settings
 from jaxqdt.support.arrays import Array
+from jaxqdt.support.units import MEAN_LENGTH
 
 # Differences take this fraction of a standard deviation. A whole one would leave the curved valley in
 # which C6 and the walls make up for each other.
 _FRACTION = 0.01
 _ROUNDING = 1e-14  # an eigenvalue of the correlation matrix below this is noise
 _ONE_SIGMA = 0.6827  # the probability that an error bar claims
-_MEAN_LENGTH = 0.4779888  # over (2 mu C6)^(1/4)
 _SEARCH_MARGIN_G = 0.5  # a root moves far less than this in a difference
 
 
@@ -94,7 +94,7 @@ def a_sigma_bohr(
 
     # Differences are taken of 1 / (a - i abar), which stays finite through a pole.
     structure = system.structure
-    mean_length = _MEAN_LENGTH * (2 * structure.mass * structure.defaults["C6"]) ** 0.25
+    mean_length = MEAN_LENGTH * (2 * structure.mass * structure.defaults["C6"]) ** 0.25
     offset = 1j * mean_length ** (2 * structure.l[structure.entrance] + 1)
     size = np.abs(central - offset)
     variance = sum(np.abs(1 / (other - offset) - 1 / (central - offset)) ** 2 for other in others)

@@ -53,7 +53,11 @@ def field_search(
 ) -> tuple[Solver, Search]:
     """A solver and a search. Whole pieces do not depend on the range, so that what is found does not either."""
     low, high = fields[0] - STENCIL_G, fields[1] + STENCIL_G
-    low, high = max(low, 0.0) if fields[0] >= 0 else low, min(high, 0.0) if fields[0] < 0 >= fields[1] else high
+    # The margin stays on the range's own side of zero field, where other channels open.
+    if fields[0] >= 0:
+        low = max(low, 0.0)
+    elif fields[1] <= 0:
+        high = min(high, 0.0)
     edges = lattice(system.structure, (low, high))
     if not whole_pieces:
         edges = [low, *edges[1:-1], high]

@@ -14,11 +14,11 @@ from jaxqdt.errors import unknown
 from jaxqdt.potentials import isotope_walls
 from jaxqdt.potentials.curves import SPINS
 from jaxqdt.potentials.library import Potential
+from jaxqdt.support.units import MEAN_LENGTH
 
 # The doubt in a curve's phase for each unit of ln(reduced mass). The corrections to mass scaling come to about
 # 0.02 radians in potassium, and a model's well adds an error of its own.
 MASS_SCALING_RAD = 0.05
-_MEAN_LENGTH = 0.4779888  # over (2 mu C6)^(1/4)
 _QUADRATURE_POINTS = 4000  # with the step below, good to about one per cent
 _WALL_STEP = 2e-5  # hartree / bohr^2
 
@@ -105,7 +105,7 @@ def _mass_distance(known: set[str], a: Isotope, b: Isotope) -> float:
 
 def phase_per_length(potential: Potential, a: Isotope, b: Isotope, length: float) -> float:
     """|d phase / d a| in radians per bohr, where the scattering length has this value."""
-    mean_length = _MEAN_LENGTH * (2 * reduced_mass(a, b) * potential.parameters(a, b)["C6"]) ** 0.25
+    mean_length = MEAN_LENGTH * (2 * reduced_mass(a, b) * potential.parameters(a, b)["C6"]) ** 0.25
     return mean_length / ((length - mean_length) ** 2 + mean_length**2)
 
 
