@@ -101,10 +101,11 @@ def _deck(collision: Collision, job: Keywords) -> str:
         basis |= {"LMAX": collision.lmax}
         document = load_potential(collision.potential, isotope(name_a), isotope(name_b)).document
         spin_orbit = document.get("spin_orbit", {})
-        strengths = [-((_FREE_ELECTRON_G / 2) ** 2), spin_orbit.get("A_so_atomic_units", 0.0)]
-        # The third term, a power plus an exponential, is the spin-spin coupling.
-        terms = {"MXLAM": 3, "LAMBDA": [0, 1, 3], "NTERM": [-1, -1, 2], "NPOWER": [-3, 0]}
-        terms |= {"A": strengths, "E": -spin_orbit.get("beta_so_per_bohr", 1.0)}
+        strengths = np.atleast_1d(spin_orbit.get("A_so_atomic_units", 0.0))
+        decays = np.atleast_1d(spin_orbit.get("beta_so_per_bohr", 1.0))
+        # The third term, a power plus exponentials, is the spin-spin coupling.
+        terms = {"MXLAM": 3, "LAMBDA": [0, 1, 3], "NTERM": [-1, -1, 1 + len(decays)]}
+        terms |= {"NPOWER": [-3] + [0] * len(decays), "A": [-((_FREE_ELECTRON_G / 2) ** 2), *strengths], "E": -decays}
     groups = {"INPUT": {**control, **job}, "BASIS": {"ITYPE": 9}, "BASIS9": basis, "POTL": terms}
     return "".join(_namelist(name, keywords) for name, keywords in groups.items())
 
