@@ -82,3 +82,10 @@ def breit_rabi(states: list[State], field: Array) -> tuple[Array, Array]:
     up = xp.where(stretched, 1.0 * (m > 0), xp.cos(angle))
     down = xp.where(stretched, 1.0 * (m < 0), xp.sin(angle))
     return energy, xp.stack([up, down], axis=-1)
+
+
+def breit_rabi_bend(state: State) -> complex:
+    """The complex field at which a state meets its partner of the same m_f. A stretched state has none."""
+    atom = state.atom
+    unit = atom.hyperfine / (BOHR_MAGNETON * (atom.g_electron - atom.g_nuclear))
+    return complex(-unit * state.m, abs(unit) * np.sqrt((atom.nuclear_spin + 0.5) ** 2 - state.m**2))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxqdt.atoms.isotopes import Isotope, reduced_mass
-from jaxqdt.atoms.states import State, breit_rabi, states_of
+from jaxqdt.atoms.states import State, breit_rabi, breit_rabi_bend, states_of
 from jaxqdt.channels import spin_operators
 from jaxqdt.channels.system import Frame, Structure
 from jaxqdt.errors import InputError
@@ -127,6 +127,8 @@ def alkali_structure(
         r_start=curves.r_start,
         is_trusted=curves.is_trusted,
         spin_spin=lmax is not None,
+        has_diagonal_curves=len(channels) == basis.shape[1],
+        bends=tuple(breit_rabi_bend(state) for state in (a, b) if abs(state.m) < state.atom.nuclear_spin),
         potential=potential,
         curves=curves,
         channels=tuple(channels),

@@ -40,6 +40,8 @@ class Structure:
     is_trusted: bool = True  # known to vary no faster than the wave does, apart from its joins
     spin_spin: bool = False  # the last term is the spin-spin interaction
     has_moving_thresholds: bool = False  # they may depend on the parameters
+    has_diagonal_curves: bool = False  # the first two terms are diagonal, and the others weak beside them
+    bends: tuple[complex, ...] = ()  # the complex fields at which the entrance's threshold has a branch point
 
     def radial(self, params: Mapping[str, Array], r: np.ndarray) -> Array:
         """The radial factors (r, t) in hartree."""

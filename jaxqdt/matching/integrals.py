@@ -19,7 +19,13 @@ from jaxqdt.propagation.equations import Channels, Point, Zone
 from jaxqdt.propagation.free_waves import Boundary, Tail
 from jaxqdt.propagation.numerov import by_step, from_channels, inner_terms, inner_transfer, to_channels
 from jaxqdt.propagation.reference import unit_pair
-from jaxqdt.propagation.weak_coupling import KICK_WEIGHTS, uncoupled_solutions, waves_at_kicks, weak_chain
+from jaxqdt.propagation.weak_coupling import (
+    KICK_WEIGHTS,
+    cross_stretches,
+    crossings_of,
+    uncoupled_solutions,
+    waves_at_kicks,
+)
 from jaxqdt.support.arrays import Array
 from jaxqdt.support.linalg import invert
 
@@ -57,12 +63,13 @@ def outer_integrals(
     stretches, is_open, y_inside = outside.stretches, point.kappa2 <= 0, at_match(inside, point).log_derivative
     y, first_pair = hand_over(y_inside, outside.handover, channels, point)
     uncoupled = uncoupled_solutions(stretches, channels, point, first_pair)
-    regular = weak_chain(y, stretches, channels, point, uncoupled)
+    crossings = crossings_of(stretches, channels, point, uncoupled)
+    regular = cross_stretches(y, *crossings)
     slope_to_value = uncoupled.transfer[0, 1][..., None] * np.eye(len(y))  # only the sources feel its coupling
     values, slopes, _ = at_edges(regular, slope_to_value, unit_pair(far, is_open), far, channels, point, is_level=True)
     values, counted = values.real, ~is_open | channels.entrance
 
-    waves = waves_at_kicks(stretches, channels, point, uncoupled, values[:-1], slopes.real) * counted
+    waves = waves_at_kicks(*crossings, values[:-1], slopes.real) * counted
     beyond = beyond_edge(values[-1], tail, channels, point)
     weights, couplings = KICK_WEIGHTS[:, None] * stretches.width, channels.asymptotic(point)
     overlap = jnp.einsum("ks,ksi,ksj->ij", weights, waves, waves) + (beyond.T * tail.weights[1:]) @ beyond
@@ -74,9 +81,11 @@ def outer_integrals(
     )
 
 
-def regular_solutions(zone: Zone, channels: Channels, point: Point) -> Complex[Array, "block 2 basis basis"]:
+def regular_solutions(
+    zone: Zone, channels: Channels, point: Point, *, is_weak: bool
+) -> Complex[Array, "block 2 basis basis"]:
     """The value and difference at the start of each block, of the solutions that end as (Y + i/6)^-1."""
-    regular = from_wall(inner_transfer(zone, channels, point))
+    regular = from_wall(inner_transfer(zone, channels, point, is_weak=is_weak))
     cayley = invert(regular.log_derivative + 1j * TYPICAL_PHASE * jnp.eye(len(channels.l))).matrix
 
     def backward(value: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:

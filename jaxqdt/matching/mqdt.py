@@ -31,8 +31,9 @@ from jaxqdt.propagation.reference import (
     starting_pair,
     unit_pair,
 )
+from jaxqdt.propagation.thinning import Thinning, thinned_chain
 from jaxqdt.propagation.tree import from_wall_by_pairs
-from jaxqdt.propagation.weak_coupling import Stretches, uncoupled_solutions, weak_chain
+from jaxqdt.propagation.weak_coupling import Stretches, cross_stretches, crossings_of, uncoupled_solutions
 from jaxqdt.support import devices
 from jaxqdt.support.arrays import Array
 from jaxqdt.support.linalg import invert, multiply
@@ -59,6 +60,7 @@ class WeakOutside(NamedTuple):
 
     handover: Outside
     stretches: Stretches
+    thinning: Thinning | None
 
 
 class _AtMatch(NamedTuple):
@@ -67,8 +69,8 @@ class _AtMatch(NamedTuple):
     log_gauge: Complex[Array, ""]  # of det F, which takes the poles out of a determinant that holds Y
 
 
-def short_range(zone: Zone, channels: Channels, point: Point) -> ShortRange:
-    transfer = inner_transfer(zone, channels, point)
+def short_range(zone: Zone, channels: Channels, point: Point, *, is_weak: bool = False) -> ShortRange:
+    transfer = inner_transfer(zone, channels, point, is_weak=is_weak)
     y, nodes = from_wall_by_pairs(transfer) if devices.is_accelerator() else from_wall(transfer)[:2]
     inverse = invert(y + 1j * TYPICAL_PHASE * jnp.eye(len(channels.l)))
     return ShortRange(inverse.matrix, jnp.pi * nodes + inverse.log_det.imag)
@@ -115,10 +117,15 @@ def weak_long_range(
     start = unit_pair(far, is_open)
     reference = carry_reference(_with_tail_phase(start, far), uncoupled.transfer, is_open)
 
-    outer = weak_chain(y, outside.stretches, channels, point, uncoupled)
-
     longest = outside.stretches.width.max()
     resolved = (point.kappa2 * channels.entrance).sum() * longest**2 > -(jnp.pi**2)
+
+    crossings = crossings_of(outside.stretches, channels, point, uncoupled)
+    if outside.thinning is None:
+        outer = cross_stretches(y, *crossings)
+    else:
+        outer = thinned_chain(y, *crossings, outside.thinning, point, start)
+        resolved &= outside.thinning.serves(point)
     return _corrected(inner, reference, outer, start, far, is_open, channels.entrance, resolved)
 
 

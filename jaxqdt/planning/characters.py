@@ -6,9 +6,8 @@ from jaxqdt.planning.layout import solver_for
 from jaxqdt.planning.tables import first_guess
 from jaxqdt.running.found import StateLayout
 from jaxqdt.running.solver import Solver
-from jaxqdt.support.interpolation import Axis
 
-_WAVE_TOLERANCE = 1e-4  # of the interpolation inside r_m; the first guess of the nodes does ten times better
+_WAVE_TOLERANCE = 1e-4  # of the interpolation inside r_m
 _DOMINANT = 2 / 3  # a channel with less of a level than this shares the label with the next
 _LABEL_RADII = 600
 
@@ -20,11 +19,10 @@ def lay_out_states(
     own = searcher.layout
     solver = solver_for(searcher.system, own.settings, *own.mesh_ranges, own.companions, purpose="integrals")
     layout = solver.with_layout(
-        fields=own.fields, energies=own.energies, reaching=own.reaching, counts_levels=False
+        fields=own.fields, energies=own.energies, reaching=own.reaching, counts_levels=False, thinning=None
     ).layout
-    sizes = first_guess(solver, [fields, energies], _WAVE_TOLERANCE)
-    axes = Axis(*fields, sizes[0]), Axis(*energies, sizes[1])
-    return StateLayout(layout, axes if np.prod(sizes) < count else None)
+    axes = first_guess(solver, [fields, energies], _WAVE_TOLERANCE)
+    return StateLayout(layout, axes if axes[0].size * axes[1].size < count else None)
 
 
 def level_labels(solver: Solver, field: np.ndarray, energy: np.ndarray, norms: np.ndarray) -> tuple[str, ...]:

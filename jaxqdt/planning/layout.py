@@ -14,8 +14,10 @@ from jaxqdt.planning.roughness import resolving_step
 from jaxqdt.planning.sectors import make_sectors
 from jaxqdt.planning.stretches import make_stretches
 from jaxqdt.planning.survey import Envelope, Survey, survey
+from jaxqdt.planning.thinning import choose_thinning
 from jaxqdt.propagation.free_waves import tail_quadrature
 from jaxqdt.propagation.settings import Settings
+from jaxqdt.propagation.thinning import Thinning
 from jaxqdt.running.far_zone import EMPTY
 from jaxqdt.running.layout import Layout, Mesh, Radii, Range
 from jaxqdt.running.solver import Solver
@@ -102,16 +104,19 @@ def _lay_out(
         structures,
         dict(values),
         size,
-        *_far_channels(mesh, kappa2[structure], highest),
+        *_far_channels(mesh, kappa2[structure], highest, structures),
     )
 
 
-def _far_channels(mesh: Mesh, kappa2: np.ndarray, entrance_k2: float) -> tuple[np.ndarray, bool]:
-    """The channels that reach r_max, and whether levels can be counted."""
+def _far_channels(
+    mesh: Mesh, kappa2: np.ndarray, entrance_k2: float, companions: tuple[Structure, ...]
+) -> tuple[np.ndarray, bool, Thinning | None]:
+    """The channels that reach r_max, whether levels can be counted, and which channels are left behind on the way."""
     # A threshold may dip between the sampled fields, and a Model's may move with its parameters.
     least = kappa2.min(axis=0) - np.abs(np.diff(kappa2, axis=0)).max(axis=0) - entrance_k2
     reaching = np.flatnonzero((least < (EMPTY / mesh.radii.r_max) ** 2) | mesh.structure.has_moving_thresholds)
-    return reaching, bool(mesh.stretches is None or kappa2.min() > -_LEAST_K2)
+    thinning = choose_thinning(mesh.stretches, least) if len(companions) == 1 else None  # or none would share a kernel
+    return reaching, bool(mesh.stretches is None or kappa2.min() > -_LEAST_K2), thinning
 
 
 def widened(solver: Solver, fields: Range, energies: Range | None = None) -> Solver:
@@ -127,9 +132,15 @@ def widened(solver: Solver, fields: Range, energies: Range | None = None) -> Sol
     if (fields, energies) == (layout.fields, layout.energies):
         return solver
     kappa2 = _thresholds(solver.structure, tuple(layout.values.items()), fields)
-    reaching, counts_levels = _far_channels(solver.mesh, kappa2, 2 * solver.structure.mass * energies[1])
+    highest = 2 * solver.structure.mass * energies[1]
+    reaching, counts_levels, thinning = _far_channels(solver.mesh, kappa2, highest, layout.companions)
     return solver.with_layout(
-        fields=fields, energies=energies, reaching=reaching, counts_levels=counts_levels, table_axes=None
+        fields=fields,
+        energies=energies,
+        reaching=reaching,
+        counts_levels=counts_levels,
+        thinning=thinning,
+        table_axes=None,
     )
 
 

@@ -13,7 +13,9 @@ _NEAR_MISS, _WORST = 30.0, 0.05  # a miss by this factor is not worth a second t
 # Times the accuracy: the error aimed at, which a resonance magnifies. By the number of channels, since each
 # node of a large basis is costly.
 _TOLERANCES = {8: 3e-6, 16: 1e-4, np.inf: 2e-2}
-_NEAREST_POLE = 0.65  # of the short range, in units of the kinetic energy at r_m
+# The short range has poles at about this imaginary energy, in units of the kinetic energy at r_m over sqrt(k r_m).
+_NEAREST_POLE = 1.0
+_BEND_SIZE = 3e-3  # the share of the short range that feels the branch point of a threshold
 
 
 def tabulated(solver: Solver, most_propagations: float, slopes: tuple[bool, bool] = (False, False)) -> Solver:
@@ -27,25 +29,36 @@ def tabulated(solver: Solver, most_propagations: float, slopes: tuple[bool, bool
     margins = (_SLOPE_MARGIN_G * slopes[0], max(MHZ, _SLOPE_MARGIN * layout.energies[1]) * slopes[1])
     ranges = [(low - m, high + m) for (low, high), m in zip((layout.fields, layout.energies), margins, strict=True)]
     tolerance = layout.settings.accuracy * next(share for most, share in _TOLERANCES.items() if solver.size <= most)
-    sizes = first_guess(solver, ranges, tolerance)
-    while np.prod(sizes) <= most_propagations and max(sizes) <= _MOST_NODES:
-        trial = solver.with_layout(table_axes=(Axis(*ranges[0], sizes[0]), Axis(*ranges[1], sizes[1])))
+    axes = first_guess(solver, ranges, tolerance)
+    while axes[0].size * axes[1].size <= most_propagations and max(axis.size for axis in axes) <= _MOST_NODES:
+        trial = solver.with_layout(table_axes=axes)
         assert trial.table is not None
         if (errors := trial.table.errors).max() <= min(_NEAR_MISS * tolerance, _WORST * layout.settings.accuracy):
             return trial
-        sizes = [size if error <= tolerance else size + size // 2 for size, error in zip(sizes, errors, strict=True)]
         if not np.isfinite(errors).all():
             break
+        axes = _refined(axes[0], errors[0] > tolerance), _refined(axes[1], errors[1] > tolerance)
     return solver
 
 
-def first_guess(solver: Solver, ranges: list[Range], tolerance: float) -> list[int]:
-    """The short range changes appreciably over the kinetic energy that it has at r_m."""
-    kappa2 = solver.points(np.array(ranges[0]), np.zeros(2)).kappa2
-    spans = np.abs(kappa2[1] - kappa2[0]).max(), 2 * solver.structure.mass * np.ptp(ranges[1])
-    sizes = []
-    for span, (low, high) in zip(spans, ranges, strict=True):
-        convergence = np.arcsinh(_NEAREST_POLE * solver.mesh.wavenumber_at_match**2 / max(span, 1e-100))
-        # A spare node costs less than a second try.
-        sizes.append(1 + int(np.ceil(-1.15 * np.log(tolerance) / max(convergence, 1e-3))) if low < high else 1)
-    return sizes
+def first_guess(solver: Solver, ranges: list[Range], tolerance: float) -> tuple[Axis, Axis]:
+    """The axes of field and energy. The field takes whichever coordinate needs the fewest nodes."""
+    kappa2, k = solver.points(np.array(ranges[0]), np.zeros(2)).kappa2, solver.mesh.wavenumber_at_match
+    pole_k2 = _NEAREST_POLE * k**2 / np.sqrt(max(k * solver.radii.r_match, 4))
+
+    def sized(axis: Axis, span_k2: float, bends: tuple[complex, ...] = ()) -> Axis:
+        if axis.low == axis.high:
+            return axis
+        pole = complex((axis.low + axis.high) / 2, (axis.high - axis.low) * pole_k2 / max(span_k2, 1e-100))
+        limits = [(pole, 1.0), *((bend, _BEND_SIZE) for bend in bends)]
+        terms = max(np.log(size / tolerance) / max(axis.convergence(place), 1e-3) for place, size in limits)
+        return axis._replace(size=1 + int(np.ceil(terms)))  # a spare node costs less than a second try
+
+    bends, field_span = solver.structure.bends, np.abs(kappa2[1] - kappa2[0]).max()
+    fields = [sized(Axis(*ranges[0], 1, bend), field_span, bends) for bend in (None, *bends)]
+    energies = sized(Axis(*ranges[1], 1), 2 * solver.structure.mass * np.ptp(ranges[1]))
+    return min(fields, key=lambda axis: axis.size), energies
+
+
+def _refined(axis: Axis, falls_short: bool) -> Axis:
+    return axis._replace(size=axis.size + axis.size // 2) if falls_short else axis

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqdt.support.arrays import Array
+from jaxqdt.support.fusion import stored
 
 SMALLEST_K = 1e-11
 _FADE_PHASE = 28.0  # radians; fading an oscillation out over so many changes its integral by 5e-5
@@ -78,7 +79,7 @@ def _recur(lower: Array, upper: Array, x: Array, l: Array, highest: int, sign: f
 
 def riccati_bessel(l: Array, x: Array, highest: int) -> tuple[Array, Array]:
     """x j_l(x) and -x y_l(x), each to full relative accuracy."""
-    sin, cos = jnp.sin(x), jnp.cos(x)
+    sin, cos = stored(jnp.sin(x)), stored(jnp.cos(x))
     irregular = _recur(-sin, cos, x, l, highest, -1.0)
     if highest == 0:
         return sin, irregular
@@ -170,8 +171,8 @@ def _waves(tail: Tail, lane: Lane) -> _Waves:
     def at(r: Array) -> Array:
         return jnp.stack(free_waves(r, tail.r[0], lane.kappa2, lane.l, len(tail.orders) - 1))
 
-    values, slopes = jax.jvp(at, (tail.r,), (jnp.ones_like(tail.r),))
-    return _Waves(values, slopes[:, 0], jnp.where(lane.kappa2 <= 0, wavenumber(lane.kappa2), 0.0), lane.l)
+    values, slopes = stored(at(tail.r)), jax.jvp(at, (tail.r[0],), (1.0,))[1]
+    return _Waves(values, slopes, jnp.where(lane.kappa2 <= 0, wavenumber(lane.kappa2), 0.0), lane.l)
 
 
 def boundary(tail: Tail, lane: Lane, entrance: Lane | None) -> Boundary:

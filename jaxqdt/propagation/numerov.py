@@ -10,12 +10,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxqdt.propagation.equations import BLOCK, Channels, Point, Zone
+from jaxqdt.propagation.weak_kick import KICK_SERIES, KICK_SLOPE, weak_kick
 from jaxqdt.support.arrays import Array
 from jaxqdt.support.linalg import Stack
 
 Transfer = tuple[Array, Array]  # values and slopes (block, N, 2N) at a block's end, from unit ones at its start
-KICK_SERIES = (1, 1 / 12, 1 / 360, 1 / 20160)
-KICK_SLOPE = 1 / 240
 
 
 def kick(q: Array, slope: Array, product: Callable[[Array, Array], Array] = jnp.multiply, one: Array = 1.0) -> Array:
@@ -59,21 +58,26 @@ def from_channels(vector: Array, point: Point) -> Array:
     return point.rotation @ vector if len(point.rotation) == len(vector) else vector
 
 
-def inner_transfer(zone: Zone, channels: Channels, point: Point) -> Transfer:
-    """Carry every block of the inner zone through its steps, side by side."""
+def inner_transfer(zone: Zone, channels: Channels, point: Point, *, is_weak: bool) -> Transfer:
+    """Carry every block of the inner zone through its steps, side by side. `is_weak` allows the `weak_kick`."""
     stack = Stack(len(channels.l))
     weights, matrices, thresholds = inner_terms(zone, channels, point)
 
-    def step(solutions: Transfer, node: tuple[tuple[Array, Array], tuple[Array, Array]]) -> tuple[Transfer, None]:
+    def dense_kick(weights: Array, slopes: Array) -> Array:
         q, slope = (
-            stack.combine(weight, matrices) + stack.scalars(energy) * stack.constant(thresholds)
-            for weight, energy in zip(*node, strict=True)
+            stack.combine(each[:, :-1], matrices) + stack.scalars(each[:, -1]) * stack.constant(thresholds)
+            for each in (weights, slopes)
         )
-        values = solutions[0] + solutions[1]
-        return (values, solutions[1] + stack.product(kick(q, slope, stack.product, stack.identity), values)), None
+        return kick(q, slope, stack.product, stack.identity)
 
-    def cross(nodes: tuple[tuple[Array, Array], tuple[Array, Array]]) -> Transfer:
-        (values, slopes), _ = jax.lax.scan(step, stack.unit_solutions(nodes[1][0].shape[1]), nodes)
+    kick_at = weak_kick(matrices, thresholds) if is_weak else dense_kick
+
+    def step(solutions: Transfer, node: tuple[Array, Array]) -> tuple[Transfer, None]:
+        values = solutions[0] + solutions[1]
+        return (values, solutions[1] + stack.product(kick_at(*node), values)), None
+
+    def cross(nodes: tuple[Array, Array]) -> Transfer:
+        (values, slopes), _ = jax.lax.scan(step, stack.unit_solutions(nodes[0].shape[1]), nodes)
         return stack.blocks_first(values), stack.blocks_first(slopes)
 
-    return stack.in_groups(cross, (by_step(weights), by_step(zone.energy)))
+    return stack.in_groups(cross, by_step(jnp.column_stack([weights, zone.energy])))

@@ -24,6 +24,7 @@ from jaxqdt.propagation.free_waves import exit_fade, wavenumber
 from jaxqdt.propagation.long_steps import GAUSS_POINTS, GAUSS_WEIGHTS, long_steps
 from jaxqdt.propagation.numerov import Transfer
 from jaxqdt.support.arrays import Array
+from jaxqdt.support.fusion import stored
 from jaxqdt.support.linalg import invert, multiply
 
 STEPS = 8  # of the uncoupled solutions in a stretch
@@ -86,8 +87,9 @@ def uncoupled_solutions(
     r, width = stretches.r[..., None], stretches.width[:, None]
     potential = stretches.radial @ jnp.diagonal(channels.asymptotic(point), axis1=1, axis2=2)
     decay2 = (potential + point.kappa2 + channels.barrier / r**2) * width**2
-    excess = _softly_at_least_one(decay2 / FASTEST_DECAY**2)
-    q = (decay2 / excess / width**2)[:-KICKS].reshape(STEPS, 3, *decay2.shape[1:])
+    decay2 = stored(decay2)
+    excess = stored(_softly_at_least_one(decay2 / FASTEST_DECAY**2))
+    q = stored(decay2 / excess / width**2)[:-KICKS].reshape(STEPS, 3, *decay2.shape[1:])
     steps = long_steps(q.swapaxes(0, 1), width / STEPS)
 
     def advance(pair: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
@@ -107,58 +109,61 @@ def uncoupled_solutions(
     return Uncoupled(transfer, at_kicks * fade[:, None], share)
 
 
-class _Kicks(NamedTuple):
-    """Those of one stretch. Each is a shear, so the Wronskian is kept exactly."""
+class Crossings(NamedTuple):
+    """What it takes to cross each stretch. Each kick is a shear, so the Wronskian is kept exactly."""
 
-    waves: Float[Array, "kick 2 channel"]
-    first_order: Float[Array, "kick mixing"]
-    second_order: Float[Array, "kick mixing"]  # makes up for the Green's function's kink
-    share: Float[Array, "channel"]
+    transfer: Float[Array, "*stretch 2 2 channel"]
+    waves: Float[Array, "*stretch kick 2 channel"]
+    share: Float[Array, "*stretch channel"]
+    strengths: Float[Array, "*stretch kick mixing"]
+    first_order: Float[Array, "*stretch kick term"]  # the mixing terms come first
+    second_order: Float[Array, "*stretch kick mixing"]  # makes up for the Green's function's kink
 
-    def apply(self, couplings: Float[Array, "mixing channel channel"], constants: Transfer) -> tuple[Transfer, Array]:
-        """Carry the constants (a, b) across the stretch. Also returns F at each kick."""
-        squares = [multiply(matrix * self.share, matrix) for matrix in couplings]
+    def apply(self, couplings: Float[Array, "term channel channel"], constants: Transfer) -> tuple[Transfer, Array]:
+        """Carry the constants (a, b) across one stretch. Also returns F at each kick."""
+        squares = [multiply(matrix * self.share, matrix) for matrix in couplings[: self.second_order.shape[-1]]]
 
-        def kick(constants: Transfer, here: tuple[Array, Array, Array]) -> tuple[Transfer, Array]:
+        def kick(constants: Transfer, here: tuple[Array, Array]) -> tuple[Transfer, Array]:
             (a, b), (u, v) = constants, here[0][..., None]
-            terms = zip(here[1], couplings, here[2], squares, strict=True)
+            terms = zip(here[1], [*couplings, *squares], strict=True)
             wave = u * a + v * b
-            source = multiply(sum(once * matrix + twice * square for once, matrix, twice, square in terms), wave)
+            source = multiply(sum(weight * matrix for weight, matrix in terms), wave)
             return (a - v * source, b + u * source), wave
 
-        return jax.lax.scan(kick, constants, self[:3])
+        return jax.lax.scan(kick, constants, (self.waves, jnp.hstack([self.first_order, self.second_order])))
 
 
-def _kicks(stretches: Stretches, channels: Channels, point: Point, uncoupled: Uncoupled) -> tuple[_Kicks, Array]:
-    """With a leading axis of stretches, and the matrices that they all use."""
+def crossings_of(
+    stretches: Stretches, channels: Channels, point: Point, uncoupled: Uncoupled
+) -> tuple[Crossings, Float[Array, "mixing channel channel"]]:
+    """Those of every stretch, and the matrices that they all use."""
     width, strengths = stretches.width[:, None, None], (stretches.radial[-KICKS:] @ stretches.mixing).swapaxes(0, 1)
     first_order = strengths * KICK_WEIGHTS[:, None] * width
     second_order = first_order * strengths * _MISSED[:, None] * width**2
     couplings = channels.asymptotic(point)[stretches.mixing_terms] * (1 - np.eye(len(channels.l)))
-    return _Kicks(jnp.moveaxis(uncoupled.at_kicks, 2, 0), first_order, second_order, uncoupled.share), couplings
+    transfer, waves = (jnp.moveaxis(part, 2, 0) for part in (uncoupled.transfer, uncoupled.at_kicks))
+    return Crossings(transfer, waves, uncoupled.share, strengths, first_order, second_order), couplings
 
 
-def weak_chain(
-    y: Float[Array, "channel channel"], stretches: Stretches, channels: Channels, point: Point, uncoupled: Uncoupled
+def cross_stretches(
+    y: Float[Array, "channel channel"], crossings: Crossings, couplings: Float[Array, "term channel channel"]
 ) -> Chain:
     """Carry the log-derivative Y across the stretches in turn. Only the parity of its node count is sure."""
-    kicks, couplings = _kicks(stretches, channels, point, uncoupled)
 
-    def cross(y: Array, stretch: tuple[_Kicks, Array]) -> tuple[Array, tuple[Array, ...]]:
-        (a, b), _ = stretch[0].apply(couplings, (jnp.eye(len(y)), y))
-        value, slope = (u[:, None] * a + v[:, None] * b for u, v in stretch[1])
+    def cross(y: Array, stretch: Crossings) -> tuple[Array, tuple[Array, ...]]:
+        (a, b), _ = stretch.apply(couplings, (jnp.eye(len(y)), y))
+        value, slope = (u[:, None] * a + v[:, None] * b for u, v in stretch.transfer)
         inverse = invert(value)
         onward = multiply(slope, inverse.matrix)
         return (onward + onward.T) / 2, (inverse.sign_changes, inverse.log_det, y, inverse.matrix)
 
-    y, (nodes, growth, at_starts, back_steps) = jax.lax.scan(cross, y, (kicks, jnp.moveaxis(uncoupled.transfer, 2, 0)))
+    y, (nodes, growth, at_starts, back_steps) = jax.lax.scan(cross, y, crossings)
     return Chain(y, nodes.sum(), growth.sum(), at_starts, back_steps)
 
 
 def waves_at_kicks(
-    stretches: Stretches, channels: Channels, point: Point, uncoupled: Uncoupled, values: Array, slopes: Array
+    crossings: Crossings, couplings: Float[Array, "term channel channel"], values: Array, slopes: Array
 ) -> Float[Array, "kick stretch channel"]:
     """Of one solution, from its values and slopes (stretch, channel) at the starts."""
-    kicks, couplings = _kicks(stretches, channels, point, uncoupled)
-    waves = jax.vmap(lambda each, *start: each.apply(couplings, start)[1])(kicks, values[..., None], slopes[..., None])
-    return waves[..., 0].swapaxes(0, 1)
+    across = jax.vmap(lambda each, *start: each.apply(couplings, start)[1])
+    return across(crossings, values[..., None], slopes[..., None])[..., 0].swapaxes(0, 1)

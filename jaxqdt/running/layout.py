@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxqdt.channels.system import Structure
 from jaxqdt.propagation.settings import Settings
+from jaxqdt.propagation.thinning import Thinning
 from jaxqdt.propagation.weak_coupling import STEPS, Stretches
 from jaxqdt.support.interpolation import Axis
 
@@ -56,4 +57,5 @@ class Layout:
     size: int  # the number of channels, counting empty ones that let systems share compiled code
     reaching: np.ndarray  # the channels that can have any amplitude left at r_max
     counts_levels: bool  # on stretches only if no channel lies below the entrance, and then with rare slips of two
+    thinning: Thinning | None  # where closed channels are left behind on the stretches
     table_axes: tuple[Axis, Axis] | None = None  # the fields and energies at which the short range is propagated

@@ -28,6 +28,7 @@ from jaxqdt.support.arrays import Array, concatenate, constant, namespace
 _ELEMENTS_AT_ONCE = 4_000_000  # of the points' matrices that are held in memory together
 # By the number of channels: the points in a chunk inside and outside r_m, few enough to stay in a core's cache.
 _CPU_WIDTHS = {5: (8, 32), 8: (8, 8), 16: (2, 8), 32: (1, 4), np.inf: (1, 1)}
+_WEAK_KICK_FROM = 9  # channels; below this, products of matrices cost less
 _MATRICES_A_BLOCK = 24  # that a kernel holds at its peak
 _BELOW_THRESHOLD = -1e-15  # kappa^2 of a channel that counts as open and not as rounding
 
@@ -57,6 +58,7 @@ class Solver:
         )
         self.sampled: Sampled = sample(self.mesh, system.params)
         self.widths = next(pair for most, pair in _CPU_WIDTHS.items() if self.size <= most)
+        self.has_weak_kick = self.structure.has_diagonal_curves and self.size >= _WEAK_KICK_FROM
 
     def with_system(self, system: System) -> "Solver":
         """The same layout for other values of the parameters."""
@@ -121,7 +123,8 @@ class Solver:
     def propagate(self, field: Float[Array, "point"], energy: Float[Array, "point"]) -> ShortRange:
         """From the wall to r_m."""
         cost = self.cost(self.grid.inner_blocks, self.widths[0], "propagating the short range")
-        return map_points(short_range, (self.inner_zone, self.channels), (self.points(field, energy),), cost)
+        shared, points = (self.inner_zone, self.channels), self.points(field, energy)
+        return map_points(short_range, shared, (points,), cost, is_weak=self.has_weak_kick)
 
     def inside(self, field: Float[Array, "point"], energy: Float[Array, "point"]) -> ShortRange:
         return self.propagate(field, energy) if self.table is None else self.table(field, energy)
@@ -186,7 +189,7 @@ class Solver:
         stretches = self.mesh.stretches
         assert stretches is not None
         radial = self.sampled.stretches.reshape(stretches.radial.shape)
-        return WeakOutside(self._outside(-5), stretches._replace(radial=radial))
+        return WeakOutside(self._outside(-5), stretches._replace(radial=radial), self.layout.thinning)
 
     def _zone(self, nodes: slice) -> Zone:
         spacing, r = self.grid.spacing[nodes], self.grid.r[nodes]

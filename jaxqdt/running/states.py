@@ -124,9 +124,8 @@ def _inner_starts(
     with stage(_DOING):
         for i in range(0, len(nodes.kappa2), slab):
             here = slice(i, i + slab)
-            solutions = map_points(
-                regular_solutions, (solver.inner_zone, solver.channels), (Point(*(part[here] for part in nodes)),), cost
-            )
+            shared, some = (solver.inner_zone, solver.channels), Point(*(part[here] for part in nodes))
+            solutions = map_points(regular_solutions, shared, (some,), cost, is_weak=solver.has_weak_kick)
             if weights is None:
                 starts.append((solutions @ regular[here, None, None, :, None]).real[..., 0])
                 continue

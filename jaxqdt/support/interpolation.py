@@ -29,18 +29,35 @@ def _weights(unit: Array, count: int) -> Array:
 
 
 class Axis(NamedTuple):
-    """Chebyshev nodes from low to high, both included."""
+    """Chebyshev nodes from low to high, both included.
+
+    A function that holds sqrt((x - Re bend)^2 + (Im bend)^2) converges slowly in x. With `bend`, the nodes are those of
+    asinh((x - Re bend) / Im bend), in which that root is smooth everywhere.
+    """
 
     low: float
     high: float
     size: int
+    bend: complex | None = None
 
     @property
     def nodes(self) -> np.ndarray:
         return np.clip(self.from_unit(_unit_nodes(self.size)), self.low, self.high)
 
     def from_unit(self, x: Array) -> Array:
-        return (self.low * (1 - x) + self.high * (1 + x)) / 2
+        along = (self._coordinate(self.low) * (1 - x) + self._coordinate(self.high) * (1 + x)) / 2
+        return along if self.bend is None else self.bend.real + self.bend.imag * namespace(x).sinh(along)
+
+    def to_unit(self, x: Array) -> Array:
+        low, high = self._coordinate(self.low), self._coordinate(self.high)
+        return (2 * self._coordinate(x) - low - high) / (high - low or 1.0)
+
+    def _coordinate(self, x: Array) -> Array:
+        return x if self.bend is None else namespace(x).arcsinh((x - self.bend.real) / self.bend.imag)
+
+    def convergence(self, singularity: complex) -> float:
+        """The e-folds by which each further node lowers the error that a singularity causes."""
+        return np.inf if singularity == self.bend else float(abs(np.arccosh(self.to_unit(singularity)).real))
 
     def holds(self, x: Array) -> Array:
         slack = _ROUNDING * (abs(self.low) + abs(self.high))
@@ -51,7 +68,7 @@ class Axis(NamedTuple):
 
     def weights(self, x: Array) -> Array:
         """The matrix that takes values at the nodes to values at x."""
-        return _weights((2 * x - self.low - self.high) / (self.high - self.low or 1.0), self.size)
+        return _weights(self.to_unit(x), self.size)
 
     def error(self, values: Array, axis: int = 0) -> Array:
         """The size of the last two coefficients, for each entry of the other axes."""

@@ -39,11 +39,13 @@ def invert(matrix: Array, pivoting: bool = False) -> Inverse:
     def eliminate(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         work, used = state
         column = work[:, k]
-        chosen = jnp.argmax(jnp.where(used, -1.0, jnp.abs(column))) if pivoting else k
+        chosen = jnp.argmax(jnp.where(used, -1.0, abs(column.real) + abs(column.imag))) if pivoting else k
         is_chosen = index == chosen
-        pivot = (column * is_chosen).sum() if pivoting else column[k]
+        if pivoting and len(matrix) <= _SMALL:  # across many small matrices, a masked sum beats a gather
+            pivot, row = (column * is_chosen).sum(), (work * is_chosen[:, None]).sum(axis=0)
+        else:
+            pivot, row = column[chosen], work[chosen]
         pivot = jnp.where(pivot == 0, 1e-100, pivot)
-        row = (work * is_chosen[:, None]).sum(axis=0) if pivoting else work[k]
         row = jnp.where(index == k, 1, row) / pivot
         work = jnp.where(is_chosen[:, None], row, jnp.where(index == k, 0, work) - column[:, None] * row)
         return (work, used | is_chosen if pivoting else used), (pivot, chosen)
