@@ -52,6 +52,21 @@ def test_a_deck_with_lmax_has_the_spin_spin_term():
     assert deck["FLDMIN"] == deck["FLDMAX"] == [5]
 
 
+def test_a_deck_has_every_spin_orbit_term():
+    collision = workloads.Collision("Rb87:1,1", "Cs133:3,3", lmax=2, potential="RbCs")
+    deck = keywords(decks.scattering_deck(collision, np.array([5.0]), np.array([1e-3])))
+    assert deck["NTERM"] == [-1, -1, 3] and deck["NPOWER"] == [-3, 0, 0] and len(deck["E"]) == 2
+    assert deck["A"] == pytest.approx([-1.00232065, 50.974, 0.0525])
+
+
+def test_the_peer_is_timed_on_the_cheapest_settings_that_agree(tmp_path):
+    echoing = r"""awk '/RMAX/ {printf "  1  0  1 1.0E+000  %.10E  0.0E+000\n", -$3}'"""
+    sweep, ladder = workloads.SPIN_SPIN[0]._replace(sample=(1, 1)), decks.ladder(5.0, 50.0)
+    for least, chosen in ((3500, 4000), (np.inf, 12000)):
+        found = mock_peer(tmp_path, echoing).cheapest_sample(sweep, ladder, lambda r_max, x=least: r_max.real > x)
+        assert found.result == chosen
+
+
 def test_the_sample_comes_back_in_order_from_several_processes(tmp_path, monkeypatch):
     monkeypatch.setattr(peer, "cores", lambda: 3)
     sweep = workloads.FIELDS._replace(sample=(7, 1)).shared_among(3)

@@ -8,7 +8,7 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from jaxqdt.benchmark import agreement, workloads
+from jaxqdt.benchmark import agreement, decks, workloads
 from jaxqdt.benchmark.agreement import Agreement
 from jaxqdt.benchmark.fit_cases import FIT_CASES
 from jaxqdt.benchmark.peer import Peer
@@ -100,25 +100,30 @@ def planned(peer: Peer | None) -> Iterator[Row]:
 def spin_spin(sweeps: Iterable[Sweep], peer: Peer | None) -> Iterator[Row]:
     """Whole processes with a warm cache, in processor seconds."""
     for sweep in sweeps:
-        own_peer = peer if peer and peer.program_for(sweep.collision) else None
-        (low, high, count), arguments = sweep.fields, sweep.collision.arguments()
-        with _scratch() as folder:
-            scanned = cold_and_warm(partial(_scan_command, sweep, folder))[1].by_processor
-            shifted = run_job("shifted_sample", sweep).result
-            search = ["resonances", *arguments, "--field", f"{low}:{high}", "--format", "csv"]
-            searched = cold_and_warm(partial(run_command, search, folder))[1].by_processor
-        theirs = own_peer.sample(sweep) if own_peer else run_job("coupled_sample", sweep)
-        a_point, note = theirs.processor_seconds / scanned.result.size, "MOLSCAT" if own_peer else "coupled"
-        match = agreement.of_sweeps(scanned.result, shifted, theirs.result, sweep.collision.l)
-        work = f"{sweep.collision}, {low} to {high} G"
-        yield _against(Row(f"{work}: {count:,} fields", scanned, (), a_point * count, note, match), 300, own_peer)
-        allowed = SEARCH_POINTS * a_point + SEARCH_START_S
-        target = Target(
-            f"{SEARCH_POINTS} points + {SEARCH_START_S} s", searched.seconds <= allowed if own_peer else None
-        )
-        yield Row(
-            f"the same: {len(_column(searched.result, 'field_G'))} resonances", searched, (target,), allowed, note
-        )
+        yield from _sweep_and_search(sweep, peer if peer and peer.program_for(sweep.collision) else None)
+
+
+def _sweep_and_search(sweep: Sweep, peer: Peer | None) -> Iterator[Row]:
+    (low, high, count), collision = sweep.fields, sweep.collision
+    search = ["resonances", *collision.arguments(), "--field", "{}:{}".format(*workloads.SEARCHED_G), "--format", "csv"]
+    with _scratch() as folder:
+        scanned = cold_and_warm(partial(_scan_command, sweep, folder))[1].by_processor
+        searched = cold_and_warm(partial(run_command, search, folder))[1].by_processor
+
+    compare = partial(agreement.of_sweeps, scanned.result, run_job("shifted_sample", sweep).result, l=collision.l)
+    if peer:
+        ladder = decks.ladder(*run_job("short_range_scales", collision).result)
+        theirs, note = peer.cheapest_sample(sweep, ladder, lambda values: compare(values).holds), "MOLSCAT"
+    else:
+        theirs, note = run_job("coupled_sample", sweep), "coupled"
+    a_point = theirs.processor_seconds / scanned.result.size
+
+    work = f"{collision}, {low} to {high} G: {count:,} fields"
+    yield _against(Row(work, scanned, (), a_point * count, note, compare(theirs.result)), 300, peer)
+    allowed = SEARCH_POINTS * a_point + SEARCH_START_S
+    target = Target(f"{SEARCH_POINTS} points + {SEARCH_START_S} s", searched.seconds <= allowed if peer else None)
+    work = "the same, {} to {} G: {} resonances".format(*workloads.SEARCHED_G, len(_column(searched.result, "field_G")))
+    yield Row(work, searched, (target,), allowed, note)
 
 
 def drawn(seed: int, peer: Peer | None) -> Iterator[Row]:

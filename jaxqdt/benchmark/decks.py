@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxqdt.atoms.isotopes import atomic_data, isotope
-from jaxqdt.benchmark.workloads import DIPOLAR as DIPOLAR_SWEEP
-from jaxqdt.benchmark.workloads import POTENTIAL, RB85, Collision
+from jaxqdt.benchmark.workloads import Collision
 from jaxqdt.potentials.library import load_potential
 
 Keywords = Mapping[str, Any]
@@ -32,12 +31,9 @@ S_WAVE: Keywords = {**_COMMON, "RMID": 18, "DRL": 0.046}
 ON_RESONANCE: Keywords = {**_COMMON, "RMID": 22, "DRL": 0.075}  # for fields that all lie beside the 155 G pole
 # The resonances of this case are less sensitive, and allow longer steps.
 DIPOLAR: Keywords = {**_COMMON, "DRS": 0.009, "DRL": 0.06}
-# Steps of a fixed length cannot follow an exit wave, so these states take adaptive ones.
-WITH_EXITS: Keywords = {**_COMMON, "RMID": 22, "TOLHIL": 1e-6, "POWRL": 3.0, "RMAX": 4000}
-# With the fast exits of an upper hyperfine state, those miss the tolerance by half again.
-FAST_EXITS: Keywords = {**WITH_EXITS, "TOLHIL": 1e-7, "RMAX": 6000}
-# Other atoms have their walls farther in.
-OTHER_ATOMS: Keywords = {**FAST_EXITS, "RMIN": 2.5}
+# Steps of a fixed length cannot follow an exit wave, so any other state takes adaptive ones. Each rung of this ladder
+# has their tolerance, RMAX, and the radians of the fastest wave in one step of the short range.
+_LADDER = ((1e-4, 2000, 0.45), (1e-5, 3000, 0.45), (1e-6, 4000, 0.42), (1e-7, 6000, 0.35), (1e-8, 12000, 0.25))
 # ISCRU keeps the first energy's matrices for the others. The quasiadiabatic propagator gains most, since it then skips
 # its diagonalisations. Steps that grow as fast as those above cannot follow the centrifugal term.
 MANY_ENERGIES: Keywords = {**_COMMON, "ISCRU": 2, "IPROPS": 7, "DRS": 0.01, "DRL": 0.05, "POWRL": 1.333}
@@ -61,13 +57,21 @@ _FREE_ELECTRON_G = 2.00231930436
 _KELVIN = 2  # a code for EUNITS
 
 
-def scattering_deck(collision: Collision, fields_G: np.ndarray, energies_uK: np.ndarray) -> str:
+def ladder(r_min: float, fastest_wavenumber: float) -> list[Keywords]:
+    """Settings for any pair and state, from the cheapest to the most accurate."""
+    common = {**_COMMON, "RMIN": r_min, "RMID": 22, "POWRL": 3.0}
+    return [
+        common | {"TOLHIL": tolerance, "RMAX": r_max, "DRS": phase / fastest_wavenumber}
+        for tolerance, r_max, phase in _LADDER
+    ]
+
+
+def scattering_deck(
+    collision: Collision, fields_G: np.ndarray, energies_uK: np.ndarray, steps: Keywords | None = None
+) -> str:
+    """Without `steps`, the settings are those that were tuned to the rubidium sweeps."""
     s_wave = ON_RESONANCE if np.abs(fields_G - 160).max() <= 10 else S_WAVE
-    steps = MANY_ENERGIES if len(energies_uK) > 1 else s_wave if collision.lmax is None else DIPOLAR
-    if collision.potential != POTENTIAL:
-        steps = OTHER_ATOMS
-    elif collision.lmax is not None and collision != DIPOLAR_SWEEP.collision:
-        steps = WITH_EXITS if collision == RB85._replace(lmax=2) else FAST_EXITS
+    steps = steps or (MANY_ENERGIES if len(energies_uK) > 1 else s_wave if collision.lmax is None else DIPOLAR)
     points = {"NFIELD": len(fields_G), "FIELD": fields_G, "NNRG": len(energies_uK), "ENERGY": 1e-6 * energies_uK}
     if len(fields_G) == 1:  # a list of one field is ignored
         points = points | {"FLDMIN": fields_G[0], "FLDMAX": fields_G[0]}

@@ -18,6 +18,7 @@ from jaxqdt.benchmark.processes import Timing, cold_and_warm, timed
 from jaxqdt.benchmark.workloads import Collision, Sweep
 from jaxqdt.observables.scattering import scatter
 from jaxqdt.pair import Pair
+from jaxqdt.planning.layout import solver_for
 from jaxqdt.propagation.settings import Settings
 from jaxqdt.running import batching
 
@@ -48,6 +49,12 @@ def shifted_sample(sweep: Sweep) -> Timing:
     """tan(delta) a tolerance above the sample's fields."""
     fields, energies = sweep.sample_axes()
     return timed(lambda: _tan_delta(sweep.collision, fields + FIELD_TOLERANCE_G, energies, Settings()))
+
+
+def short_range_scales(collision: Collision) -> Timing:
+    """r_min and the fastest wavenumber, from which the peer's steps follow."""
+    mesh = solver_for(_pair(collision), Settings(), (0.0, 0.0), (0.0, 0.0)).mesh
+    return Timing(0.0, (float(mesh.radii.r_min), mesh.fastest_wavenumber))
 
 
 def coupled_sample(sweep: Sweep) -> Timing:

@@ -3,6 +3,7 @@
 import os
 import re
 import subprocess
+from collections.abc import Callable
 from contextlib import ExitStack
 from itertools import pairwise
 from pathlib import Path
@@ -10,7 +11,7 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from jaxqdt.benchmark.decks import USUAL_SEARCH, scattering_deck, search_deck
+from jaxqdt.benchmark.decks import USUAL_SEARCH, Keywords, scattering_deck, search_deck
 from jaxqdt.benchmark.processes import Timing, best_of, cores, timed
 from jaxqdt.benchmark.workloads import POTENTIAL, Collision, Sweep
 from jaxqdt.errors import CalculationError, InputError
@@ -34,12 +35,12 @@ class Peer:
         name = MOLSCAT if collision.potential == POTENTIAL else f"molscat-{collision.potential}"
         return name if os.access(self.folder / name, os.X_OK) else None
 
-    def sample(self, sweep: Sweep) -> Timing:
+    def sample(self, sweep: Sweep, steps: Keywords | None = None) -> Timing:
         """The result is tan(delta), shaped (field, energy)."""
         fields, energies = sweep.sample_axes()
         shares = np.array_split(fields, min(cores(), len(fields)))
         program = self.program_for(sweep.collision) or MOLSCAT
-        timing = self._run(program, [scattering_deck(sweep.collision, share, energies) for share in shares])
+        timing = self._run(program, [scattering_deck(sweep.collision, share, energies, steps) for share in shares])
         values = read_tan_delta(timing.result, sweep.collision.l, slowest_only=energies.size == 1)
         if len(values) != fields.size * energies.size:
             raise CalculationError(
@@ -47,6 +48,13 @@ class Peer:
                 "Check that it is built with the basis for two alkali atoms."
             )
         return timing._replace(result=values.reshape(fields.size, energies.size))
+
+    def cheapest_sample(self, sweep: Sweep, ladder: list[Keywords], agrees: Callable[[np.ndarray], bool]) -> Timing:
+        """With the first settings whose result agrees, or with the last."""
+        for steps in ladder:
+            if agrees((timing := self.sample(sweep, steps)).result):
+                break
+        return timing
 
     def search(self, collision: Collision, range_G: tuple[float, float], known_poles: np.ndarray) -> Timing:
         """The result is the poles. Those already known serve only to give every core an equal share."""

@@ -75,9 +75,10 @@ KRB = Collision("K40:9/2,-9/2", "Rb87:1,1", lmax=2, potential="KRb")
 SPIN_SPIN = (
     Sweep(RB85._replace(lmax=2), (1, 1000, 10_000), sample=(16, 1)),
     Sweep(Collision("Rb87:2,1", "Rb87:1,-1", lmax=2), (1, 100, 10_000), sample=(16, 1)),
-    Sweep(KRB, (1, 1000, 10_000), sample=(2, 1)),
-    Sweep(Collision("Cs133:3,3", "Cs133:3,3", lmax=4, potential="Cs2"), (1, 60, 10_000), sample=(2, 1)),
+    Sweep(KRB, (1, 1000, 10_000), sample=(8, 1)),
+    Sweep(Collision("Cs133:3,3", "Cs133:3,3", lmax=4, potential="Cs2"), (1, 60, 10_000), sample=(8, 1)),
 )
+SEARCHED_G = (1, 1000)
 LEVELS = ("--field", "540:547.5:31", "--depth", "20MHz")
 LARGE = (RB87, RB87._replace(lmax=2), RB87._replace(lmax=4), KRB._replace(state_a="K40:9/2,-7/2", lmax=4))
 DRAWN_PAIRS = 3
@@ -99,7 +100,7 @@ def drawn_sweeps(seed: int) -> list[Sweep]:
         channels = sum(abs(x.m + y.m - a.m - b.m) <= wave for x, y in pairs for wave in (0, 2))
         if channels <= MAX_CHANNELS and (a != b or a.atom.is_boson):
             collision = Collision(str(a), str(b), lmax=2, potential=starting_potential(*atoms).name)
-            sweeps.append(Sweep(collision, (1, 1000, 10_000), sample=(2, 1)))
+            sweeps.append(Sweep(collision, (1, 1000, 10_000), sample=(8, 1)))
     return sweeps
 
 

@@ -4,15 +4,13 @@ from functools import lru_cache
 
 import numpy as np
 
-from jaxqdt.observables.uncertainty import has_uncertainty, model_error_G, principal_shifts
+from jaxqdt.observables.uncertainty import has_uncertainty, model_error_G, nudged
 from jaxqdt.running.found import FoundLevels, FoundResonances, StateLayout
 from jaxqdt.running.poles import expand
 from jaxqdt.running.solver import Solver
 from jaxqdt.running.states import States, energy_shift
 
-# Differences take this fraction of a standard deviation. A whole one would leave the curved valley in which C6 and the
-# walls make up for each other.
-_FRACTION = 1e-3
+_FRACTION = 1e-3  # of a standard deviation: the step of a difference
 _WIDTH_FRACTION = 1e-2  # a width has fewer digits to spare
 # A width's error costs propagations for each parameter. It is given only for wide resonances of a small basis,
 # and not in a survey of many states.
@@ -20,12 +18,7 @@ _WIDE_G, _MOST_CHANNELS = 1e-2, 16
 
 
 def _nudged(solver: Solver, fraction: float = _FRACTION) -> list[Solver]:
-    params = solver.system.params
-    moved = (
-        {name: params[name] + fraction * step for name, step in shift.items()}
-        for shift in principal_shifts(solver.system)
-    )
-    return [solver.with_system(solver.system.with_params(params | values)) for values in moved]
+    return [solver.with_system(system) for system in nudged(solver.system, fraction)]
 
 
 def _energy_shifts(matcher: Solver, layout: StateLayout, states: States, field: np.ndarray) -> np.ndarray:

@@ -16,9 +16,7 @@ from jaxqdt.propagation.settings import Settings
 from jaxqdt.support.arrays import Array
 from jaxqdt.support.units import MEAN_LENGTH
 
-# Differences take this fraction of a standard deviation. A whole one would leave the curved valley in
-# which C6 and the walls make up for each other.
-_FRACTION = 0.01
+_FRACTION = 0.01  # of a standard deviation: the step of a difference
 _ROUNDING = 1e-14  # an eigenvalue of the correlation matrix below this is noise
 _ONE_SIGMA = 0.6827  # the probability that an error bar claims
 _SEARCH_MARGIN_G = 0.5  # a root moves far less than this in a difference
@@ -63,10 +61,13 @@ def principal_shifts(system: System) -> list[dict[str, float]]:
     ]
 
 
-def _nudged(system: System) -> list[System]:
-    """The system a small way along each principal shift."""
+def nudged(system: System, fraction: float) -> list[System]:
+    """The system moved by a fraction of each principal shift.
+
+    A whole standard deviation would leave the curved valley in which C6 and the walls make up for each other.
+    """
     return [
-        system.replace(**{name: system.params[name] + _FRACTION * step for name, step in shift.items()})
+        system.replace(**{name: system.params[name] + fraction * step for name, step in shift.items()})
         for shift in principal_shifts(system)
     ]
 
@@ -88,7 +89,7 @@ def a_sigma_bohr(
         fields = np.asarray(field_G) + shift_G
         return np.asarray(scatter(system, fields, energy_uK, settings=settings).scattering_length_bohr)
 
-    central, others = length(system), [length(nudged) for nudged in _nudged(system)]
+    central, others = length(system), [length(other) for other in nudged(system, _FRACTION)]
     if model_error := model_error_G(system):
         others.append(length(system, _FRACTION * model_error))
 
@@ -133,7 +134,7 @@ def fields_where_sigma_G(
         return np.where(np.abs(closest - fields) < _SEARCH_MARGIN_G, closest, np.nan)
 
     central = nearest(system)  # again, since another range may have another grid
-    variance = sum(((nearest(nudged) - central) / _FRACTION) ** 2 for nudged in _nudged(system))
+    variance = sum(((nearest(other) - central) / _FRACTION) ** 2 for other in nudged(system, _FRACTION))
     if length_error := _length_error_bohr(system):
         variance += ((nearest(system, a_bohr + _FRACTION * length_error) - central) / _FRACTION) ** 2
     return np.sqrt(variance + np.full(fields.shape, model_error_G(system) ** 2))

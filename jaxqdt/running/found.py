@@ -14,8 +14,9 @@ from jaxqdt.running.stencils import Stencils
 from jaxqdt.support.arrays import Array
 from jaxqdt.support.interpolation import Axis
 
-DETUNING_G = 1e-7  # keeps the inverse iteration for a level's wave, and its derivative, off the singularity
-DETUNING = 1e-9  # of kappa; keeps the inverse iteration for a level's wave, and its derivative, off the singularity
+# These keep the inverse iteration for a level's wave, and its derivative, off the singularity.
+DETUNING_G = 1e-7  # for a resonance
+DETUNING = 1e-9  # for a bound level, as a share of its kappa
 STENCIL_KAPPA = 2e-3  # half the width of a level's stencil, over the range of the potential
 
 

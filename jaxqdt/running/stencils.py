@@ -21,6 +21,8 @@ _NEWTON_STEPS = 3
 _APPROACH_STEPS = 4
 _FARTHEST_STEP = 10.0  # half widths to which a polynomial is followed beyond its nodes
 _APPROACHES = 2
+# A root is found if it lies within so many half widths of its stencil's centre, and its last step was below this share.
+_AMONG_NODES, _SETTLED_STEP = 1.5, 1e-3
 
 Function = Callable[[Float[Array, "node"], np.ndarray], Complex[Array, "component node"]]
 
@@ -114,7 +116,7 @@ def _polish(
     x = (position - centre) / half_width
     off_axis = abs(constant(x).imag)
     growth = (off_axis + xp.sqrt(1 + off_axis**2)) ** sizes
-    is_found = is_simple & (abs(x.real) < 1.5) & (abs(step) < 1e-3 * half_width)
+    is_found = is_simple & (abs(x.real) < _AMONG_NODES) & (abs(step) < _SETTLED_STEP * half_width)
     return Local(position, *_taylor(powers, x, half_width), last_term * growth, is_found)
 
 
