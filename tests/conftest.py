@@ -2,6 +2,7 @@ import gc
 import os
 import shutil
 import tempfile
+from pathlib import Path
 
 import pytest
 
@@ -9,12 +10,19 @@ import jaxqdt  # noqa: F401  switches on float64 before any test makes an array
 from jaxqdt.cli.main import main
 from jaxqdt.support.compiler import apply_to_whole_process
 
+_XLA_FLAGS = (
+    # Without optimisation LLVM uses its fast instruction selector, which miscompiles the derivative of hypot.
+    "--xla_backend_extra_options=-fast-isel=false",
+    "--xla_cpu_parallel_codegen_split_count=1",  # the workers fill the cores already
+)
+_MOST_MAPS = 30_000  # Linux allows a process 65,530, and each compiled program takes up to some hundreds
+
 
 def pytest_configure(config):
-    """Workers and subprocesses share one compilation cache, since compiling is most of the suite's time."""
-    # Without optimisation LLVM uses its fast instruction selector, which miscompiles the derivative of hypot.
-    if "fast-isel" not in (flags := os.environ.get("XLA_FLAGS", "")):
-        os.environ["XLA_FLAGS"] = f"--xla_backend_extra_options=-fast-isel=false {flags}"
+    """Compiling is most of the suite's time, so workers and subprocesses share one cache and do not optimise."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    os.environ["XLA_FLAGS"] = " ".join([*(flag for flag in _XLA_FLAGS if flag not in flags), flags]).strip()
+    os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "true")
     apply_to_whole_process()
     gc.set_threshold(200_000)  # tracing makes many objects, and few of them are garbage
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
@@ -23,14 +31,25 @@ def pytest_configure(config):
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
 
 
-@pytest.fixture(scope="module")
-def quick_compiler():
-    """For tests of a few points, where optimising the code takes far longer than running it."""
+@pytest.fixture(autouse=True, scope="module")
+def room_for_programs():
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > _MOST_MAPS:
+        import jax
+
+        jax.clear_caches()
+        gc.collect()
+
+
+@pytest.fixture
+def optimising():
+    """The compiler as users have it."""
     import jax
 
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
+    before = jax.config.read("jax_disable_most_optimizations")
     jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
 
 
 @pytest.fixture

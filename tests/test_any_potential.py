@@ -12,7 +12,6 @@ import jaxqdt as qdt
 from jaxqdt.cli import quantities
 from jaxqdt.support.units import ANGSTROM, INVERSE_CM, MHZ, MICROKELVIN
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
 CM_IN_MHZ = 29979.2458
 
 

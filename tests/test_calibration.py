@@ -18,7 +18,7 @@ from jaxqdt.potentials.library import BUILT_IN, built_in, default_potential, is_
 from jaxqdt.potentials.provenance import fitted_rows
 
 ISOTOPE_PAIRS = list(combinations_with_replacement(map(isotope, atomic_data()["atom"]), 2))
-pytestmark = [pytest.mark.filterwarnings("ignore::jaxqdt.PotentialWarning"), pytest.mark.usefixtures("quick_compiler")]
+pytestmark = pytest.mark.filterwarnings("ignore::jaxqdt.PotentialWarning")
 
 
 def measured(*files):
@@ -76,6 +76,7 @@ def test_leave_one_out_misses(name, is_counted, count, target):
     assert len(rows) == count and rms([row["leave_one_out_G"] for row in rows]) <= target
 
 
+@pytest.mark.slow
 def test_the_script_makes_the_packaged_potential_and_its_misses_are_those_of_real_refits(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "fits")
     script, packaged = importlib.import_module("calibrate"), built_in("Na2-calibrated").document["fit"]
@@ -102,6 +103,7 @@ def test_potassium_40_is_left_as_published():
     np.testing.assert_array_equal(*(pair.structure.radial(pair.params, r) for pair in (default, published)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("source", "potential", "bohr", "fraction", "gauss"),
     [
@@ -123,6 +125,7 @@ def test_other_groups_tables_of_the_scattering_length(source, potential, bohr, f
         np.testing.assert_array_less(abs(found - expected), allowed)
 
 
+@pytest.mark.slow
 def test_the_caesium_features():
     rows, pair = measured("Cs133_features"), qdt.Pair("Cs133:3,3", "Cs133:3,3", lmax=2)
     found = {"pole": qdt.resonances(pair, (10, 890)).field_G, "zero": qdt.fields_where(pair, 0.0, (10, 890))}

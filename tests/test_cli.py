@@ -316,6 +316,7 @@ def test_a_closed_pipe_and_ctrl_c_end_quietly(stop):
         assert (process.wait(120), process.stderr.read()) == ({"pipe": 141, "interrupt": 130}[stop], b"")
 
 
+@pytest.mark.slow
 def test_two_processes_share_a_sweep_and_resume_after_one_is_killed(run, tmp_path):
     sweep = f"scan {RB85} --field 150:170:6000 --direct --chunk 100"
 

@@ -10,7 +10,6 @@ from scipy import integrate, optimize, special
 import jaxqdt as qdt
 from jaxqdt.support.units import DALTON, MHZ, MICROKELVIN
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
 MEAN_LENGTH = 0.4779888 * VDW_BETA
 
 

@@ -61,7 +61,6 @@ def programs(monkeypatch, accelerator):
 
 
 @pytest.mark.core
-@pytest.mark.usefixtures("quick_compiler")
 def test_the_programs_of_scan_and_resonances_suit_an_accelerator(programs, capsys):
     pair = ["Rb85:2,-2", "Rb85:2,-2", "--potential", "Rb2-unretarded", "--format", "csv"]
     assert main(["scan", *pair, "--field", "150:160:2000"]) == 0
@@ -90,7 +89,6 @@ def test_a_chunk_of_a_large_basis_stays_inside_the_memory_budget(accelerator):
 
 EIGHT_DEVICES = """
 import json, jax, numpy as np, jaxqdt as qdt
-jax.config.update("jax_disable_most_optimizations", True)
 model, field = qdt.two_channel_rb85(), np.linspace(160, 175, 1600)
 plan = qdt.plan(model, (160, 175))
 length = lambda c6: qdt.scatter(plan.replace(C6=c6), field).scattering_length_bohr.real.mean()

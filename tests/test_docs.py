@@ -12,7 +12,6 @@ from cases import ROOT
 import jaxqdt
 from jaxqdt.cli.main import main
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "fits/README.md"]
 
 

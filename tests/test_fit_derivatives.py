@@ -13,7 +13,6 @@ from jaxqdt.matching.root_step import root_step
 from jaxqdt.planning.layout import solver_for
 from jaxqdt.running import batching, root_steps
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
 MODEL = qdt.two_channel_rb85()
 VARY = ["C6", "threshold_MHz", "coupling"]
 START = np.array([MODEL.params[name] for name in VARY])
@@ -63,6 +62,7 @@ def test_the_jacobian_is_that_of_plain_autodiff(by_plain_autodiff):
     np.testing.assert_allclose(jacobian[2:], np.transpose(differences), rtol=3e-4)
 
 
+@pytest.mark.slow
 def test_the_hessian_holds_the_curvature_of_the_roots(by_plain_autodiff):
     """Rows that miss by a gauss make that curvature count."""
     rows = [dataclasses.replace(row, field_G=row.field_G + 1, sigma_G=1.0) for row in rows_of(MODEL)[:2]]

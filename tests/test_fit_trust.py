@@ -16,7 +16,6 @@ from jaxqdt.fitting.linear import Linear
 from jaxqdt.fitting.outliers import without_outliers
 from jaxqdt.fitting.problem import Problem
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
 MODEL = qdt.two_channel_rb85()
 VARY = ["threshold_MHz", "coupling"]
 LENGTHS = ["a_singlet", "a_triplet"]

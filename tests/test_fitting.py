@@ -11,7 +11,6 @@ from cases import ROOT, reference_rows
 
 import jaxqdt as qdt
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
 MODEL = qdt.two_channel_rb85()
 VARY = ["threshold_MHz", "coupling"]
 

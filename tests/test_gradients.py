@@ -8,7 +8,6 @@ from cases import DIRECT, rb85
 
 import jaxqdt as qdt
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
 MODEL = qdt.two_channel_rb85()
 NAMES = ("C6", "coupling", "threshold_MHz")
 
@@ -70,6 +69,7 @@ def test_finite_at_zero_field_and_beside_a_pole(field):
     assert_differentiable(inverse_length, [4710.2, field], np.array([1e-3, 1e-3]))
 
 
+@pytest.mark.slow
 def test_resonances():
     def parameters(x):
         found = qdt.resonances(model_at(x), (140, 180), x[3])
@@ -91,6 +91,7 @@ def test_levels_and_the_inverse_question():
     assert_differentiable(outputs, [*START, 162.0], np.array([*STEPS, 0.01]))
 
 
+@pytest.mark.slow
 def test_matrices_wavefunctions_effective_range_and_thermal_rates():
     def excited(r):
         return 1e-4 * (1 - jnp.exp(-(r - 30) / 5)) ** 2 - 1e-4
@@ -112,6 +113,7 @@ def test_matrices_wavefunctions_effective_range_and_thermal_rates():
     )
 
 
+@pytest.mark.slow
 def test_the_fast_sweep_has_the_gradient_of_the_direct_path():
     field = np.linspace(156, 180, 400)
 
@@ -124,6 +126,7 @@ def test_the_fast_sweep_has_the_gradient_of_the_direct_path():
     np.testing.assert_allclose(jax.grad(lambda x: lengths(x, field)[::100].sum())(x), direct.sum(axis=0), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_scattering_length_as_the_parameter():
     def outputs(x):
         pair = rb85().replace(C6=x[0], a_triplet=x[1])

@@ -160,7 +160,7 @@ def test_a_wrong_function_is_explained(function, message):
         well_model(function)
 
 
-def test_fit_takes_a_dataframe(quick_compiler):
+def test_fit_takes_a_dataframe():
     sheet = pd.DataFrame([{"state_a": "Rb85:2,-2", "state_b": "Rb85:2,-2", "field_G": 155.04, "sigma_G": 0.02}])
     assert qdt.fit(sheet, ["a_triplet"], potential="Rb2").values["a_triplet"] == pytest.approx(-388.80, abs=0.01)
 

@@ -63,3 +63,11 @@ def test_the_kernels_used_longest_ago_are_evicted(folder, monkeypatch):
     monkeypatch.setattr(stored_kernels, "MOST_BYTES", 100_000)
     kick_in_a_new_process()
     assert not stale.exists() and len(list(folder.iterdir())) == 1
+
+
+def test_a_process_lets_go_of_the_kernels_that_it_used_longest_ago(folder, monkeypatch):
+    monkeypatch.setattr(stored_kernels, "_loaded", {})
+    monkeypatch.setattr(stored_kernels, "MOST_LOADED", 2)
+    for size in (1, 2, 1, 3):
+        batching.launch(numerov.kick, np.zeros(size), np.zeros(size))
+    assert [shapes[0][0] for _, _, _, shapes, *_ in stored_kernels._loaded] == [(1,), (3,)]

@@ -12,8 +12,6 @@ from jaxqdt.propagation.numerov import kick
 from jaxqdt.propagation.reference import step_inward
 from jaxqdt.support.units import BOHR_IN_CM, MICROKELVIN
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
-
 
 def lossy():
     return qdt.Pair("K39:1,1", "K39:1,-1", potential="K2")
@@ -198,6 +196,7 @@ PAIRS = [
 ]
 
 
+@pytest.mark.slow
 @settings(max_examples=12, derandomize=True, deadline=None, database=None)
 @given(
     states=st.sampled_from(PAIRS),

@@ -12,12 +12,11 @@ from scipy import sparse, special
 from scipy.sparse.linalg import eigsh
 
 import jaxqdt as qdt
+from jaxqdt.cli.curves import length_curve
 from jaxqdt.cli.main import main
 from jaxqdt.planning.level_lines import FOR_NAMES, LevelLines
 from jaxqdt.planning.levels import LevelSearch, level_solver
 from jaxqdt.support.units import DALTON, MHZ, MICROKELVIN
-
-pytestmark = pytest.mark.usefixtures("quick_compiler")
 
 UNIT = 1 / (2 * SECH_MASS * SECH_RANGE**2)  # the energy of the sech well's level with kappa = 1 / range
 UNIT_MHZ = UNIT / MHZ
@@ -124,6 +123,7 @@ def test_a_tight_trap_on_a_narrow_resonance_agrees_with_a_grid(settings):
     assert found.closed_fraction.max() > 0.5
 
 
+@pytest.mark.slow
 def test_trap_levels_are_differentiable_in_the_potential_the_field_and_the_trap():
     def shifts(x):
         model, trap_kHz = TWO_WELLS.replace(coupling=x[0]), 1e3 * UNIT_MHZ * x[2]
@@ -154,11 +154,15 @@ def test_every_printed_column_is_an_attribute_and_a_column_of_the_data_frame():
     assert not hasattr(swept, "a_real")
 
 
+@pytest.mark.slow
 def test_the_weak_spin_spin_term_leaves_a_p_waves_volume_and_width_as_they_were():
     plain, split = (
         qdt.resonances(qdt.Pair("Li6:a", "Li6:a", ml=1, lmax=lmax, potential="Li2"), (150, 170)) for lmax in (None, 1)
     )
     assert (*split.a_bg_bohr, *split.width_G) == pytest.approx((*plain.a_bg_bohr, *plain.width_G), rel=3e-3)
+    pair = qdt.Pair("Li6:a", "Li6:a", ml=1, lmax=1, potential="Li2")
+    drawn = length_curve(pair, (150, 151), np.zeros(0), 0.0, qdt.Settings())["a_re_bohr"][0]
+    assert drawn == pytest.approx(qdt.scatter(qdt.Pair("Li6:a", "Li6:a", potential="Li2"), 150.0).a_re_bohr, rel=0.01)
 
 
 def test_the_weak_spin_spin_term_leaves_the_effective_range_as_it_was():
@@ -171,3 +175,21 @@ def test_a_level_is_listed_once_and_keeps_its_name_as_a_lower_threshold_sinks_pa
     found = qdt.bound_levels(pair, [400.0, 410.0, 412.0, 414.0, 430.0], depth_MHz=30)
     assert found.level.tolist() == [1] * 5
     assert np.isnan(found.width_MHz[0]) and found.width_MHz[-1] > 0
+
+
+@pytest.mark.slow
+def test_the_feshbach_molecule_of_krb_keeps_its_name_through_the_crossings_below_its_resonance():
+    pair = qdt.Pair("K40:9/2,-9/2", "Rb87:1,1", lmax=2, potential="KRb")
+    found = qdt.bound_levels(pair, [510.0, 518.0, 527.0, 546.0], depth_MHz=160)
+    halo = np.flatnonzero(found.field_G == 546)[-1]
+    ramp = np.flatnonzero(found.level == found.level[halo])
+    assert found.field_G[ramp].tolist() == [510, 518, 527, 546] and found.closed_fraction[halo] < 0.5
+    # A slow ramp turns into a d-wave level at 515.8 G, and the s-wave level goes on under the next name down.
+    assert [" l=0" in found.label[row] for row in ramp] == [False, True, True, True]
+    (s_wave,) = (row for row in np.flatnonzero(found.field_G == 510) if " l=0" in found.label[row])
+    assert found.level[s_wave] == found.level[halo] - 1
+    # Three d-wave levels cross between 518 and 527 G. They swap their labels and keep their names.
+    names, labels = (
+        [np.asarray(part)[found.field_G == b][-4:].tolist() for b in (518, 527)] for part in (found.level, found.label)
+    )
+    assert names[0] == names[1] and labels[0] != labels[1] and sorted(labels[0]) == sorted(labels[1])

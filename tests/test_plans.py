@@ -88,9 +88,9 @@ def difference(function, step):
     return (function(step) - function(-step)) / (2 * step)
 
 
+@pytest.mark.slow
 @pytest.mark.core
-def test_optimised_gradients_of_a_planned_sweep_in_parameter_field_and_energy(model):
-    """The compiler's optimisation is on here, as it is for users."""
+def test_optimised_gradients_of_a_planned_sweep_in_parameter_field_and_energy(model, optimising):
     field = np.linspace(160, 175, 200)
 
     def mean_length(system, x):
@@ -101,7 +101,8 @@ def test_optimised_gradients_of_a_planned_sweep_in_parameter_field_and_energy(mo
     np.testing.assert_allclose(gradient, expected, rtol=1e-4)
 
 
-def test_optimised_gradients_of_resonances_for_a_batch_of_parameters(model):
+@pytest.mark.slow
+def test_gradients_of_resonances_for_a_batch_of_parameters(model):
     def pole(system, c6):
         return qdt.resonances(system.replace(C6=c6), (140, 180)).field_G[0]
 
@@ -111,46 +112,50 @@ def test_optimised_gradients_of_resonances_for_a_batch_of_parameters(model):
     assert slopes[1] == pytest.approx(difference(lambda h: pole(MODEL, values[1] + h), 1e-2), rel=1e-5)
 
 
-@pytest.mark.usefixtures("quick_compiler")
-class TestWithQuickCompiler:
-    def test_an_array_of_parameters_is_one_batch(self, model):
-        values = C6 + np.linspace(-0.2, 0.2, 50)
-        found = qdt.resonances(model.replace(C6=values), (140, 180))
-        assert found.field_G.shape == (50, 1) and found.ok.all()
-        assert found.field_G[-1] == pytest.approx(qdt.resonances(MODEL.replace(C6=values[-1]), (140, 180)).field_G)
+def test_an_array_of_parameters_is_one_batch(model):
+    values = C6 + np.linspace(-0.2, 0.2, 50)
+    found = qdt.resonances(model.replace(C6=values), (140, 180))
+    assert found.field_G.shape == (50, 1) and found.ok.all()
+    assert found.field_G[-1] == pytest.approx(qdt.resonances(MODEL.replace(C6=values[-1]), (140, 180)).field_G)
 
-    def test_the_slope_in_energy_of_a_plan_for_one_energy(self):
-        single = qdt.plan(MODEL, (160, 160), (1.0, 1.0))
 
-        def length(system, energy):
-            return qdt.scatter(system, 160.0, energy).scattering_length_bohr.real
+def test_the_slope_in_energy_of_a_plan_for_one_energy():
+    single = qdt.plan(MODEL, (160, 160), (1.0, 1.0))
 
-        expected = difference(lambda h: length(MODEL, 1 + h), 1e-3)
-        assert jax.grad(lambda energy: length(single, energy))(1.0) == pytest.approx(expected, rel=1e-5)
+    def length(system, energy):
+        return qdt.scatter(system, 160.0, energy).scattering_length_bohr.real
 
-    def test_levels_under_jit_and_grad_have_their_closed_form(self):
-        planned, unit = qdt.plan(sech_well(2.5), (0, 0)), 1 / (2 * SECH_MASS * SECH_RANGE**2 * MHZ)
+    expected = difference(lambda h: length(MODEL, 1 + h), 1e-3)
+    assert jax.grad(lambda energy: length(single, energy))(1.0) == pytest.approx(expected, rel=1e-5)
 
-        def energy(s):
-            return qdt.bound_levels(planned.replace(s=s), 0.0, depth_MHz=4 * unit).energy_MHz[0]
 
-        value, slope = jax.jit(jax.value_and_grad(energy))(2.52)
-        assert (value, slope) == pytest.approx((-unit * 1.52**2, -2 * unit * 1.52), rel=1e-5)
+def test_levels_under_jit_and_grad_have_their_closed_form():
+    planned, unit = qdt.plan(sech_well(2.5), (0, 0)), 1 / (2 * SECH_MASS * SECH_RANGE**2 * MHZ)
 
-    def test_levels_at_hidden_fields_fill_a_fixed_number_of_entries(self, model):
-        fields = np.array([150.0, 165.0, 190.0])
-        found = jax.jit(jax.vmap(lambda b: qdt.bound_levels(model, b, depth_MHz=50)))(fields)
-        for i in (0, 1):
-            expected = qdt.bound_levels(MODEL, fields[i], depth_MHz=50).energy_MHz
-            np.testing.assert_allclose(found.energy_MHz[i][found.ok[i]], expected, rtol=1e-5)
-        assert found.ok[1].any() and not found.ok[2].any() and np.isnan(found.energy_MHz[~found.ok]).all()
+    def energy(s):
+        return qdt.bound_levels(planned.replace(s=s), 0.0, depth_MHz=4 * unit).energy_MHz[0]
 
-    def test_thermal_rates_under_jit_with_a_temperature_outside(self, model):
-        rates = jax.jit(lambda b, t: qdt.thermal_rates(model, b, t))(np.array([160.0]), np.array([1.0, 3.0]))
-        assert rates.ok.tolist() == [[True, False]] and np.isnan(rates.k_el_cm3_s[0, 1])
-        expected = qdt.thermal_rates(MODEL, 160.0, 1.0).k_el_cm3_s
-        assert rates.k_el_cm3_s[0, 0] == pytest.approx(expected, rel=1e-5, abs=0)
+    value, slope = jax.jit(jax.value_and_grad(energy))(2.52)
+    assert (value, slope) == pytest.approx((-unit * 1.52**2, -2 * unit * 1.52), rel=1e-5)
 
-    def test_a_search_under_jit_asks_for_a_plan(self):
-        with pytest.raises(qdt.InputError, match="jaxqdt.plan"):
-            jax.jit(lambda c6: qdt.resonances(MODEL.replace(C6=c6), (140, 180)).field_G)(C6)
+
+@pytest.mark.slow
+def test_levels_at_hidden_fields_fill_a_fixed_number_of_entries(model):
+    fields = np.array([150.0, 165.0, 190.0])
+    found = jax.jit(jax.vmap(lambda b: qdt.bound_levels(model, b, depth_MHz=50)))(fields)
+    for i in (0, 1):
+        expected = qdt.bound_levels(MODEL, fields[i], depth_MHz=50).energy_MHz
+        np.testing.assert_allclose(found.energy_MHz[i][found.ok[i]], expected, rtol=1e-5)
+    assert found.ok[1].any() and not found.ok[2].any() and np.isnan(found.energy_MHz[~found.ok]).all()
+
+
+def test_thermal_rates_under_jit_with_a_temperature_outside(model):
+    rates = jax.jit(lambda b, t: qdt.thermal_rates(model, b, t))(np.array([160.0]), np.array([1.0, 3.0]))
+    assert rates.ok.tolist() == [[True, False]] and np.isnan(rates.k_el_cm3_s[0, 1])
+    expected = qdt.thermal_rates(MODEL, 160.0, 1.0).k_el_cm3_s
+    assert rates.k_el_cm3_s[0, 0] == pytest.approx(expected, rel=1e-5, abs=0)
+
+
+def test_a_search_under_jit_asks_for_a_plan():
+    with pytest.raises(qdt.InputError, match="jaxqdt.plan"):
+        jax.jit(lambda c6: qdt.resonances(MODEL.replace(C6=c6), (140, 180)).field_G)(C6)

@@ -219,3 +219,17 @@ def test_plotting_loads_neither_pyplot_nor_jax():
     code = "import sys, jaxqdt.plots.sweeps, jaxqdt.plots.levels, jaxqdt.plots.fits; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
     assert not {"matplotlib.pyplot", "jax"} & set(loaded)
+
+
+def test_crowded_gaps_get_labels_that_stay_apart_and_closed_levels_are_coloured_by_their_singlet_fraction(tmp_path):
+    levels = {"field_G": np.array([150.0, 170.0]), "energy_MHz": np.array([-9.0, -1.0]), "level": np.ones(2)}
+    levels |= {"closed_fraction": np.ones(2), "singlet_fraction": np.array([0.12, 0.38])}
+    crossings = {"field_G": 160 + np.arange(4) / 10, "energy_MHz": np.full(4, -5.0), "gap_MHz": np.full(4, 0.0777)}
+    curve = {"field_G": np.array([150.0, 170.0]), "a_re_bohr": np.ones(2)}
+    figure = plot_levels(
+        curve, levels, title="", l=0, poles_G=np.zeros(0), path=tmp_path / "a.png", crossings=crossings
+    )
+    _, below, bar = figure.axes
+    boxes = [text.get_bbox_patch().get_window_extent() for text in below.texts]
+    assert len(boxes) == 4 and all(box.count_overlaps(boxes) == 1 for box in boxes)
+    assert (bar.get_ylabel(), *bar.get_ylim()) == ("Singlet fraction", 0.1, 0.4)

@@ -12,14 +12,23 @@ def build(case):
     return qdt.Pair(a, b, **options)
 
 
-@pytest.mark.parametrize(("case", "rows"), reference_cases("scattering"))
-def test_tan_delta_by_both_methods(case, rows):
+def scattering_cases():
+    """The cross-check has none of the main method's short cuts, so it is slow with spin-spin coupling."""
+    for case in reference_cases("scattering"):
+        (_, _, options), rows = case.values
+        is_slow = options["lmax"] and not (options["lmax"] == 2 and rows[0]["state_a"] == "Rb85:2,-2")
+        for method, marks in (("mqdt", []), ("coupled", [pytest.mark.slow] if is_slow else [])):
+            yield pytest.param(*case.values, method, id=f"{case.id} {method}", marks=[*case.marks, *marks])
+
+
+@pytest.mark.parametrize(("case", "rows", "method"), list(scattering_cases()))
+def test_tan_delta(case, rows, method):
     pair, l, lmax = build(case), case[2]["l"], case[2]["lmax"]
     field, energy = column(rows, "field_G"), column(rows, "energy_uK")
     expected = column(rows, "tan_delta_re") + 1j * column(rows, "tan_delta_im")
     floor = 1e-3 * column(rows, "k_per_bohr") if l == 0 else 2e-6 if lmax else 1e-8
 
-    def tan_delta(method, fields, energies):
+    def tan_delta(fields, energies):
         found = np.zeros(len(fields), complex)
         for value in np.unique(energies):
             here = energies == value
@@ -31,13 +40,11 @@ def test_tan_delta_by_both_methods(case, rows):
         loss = np.abs(found.imag - expected.imag) <= 0.01 * expected.imag + np.abs(change.imag)
         return whole & (loss | (expected.imag <= 1e-5 * np.abs(expected)))
 
-    mqdt, coupled = tan_delta("mqdt", field, energy), tan_delta("coupled", field, energy)
+    found = tan_delta(field, energy)
     # The change over 1 mG is costly in a large basis, so it is found only for the rows that need it.
-    steep = ~(passes(mqdt, 0j) & passes(coupled, 0j))
-    change = np.zeros(len(rows), complex)
-    change[steep] = tan_delta("mqdt", field[steep] + 1e-3, energy[steep]) - mqdt[steep]
-    assert passes(mqdt, change).all()
-    assert passes(coupled, change).all()
+    steep, change = ~passes(found, 0j), np.zeros(len(rows), complex)
+    change[steep] = tan_delta(field[steep] + 1e-3, energy[steep]) - found[steep]
+    assert passes(found, change).all()
 
 
 def search_range(rows):
@@ -59,7 +66,7 @@ def test_poles(case, rows):
     np.testing.assert_allclose(found.strength_bohr_G[nearest][known], strength[known], rtol=0.02)
 
 
-def test_nineteen_poles_at_threshold_are_counted_exactly():
+def test_nineteen_poles_at_threshold_are_counted_exactly(optimising):
     (case, rows), *_ = (case.values for case in reference_cases("poles") if len(case.values[1]) == 19)
     found = qdt.resonances(build(case), (300, 1100))
     np.testing.assert_allclose(found.field_G, column(rows, "field_G"), rtol=0, atol=1e-3)

@@ -22,6 +22,7 @@ def test_a_tiny_decay_width_and_the_labels_of_mixed_levels():
     assert len(set(wide.label)) == len(wide) == 6
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxqdt.errors.BroadResonanceWarning")
 def test_a_resonance_that_decays_more_broadly_than_the_range():
     pair = qdt.Pair("K39:1,-1", "K39:1,-1", lmax=2, potential="K2")

@@ -11,8 +11,6 @@ from jaxqdt.channels.rf_coupling import rf_coupling
 from jaxqdt.cli.main import main
 from jaxqdt.support.units import MHZ, MICROKELVIN
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
-
 
 def lithium(a, b):
     return qdt.Pair(f"Li6:{a}", f"Li6:{b}", potential="Li2")

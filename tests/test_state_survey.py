@@ -7,7 +7,6 @@ import pytest
 
 import jaxqdt
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
 LITHIUM = "--potential Li2 --field 600:900"
 
 

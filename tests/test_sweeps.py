@@ -112,6 +112,7 @@ def test_partial_waves_add_with_their_multiplicity():
     assert qdt.thermal_rates(rb87(), 10.0, 100.0, sum_to_l=3).k_el_cm3_s == pytest.approx(s + 5 * d, rel=1e-9, abs=0)
 
 
+@pytest.mark.slow
 def test_the_d_wave_triplet_comes_in_the_order_0_1_2():
     peaks = [qdt.resonances(mixture(l=2, ml=ml, lmax=2), (421, 423), energy_uK=25.0) for ml in (0, -1, -2)]
     fields = [peak.field_G[np.abs(peak.strength_bohr_G).argmax()] for peak in peaks]

@@ -12,7 +12,6 @@ from drawn_curves import FAMILIES, Well, draw_table, draw_well, lennard_jones
 import jaxqdt as qdt
 from jaxqdt.support.units import ANGSTROM, INVERSE_CM, MHZ, MICROKELVIN
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
 CM = 219474.63  # as users write it, which is not quite our constant
 
 

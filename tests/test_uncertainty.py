@@ -9,8 +9,6 @@ import jaxqdt as qdt
 from jaxqdt.observables import uncertainty
 from jaxqdt.potentials.library import built_in
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
-
 
 def potassium(state="K39:1,1", **record):
     published = built_in("K2")

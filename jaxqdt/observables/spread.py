@@ -9,6 +9,7 @@ from jaxqdt.running.found import FoundLevels, FoundResonances, StateLayout
 from jaxqdt.running.poles import expand
 from jaxqdt.running.solver import Solver
 from jaxqdt.running.states import States, energy_shift
+from jaxqdt.support.arrays import ratio
 
 _FRACTION = 1e-3  # of a standard deviation: the step of a difference
 _WIDTH_FRACTION = 1e-2  # a width has fewer digits to spare
@@ -45,7 +46,7 @@ def resonance_sigmas(found: FoundResonances) -> tuple[np.ndarray, np.ndarray]:
     moves /= found.states.zeeman.sum(axis=(1, 2))
     sigma = np.hypot(np.linalg.norm(moves, axis=0), _model_errors_G(found.solver, found.states))
 
-    width = -poles.residue.real / poles.background.real
+    width = -ratio(poles.residue.real, poles.background.real)
     wide = np.flatnonzero((np.abs(width) > _WIDE_G) & system.structure.has_length(found.energy))
     if wide.size and len(moves) and found.solver.size <= _MOST_CHANNELS and len(found.solver.layout.companions) == 1:
         stencils, solver = found.stencils.of(wide), found.solver

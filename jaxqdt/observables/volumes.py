@@ -33,16 +33,19 @@ def dipolar_volumes(found: FoundResonances, system: System, position: Array | No
     """Strengths and backgrounds. `position` has the poles at threshold if they have been followed to `system`."""
     solver, planned = at_once(_planned, found)
     poles = planned if position is None else _expansion(found, solver.with_system(system), position)
-    xp, structure, k = namespace(poles), system.structure, solver.wavenumber(solver.layout.energies[0])
+    xp, k = namespace(poles), solver.wavenumber(solver.layout.energies[0])
+    has_strength = poles.is_found & (planned.residue_error < CONVERGED * np.abs(planned.residue.real))
+    background = poles.background.real - born_volume(system, poles.position.real, k)
+    return xp.where(has_strength, -poles.residue.real, np.nan), xp.where(poles.is_found, background, np.nan)
 
-    entrance = structure.frame(system.params, poles.position.real).rotation[..., structure.entrance]
+
+def born_volume(system: System, field: Array, k: Array) -> Array:
+    """What the r^-3 and r^-6 tails add to the scattering volume in first order."""
+    structure = system.structure
+    entrance = structure.frame(system.params, field).rotation[..., structure.entrance]
     c3 = structure.radial(system.params, np.array([_FAR_BOHR]))[0, -1] * _FAR_BOHR**3
     dipolar = 2 * structure.mass * c3 * ((entrance @ structure.couplings[-1]) * entrance).sum(axis=1) / (4 * k**2)
-    dispersion = np.pi / 35 * 2 * structure.mass * system.params["C6"] * k
-
-    has_strength = poles.is_found & (planned.residue_error < CONVERGED * np.abs(planned.residue.real))
-    background = poles.background.real - dipolar - dispersion
-    return xp.where(has_strength, -poles.residue.real, np.nan), xp.where(poles.is_found, background, np.nan)
+    return dipolar + np.pi / 35 * 2 * structure.mass * system.params["C6"] * k
 
 
 @lru_cache(maxsize=8)

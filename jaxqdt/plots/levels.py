@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter
+from matplotlib.ticker import EngFormatter, MaxNLocator
 from numpy.typing import ArrayLike
 
 from jaxqdt.files.formats import Columns
@@ -17,6 +17,8 @@ from jaxqdt.plots.lengths import draw_lengths, length_label, mark_fields
 # Blue for atoms and vermilion for molecules. No shade between them is pale enough to vanish on a projector.
 _CHARACTER = LinearSegmentedColormap.from_list("character", [COLOURS[0], "#6B3A8C", COLOURS[1]])
 _MOST_GAPS_NAMED = 8
+_LABEL_EXTENT = np.array([0.2, 0.07])  # the width and height of a gap's label, as fractions of the panel
+_ALL_CLOSED = 0.9  # if this share of the rows has such a closed fraction, the singlet fraction says more
 _DEEP = 5.0  # times the height of the trap's ladder
 
 
@@ -69,10 +71,11 @@ def plot_levels(
     if trap_kHz:
         _draw_ladder(below, 1e-3 * trap_kHz * per_MHz, l)
 
-    lines = _draw_levels(below, levels, per_MHz)
-    figure.colorbar(lines, ax=below, pad=0.02).set_label("Closed-channel fraction", size=LABEL_SIZE)
+    name, character, scale = _character(levels)
+    lines = _draw_levels(below, {**levels, "character": character}, per_MHz, scale)
+    figure.colorbar(lines, ax=below, pad=0.02).set_label(name, size=LABEL_SIZE)
     if crossings is not None:
-        _mark_crossings(below, crossings, per_MHz)
+        _mark_crossings(below, crossings, per_MHz, lines)
     if not len(energy):
         below.text(0.5, 0.5, "no level in this range", transform=below.transAxes, ha="center", color=GUIDE, size=12)
         below.set_yticks([0])
@@ -82,23 +85,35 @@ def plot_levels(
     return figure
 
 
-def _draw_levels(panel: Axes, levels: Columns, per_MHz: float) -> LineCollection:
+def _character(levels: Columns) -> tuple[str, np.ndarray, Normalize]:
+    """The fraction that tells these levels apart: its name, its values and its scale."""
+    closed, singlet = levels["closed_fraction"], levels.get("singlet_fraction", np.zeros(0))
+    if singlet.size and np.isfinite(singlet).all() and (closed > _ALL_CLOSED).mean() > _ALL_CLOSED:
+        return (
+            "Singlet fraction",
+            singlet,
+            Normalize(np.floor(10 * singlet.min()) / 10, np.ceil(10 * singlet.max()) / 10),
+        )
+    return "Closed-channel fraction", closed, Normalize(0, 1)
+
+
+def _draw_levels(panel: Axes, levels: Columns, per_MHz: float, scale: Normalize) -> LineCollection:
     """Each level is joined from one field to the next, and is a dot if it appears at one field only."""
     order = np.lexsort((levels["field_G"], levels["level"]))
-    field, energy, name, closed = (levels[key][order] for key in ("field_G", "energy_MHz", "level", "closed_fraction"))
+    field, energy, name, shade = (levels[key][order] for key in ("field_G", "energy_MHz", "level", "character"))
     points, place = np.column_stack([field, energy * per_MHz]), np.searchsorted(np.unique(field), field)
     joined = np.flatnonzero((np.diff(name) == 0) & (np.diff(place) == 1))
-    colouring = {"cmap": _CHARACTER, "norm": Normalize(0, 1), "zorder": 3}
+    colouring = {"cmap": _CHARACTER, "norm": scale, "zorder": 3}
     lines = LineCollection(
         list(np.stack([points[joined], points[joined + 1]], axis=1)),
-        array=(closed[joined] + closed[joined + 1]) / 2,
+        array=(shade[joined] + shade[joined + 1]) / 2,
         linewidths=3,
         capstyle="round",
         **colouring,  # type: ignore[arg-type]
     )
     panel.add_collection(lines, autolim=False)
     alone = np.setdiff1d(np.arange(len(field)), [joined, joined + 1])
-    panel.scatter(points[alone, 0], points[alone, 1], s=40, c=closed[alone], **colouring)  # type: ignore[arg-type]
+    panel.scatter(points[alone, 0], points[alone, 1], s=40, c=shade[alone], **colouring)  # type: ignore[arg-type]
     return lines
 
 
@@ -108,31 +123,53 @@ def _draw_ladder(panel: Axes, quantum: float, l: int) -> None:
     for rung in np.arange((l + 1.5) * quantum, top, 2 * quantum):
         panel.axhline(rung, color=GUIDE, linewidth=0.8, linestyle=":")
     if -bottom > _DEEP * (highest := (l + 13) * quantum):
-        panel.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(highest)), linscale=3)
+        decades = 10.0 ** np.arange(np.ceil(np.log10(highest)), np.log10(-1.5 * bottom))
+        panel.set_yscale("symlog", linthresh=highest, linscale=max(1, len(decades)))
+        ticks = [*-decades, *MaxNLocator(5).tick_values(-highest, highest)[1:-1]]
+        panel.set_yticks(ticks, [f"{tick:g}".replace("-", "\N{MINUS SIGN}") for tick in ticks])
         panel.set_ylim(1.5 * bottom, highest)
 
 
-def _mark_crossings(panel: Axes, crossings: Columns, per_MHz: float) -> None:
-    (bottom, top), (left, right) = panel.get_ylim(), panel.get_xlim()
-    field, energy, gap = crossings["field_G"], crossings["energy_MHz"] * per_MHz, crossings["gap_MHz"]
-    shown = np.flatnonzero((energy > bottom) & (energy < top))
-    if len(shown) > _MOST_GAPS_NAMED:
+def _mark_crossings(panel: Axes, crossings: Columns, per_MHz: float, lines: LineCollection) -> None:
+    bottom, top = panel.get_ylim()
+    points, gap = np.column_stack([crossings["field_G"], crossings["energy_MHz"] * per_MHz]), crossings["gap_MHz"]
+    shown = (points[:, 1] > bottom) & (points[:, 1] < top)
+    if shown.sum() > _MOST_GAPS_NAMED:
         return
-    panel.plot(field[shown], energy[shown], "o", color="black", markerfacecolor="none", markersize=11, zorder=4)
-    in_hertz = EngFormatter("Hz")
-    for i in shown[np.isfinite(gap[shown])]:
-        side = -1 if field[i] > (left + right) / 2 else 1
+    panel.plot(*points[shown].T, "o", color="black", markerfacecolor="none", markersize=11, zorder=4)
+
+    named, in_panel = shown & np.isfinite(gap), (panel.transScale + panel.transLimits).transform
+    along = [np.linspace(start, end, 5) for start, end in lines.get_segments()]
+    places = _free_places(in_panel(points[named]), in_panel(np.concatenate([points[shown], *along])))
+    for point, place, size_MHz in zip(points[named], places, gap[named], strict=True):
         panel.annotate(
-            f"gap {in_hertz(float(f'{1e6 * gap[i]:.3g}'))}",
-            (field[i], energy[i]),
-            (12 * side, 12),
-            textcoords="offset points",
-            ha="left" if side > 0 else "right",
+            f"gap {EngFormatter('Hz')(float(f'{1e6 * size_MHz:.3g}'))}",
+            tuple(point),
+            tuple(place),
+            textcoords="axes fraction",
+            ha="center",
             va="center",
             size=12,
             bbox={"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1},
+            arrowprops={"arrowstyle": "-", "linewidth": 0.8, "shrinkB": 6},
             zorder=5,
         )
+
+
+def _free_places(marks: np.ndarray, drawn: np.ndarray) -> list[np.ndarray]:
+    """A place for a label near each mark that hides no other label and few lines. All are fractions of the panel."""
+    steps = np.array([(x, y) for x in np.linspace(-1.5, 1.5, 13) for y in range(-4, 5)])
+    places: list[np.ndarray] = []
+    for mark in marks:
+        choices = np.clip(mark + steps * _LABEL_EXTENT, _LABEL_EXTENT / 2, 1 - _LABEL_EXTENT / 2)
+
+        def hidden(points: np.ndarray, reach: np.ndarray, choices: np.ndarray = choices) -> np.ndarray:
+            return (abs(choices[:, None] - points.reshape(-1, 2)) < reach).all(axis=-1).any(axis=1)
+
+        blocked = hidden(np.array(places), _LABEL_EXTENT) | hidden(marks, 0.7 * _LABEL_EXTENT)
+        cost = np.linalg.norm(choices - mark, axis=1) + 0.15 * hidden(drawn, _LABEL_EXTENT / 2) + blocked
+        places.append(choices[cost.argmin()])
+    return places
 
 
 def _draw_curve(panel: Axes, curve: Columns, l: int, poles: ArrayLike) -> None:

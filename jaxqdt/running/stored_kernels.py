@@ -22,9 +22,11 @@ from jaxqdt.support.progress import stage
 from jaxqdt.support.tracing import at_once
 
 MOST_BYTES = 50_000_000  # some thousand kernels; past this, those used longest ago are removed
+# A loaded kernel takes up to 400 memory maps, and a process that asks Linux for more than 65,530 of them crashes.
+MOST_LOADED = 100
 _CHECKSUM_BYTES = 32
 
-_loaded: dict[tuple, Any] = {}
+_loaded: dict[tuple, Any] = {}  # the most recently used comes last
 _locks: dict[tuple, threading.Lock] = {}
 _registered: set[type] = set()
 _registering = threading.Lock()
@@ -36,10 +38,13 @@ def compiled(function: Callable[..., Any], static: tuple, arguments: tuple) -> C
     shapes = tuple((leaf.shape, leaf.dtype.str) for leaf in leaves)
     key = (function, static, tree, shapes, jax.config.read("jax_disable_most_optimizations"), devices.is_accelerator())
     with _locks.setdefault(key, threading.Lock()):
-        if key not in _loaded:
+        if (kernel := _loaded.pop(key, None)) is None:
             with stage("compiling"):
-                _loaded[key] = at_once(_compile, function, static, tree, shapes)
-    return _loaded[key]
+                kernel = at_once(_compile, function, static, tree, shapes)
+        _loaded[key] = kernel
+    for stale in list(_loaded)[:-MOST_LOADED]:
+        _loaded.pop(stale, None)
+    return kernel
 
 
 def _compile(function: Callable[..., Any], static: tuple, tree: Any, shapes: tuple) -> Any:

@@ -179,5 +179,5 @@ def _plot(search: Search, pair: Any, columns: Columns, settings: Settings) -> No
 
     curve, labels = length_curve(pair, search.limits, columns["field_G"], search.energy, settings), plot_labels(pair)
     if options.ml == "all" and labels["l"]:
-        labels["title"] += ", with the resonances of every m_l"
+        labels["title"] += "\nwith the resonances of every m_l"
     plot_resonances(curve, columns, **labels, path=options.plot)
