@@ -2,6 +2,7 @@
 
 import csv
 import io
+import warnings
 
 import pytest
 
@@ -46,6 +47,20 @@ def test_one_failure_does_not_cost_the_rest_of_a_survey(run, monkeypatch):
     output = run(f"resonances Li6:a Li6 {LITHIUM}", 1)
     assert output.out.split()[:3] == ["state_a", "state_b", "field_G"] and "832.1" in output.out
     assert "of 5 pairs of states failed" in output.err
+
+
+def test_a_survey_warns_once_of_the_pairs_with_resonances_too_broad_to_list(run, monkeypatch):
+    search = jaxqdt.resonances
+
+    def warning(*arguments, **options):
+        warnings.warn("left out as too broad", jaxqdt.BroadResonanceWarning, stacklevel=1)
+        return search(*arguments, **options)
+
+    monkeypatch.setattr(jaxqdt, "resonances", warning)
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", jaxqdt.BroadResonanceWarning)
+        (line,) = (line for line in run(f"resonances Li6:a Li6 {LITHIUM}").err.splitlines() if "too broad" in line)
+    assert "Li6:1/2,1/2 Li6:1/2,-1/2; " in line
 
 
 def test_a_p_wave_that_was_chosen_for_the_user_is_named_and_its_volumes_too(run):

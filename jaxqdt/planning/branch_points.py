@@ -15,7 +15,7 @@ _SECANT_STEPS = 8
 _SAME_THRESHOLD = 1e-17  # hartree; channels of one internal state differ by rounding at most
 _DISTINCT = 1e-9  # relative; closer branch points count as one
 _FAR = 100.0  # widths; a branch point this far from a piece leaves its coordinate almost linear
-_WIDEST_SPACING, _SPACING_TIMES_CHANNELS = 8.0, 110.0  # of the lattice, in the root of gauss
+_WIDEST_SPACING, _SPACING_TIMES_CHANNELS = 8.0, 160.0  # of the lattice, in the root of gauss
 # Fields near zero, where thresholds fan out on every scale.
 _NEAR_ZERO_G = np.geomspace(1e-7, 10, 17)
 

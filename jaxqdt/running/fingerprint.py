@@ -7,7 +7,7 @@ since. It covers the kernel's module and every module of ours that this one draw
 import hashlib
 import sys
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cache, partial
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
@@ -53,13 +53,21 @@ def _describe(value: Any, depth: int = 0) -> Iterator[bytes]:
         yield repr(value).encode()
     elif isinstance(value, np.ndarray):
         yield repr(value.shape).encode() + value.tobytes()
+    elif isinstance(value, CodeType):
+        yield _describe_code(value)
     elif isinstance(value, frozenset | set):
         yield from sorted(b"".join(_describe(item, depth)) for item in value)
     elif depth < _DEEPEST:
         yield b"("
         for part in _parts(value):
-            yield from _describe(part, depth + (not isinstance(value, CodeType | tuple)))
+            yield from _describe(part, depth + (not isinstance(value, tuple)))
         yield b")"
+
+
+@cache
+def _describe_code(code: CodeType) -> bytes:
+    """Code cannot change, unlike the constants that it names, so each piece is read once."""
+    return b"".join(_describe((code.co_code, code.co_names, code.co_consts)))
 
 
 def _parts(value: Any) -> list[Any]:
@@ -67,8 +75,6 @@ def _parts(value: Any) -> list[Any]:
         return list(value)
     if isinstance(value, dict):
         return list(value.items())
-    if isinstance(value, CodeType):
-        return [value.co_code, value.co_names, *value.co_consts]
     if isinstance(value, FunctionType):
         if _home(value).startswith(("jax.", "numpy")):
             return [value.__qualname__]

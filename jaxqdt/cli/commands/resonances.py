@@ -17,12 +17,13 @@ from jaxqdt.cli.curves import length_curve
 from jaxqdt.cli.entrances import Entrance, entrances_from, is_survey, state_pairs
 from jaxqdt.cli.options import check_paths, plot_labels, settings_from
 from jaxqdt.cli.output import output_format, say_what_was_used, write_list
-from jaxqdt.errors import CalculationError, InputError
+from jaxqdt.errors import BroadResonanceWarning, CalculationError, InputError
 from jaxqdt.files.formats import Columns
 from jaxqdt.propagation.settings import Settings
 from jaxqdt.support.progress import stage
 
 _SAMPLED_FIELDS = 33
+_MOST_NAMED = 4  # pairs of states in one warning
 _searched = threading.local()  # the pair of states that each thread is at
 
 
@@ -112,10 +113,23 @@ def _joined(parts: list[Columns]) -> Columns:
 
 @contextmanager
 def _warnings_naming_states() -> Iterator[None]:
+    """Many pairs of states have a resonance too broad to list, so those warnings are joined into one."""
+    too_broad: list[str] = []
+
+    def show(text: Warning | str, category: type[Warning], *rest: Any) -> None:
+        states = getattr(_searched, "states", "")
+        if category is BroadResonanceWarning:
+            too_broad.append(states.removesuffix(": "))
+        else:
+            original(f"{states}{text}", category, *rest)
+
     with warnings.catch_warnings():
-        show = warnings.showwarning
-        warnings.showwarning = lambda text, *rest: show(f"{getattr(_searched, 'states', '')}{text}", *rest)  # type: ignore
+        original, warnings.showwarning = warnings.showwarning, show  # type: ignore[assignment]
         yield
+    if pairs := sorted(set(too_broad)):
+        named = "; ".join(pairs[:_MOST_NAMED]) + (f" and {len(pairs) - _MOST_NAMED} more" * (len(pairs) > _MOST_NAMED))
+        message = f"resonances too broad to characterise are left out for {named}. A search of one pair names them."
+        warnings.warn(message, BroadResonanceWarning, stacklevel=1)
 
 
 def _bound(quantity: quantities.Quantity, text: str | None) -> float | None:
