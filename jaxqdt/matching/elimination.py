@@ -74,13 +74,19 @@ def row_size(phi: Array, psi: Array, is_open: Array) -> Array:
 
 
 def add_tail(matched: Match, far: Boundary, entrance: Array) -> Match:
-    """Add the phases and the entrance's coupling beyond r_max. Each is a shear, so S stays exactly unitary."""
-    (ss, sc), (cs, cc) = far.entrance_integrals
+    """Add the phases and the entrance's coupling beyond r_max.
+
+    With F = s A + c B, a coupling W changes A by the integral of c W F, and B by minus that of s W F. Only the
+    entrance's row and column of W count out there. The four parts are applied in turn, each as a shear, so that S stays
+    exactly unitary.
+    """
+    (ss, sc), (cs, cc) = far.entrance_integrals  # the first letter is the entrance's wave
     a, b, e = matched.a, matched.b, 1.0 * entrance
     a = a + jnp.outer(e, cc @ b) + jnp.outer(cc, e @ b)
     a, b = a + jnp.outer(e, cs @ a), b - jnp.outer(cs, e @ b)
     a, b = a + jnp.outer(sc, e @ a), b - jnp.outer(e, sc @ b)
-    return matched._replace(a=a, b=b - jnp.outer(e, ss @ a) - jnp.outer(ss, e @ a) - far.phase[:, None] * a)
+    b = b - jnp.outer(e, ss @ a) - jnp.outer(ss, e @ a)
+    return matched._replace(a=a, b=b - far.phase[:, None] * a)  # each channel's own s W s
 
 
 def scattering_conditions(is_open: Array, entrance: Array) -> Array:

@@ -19,12 +19,13 @@ from jaxqdt.running.parts import Probabilities
 from jaxqdt.running.reading import CONVERGED, read
 from jaxqdt.running.solver import Solver
 from jaxqdt.support.arrays import Array, fused, namespace, overwrite
-from jaxqdt.support.progress import stage
+from jaxqdt.support.progress import counted, stage
 from jaxqdt.support.tracing import at_once, is_hidden, is_staging, is_traced, known_value, plain, settle
 from jaxqdt.support.units import MICROKELVIN
 
 _NODES_A_POINT = 8  # of a chart, whose short range is shared, cost as much as propagating one point
 _MANY_FIELDS = 5000  # hidden ones, for which it pays to plan the whole range that the settings allow
+_SLACK = 1 - 1e-12  # lets an energy on a lower limit pass in spite of rounding
 _MANY_SETS = 32  # of parameters, for which it pays to compile one program
 
 
@@ -40,8 +41,10 @@ def sweep_plan(plan: Plan, field: Array, energy_uK: Array) -> tuple[Probabilitie
 
     energy = _in_hartree(energy_uK)
     has_threshold = design.energies[0] > 0 and plan.structure.l[plan.entrance] == 0
-    if not design.settings.fast or (not plan.is_as_planned and _NODES_A_POINT * field.size * energy.size < main.nodes):
-        is_planned = (energy >= design.energies[0] * (1 - 1e-12)) | ((energy == 0) & has_threshold)
+    # Other parameters need the chart filled anew, which a few points do not repay.
+    is_too_few = not plan.is_as_planned and _NODES_A_POINT * field.size * energy.size < main.nodes
+    if is_too_few or not design.settings.fast:
+        is_planned = (energy >= design.energies[0] * _SLACK) | ((energy == 0) & has_threshold)
         return _every_point(design.direct().with_system(plan.system), *settle((field, energy, is_planned))), main.solver
 
     def read_chart(at_threshold: bool) -> Probabilities:
@@ -71,9 +74,8 @@ def _every_point(solver: Solver, field: Array, energy: Array, is_allowed: Array 
     """Propagate each point, on a layout that was made without seeing them."""
     fields, energies = grid_points(field, energy)
     found = propagated(solver, fields, energies, np.flatnonzero(~solver.channels.entrance))
-    is_allowed &= (energy >= LEAST_ENERGY_UK * MICROKELVIN * (1 - 1e-12)) | (
-        solver.structure.l[solver.structure.entrance] == 0
-    )
+    is_s_wave = solver.structure.l[solver.structure.entrance] == 0
+    is_allowed &= (energy >= LEAST_ENERGY_UK * MICROKELVIN * _SLACK) | is_s_wave
     ok = (found.ok & solver.serves(fields, energies)).reshape(len(field), len(energy)) & is_allowed
     return Probabilities(*(array.reshape(ok.shape) for array in found)).served(ok)
 
@@ -103,10 +105,8 @@ def _plan_for_hidden_fields(system: System, field: Array, energy: Array, setting
     """A plan for every field that the settings allow, if it pays and leaves no gap."""
     if field.size < _MANY_FIELDS or energy.size > 1 or is_traced(system, energy) or not settings.fast:
         return None
-    fields, values = (
-        (-settings.max_field_G, settings.max_field_G),
-        tuple((name, float(value)) for name, value in system.params.items()),
-    )
+    fields = -settings.max_field_G, settings.max_field_G
+    values = tuple((name, float(value)) for name, value in system.params.items())
     design = _design(system.of, system.structure, values, settings, fields, extent(energy, (0, 0)))
     doubt = np.asarray(design.sweep(False, False, False).series.doubt)
     return Plan(design, system.params) if (doubt <= CONVERGED * settings.accuracy).all() else None
@@ -124,6 +124,9 @@ def _over_sets(system: System, field: Array, energy_uK: Array, settings: Setting
     sets = {name: namespace(system).broadcast_to(system.params[name], shape).ravel() for name in swept}
     count, solvers = int(np.prod(shape)), []
 
+    def numbered(i: int) -> dict[str, Array]:
+        return {name: values[i] for name, values in sets.items()}
+
     def one(values: dict[str, Array]) -> Probabilities:
         found, solver = sweep_system(system.with_params(system.params | values), field, energy_uK, settings)
         solvers.append(solver)
@@ -132,8 +135,7 @@ def _over_sets(system: System, field: Array, energy_uK: Array, settings: Setting
     if is_hidden(system, field, energy_uK) or is_staging():
         return jax.lax.map(one, sets, batch_size=max(1, _MANY_SETS // (field.size * energy_uK.size))), solvers[0]
     if count <= _MANY_SETS or is_traced(system, field, energy_uK):
-        with stage("parameter sets", count) as advance:
-            singly = [(one({name: values[i] for name, values in sets.items()}), advance())[0] for i in range(count)]
+        singly = [one(numbered(i)) for i in counted(range(count), "parameter sets", count)]
         return Probabilities(*map(namespace(singly).stack, zip(*singly, strict=True))), solvers[0]
 
     middle = tuple((name, float(np.median(value))) for name, value in system.params.items())
@@ -143,6 +145,6 @@ def _over_sets(system: System, field: Array, energy_uK: Array, settings: Setting
         batch, solver = sweep_plan(planned, field, energy_uK)
         found = Probabilities(*map(np.array, batch))
     for i in np.flatnonzero(~found.ok.all(axis=(1, 2))):
-        single = one({name: values[i] for name, values in sets.items()})
+        single = one(numbered(i))
         found = Probabilities(*(overwrite(whole, i, part) for whole, part in zip(found, single, strict=True)))
     return found, solver

@@ -31,6 +31,7 @@ _K_UNIT = 0.02  # over the range of the potential; s waves hardly change below i
 _KAPPA_UNIT = 3.0  # the same below threshold, where levels thin out beyond it
 _VIRTUAL_POINTS = (1e11, 1e3)  # that an axis stands for when its points are not known
 _MOST_NODES = 400_000  # over the number of channels; past this, cells that fall short are left as they are
+_HALVING_COST = 3  # in cells: the two halves, and the risk that they fall short too
 _NOISE = 1e-5  # times the accuracy: no doubt below this is asked for
 # Halving that leaves this share of a doubt, once that is below so many times the accuracy, has met rounding errors.
 _STALLED, _RIPPLE = 0.5, 1.0
@@ -95,66 +96,83 @@ def energy_scale(solver: Solver, energies: Range) -> EnergyScale:
 
 def make_chart(solver: Solver, field: Span, energy: Span, doubt: float | None = None) -> tuple[Chart, Parts | None]:
     """A chart, and the values at its nodes if it has any. Without `doubt`, that is set by the number of points."""
-    scale, accuracy = energy_scale(solver, energy.range), solver.settings.accuracy
-    sides = _field_side(solver, field, energy), _energy_side(solver, field, energy, scale)
-    for side in sides:
-        if (doubt or 0) > _LOOSE and side.nodes > _SLIVER_NODES:
-            side.nodes = round(_LOOSE_SHARE * side.nodes)
-    exits = exit_channels(solver, field.range, energy.high) if energy.low >= 0 else np.zeros(0, int)
-    chart = Chart(([], []), (sides[0].nodes, sides[1].nodes), [], scale, exits)
-    cost = np.prod(chart.nodes)
-
-    def wanted(cell: Cell) -> float:
-        return sides[0].count(cell[0]) * sides[1].count(cell[1])
-
-    def aim(cell: Cell) -> float:
-        """The share of a cell's points that lie too near a pole or a zero to be served is about doubt / accuracy."""
-        return doubt or accuracy * max(min(cost / wanted(cell), 1.0) / 4, _NOISE)
-
-    values: dict[Cell, Parts] = {}
-    doubts: dict[Cell, np.ndarray] = {}
+    draft = _Draft(solver, field, energy, doubt)
     with stage("planning the sweep"):
         while True:
-            cells = [cell for cell in product(sides[0].pieces, sides[1].pieces) if doubt or wanted(cell) > cost]
-            if new := [cell for cell in cells if cell not in values]:
-                found = node_values(solver, chart, new)
-                with np.errstate(all="ignore"):
-                    along_axes = np.nan_to_num(analyse(found.values, len(exits))[2], nan=np.inf)
-                for i, cell in enumerate(new):
-                    values[cell], doubts[cell] = Parts(*(part[i : i + 1] for part in found)), along_axes[:, i]
-            gains: list[dict[Piece, float]] = [defaultdict(float), defaultdict(float)]
-            for cell in cells:
-                if doubts[cell].sum() > aim(cell) and _can_improve(solver, chart, cell, values, doubts):
-                    axis = int(doubts[cell].argmax())
-                    gains[axis][cell[axis]] += wanted(cell) * (not sides[axis].is_single)
-            chosen = [
-                {piece for piece, gain in gains[axis].items() if gain > 3 * cost * len(sides[1 - axis].pieces)}
-                for axis in (0, 1)
-            ]
-            if not any(chosen) or len(values) * cost * solver.size > _MOST_NODES:
+            cells = draft.worthwhile_cells()
+            draft.propagate(cells)
+            chosen = draft.pieces_to_halve(cells)
+            if not any(chosen) or len(draft.values) * draft.cost * solver.size > _MOST_NODES:
                 break
-            for side, pieces in zip(sides, chosen, strict=True):
+            for side, pieces in zip(draft.sides, chosen, strict=True):
                 side.split(pieces)
-    chart = dataclasses.replace(chart, pieces=(sides[0].pieces, sides[1].pieces), cells=cells)
-    return chart, concatenate([values[cell] for cell in cells]) if cells else None
+    chart = dataclasses.replace(draft.blank, pieces=(draft.sides[0].pieces, draft.sides[1].pieces), cells=cells)
+    return chart, concatenate([draft.values[cell] for cell in cells]) if cells else None
 
 
-def _can_improve(
-    solver: Solver, chart: Chart, cell: Cell, values: dict[Cell, Parts], doubts: dict[Cell, np.ndarray]
-) -> bool:
-    """Halving does not help a cell that failed, one that a threshold runs across, or one that has met rounding."""
-    if not (values[cell].resolved.all() and np.isfinite(values[cell].values).all()):
-        return False
-    if min(chart.nodes) > 1:
-        inner_fields, inner_energies = (piece.nodes(NODES[0])[1:-1] for piece in cell)
-        excess = gaps(solver, inner_fields)[:, None] - chart.scale.energy(inner_energies)[:, None]
-        if ((excess.min(axis=(0, 1)) < 0) & (excess.max(axis=(0, 1)) > 0)).any():
+class _Draft:
+    """A chart in the making, with the values and the doubts of every cell that has been tried."""
+
+    def __init__(self, solver: Solver, field: Span, energy: Span, doubt: float | None) -> None:
+        self.solver, self.doubt = solver, doubt
+        scale = energy_scale(solver, energy.range)
+        self.sides = _field_side(solver, field, energy), _energy_side(solver, field, energy, scale)
+        for side in self.sides:
+            if (doubt or 0) > _LOOSE and side.nodes > _SLIVER_NODES:
+                side.nodes = round(_LOOSE_SHARE * side.nodes)
+        exits = exit_channels(solver, field.range, energy.high) if energy.low >= 0 else np.zeros(0, int)
+        self.blank = Chart(([], []), (self.sides[0].nodes, self.sides[1].nodes), [], scale, exits)
+        self.cost = int(np.prod(self.blank.nodes))  # of one cell, in propagations
+        self.values: dict[Cell, Parts] = {}
+        self.doubts: dict[Cell, np.ndarray] = {}  # along each axis
+
+    def worthwhile_cells(self) -> list[Cell]:
+        cells = product(self.sides[0].pieces, self.sides[1].pieces)
+        return [cell for cell in cells if self.doubt or self._points_in(cell) > self.cost]
+
+    def propagate(self, cells: list[Cell]) -> None:
+        if not (new := [cell for cell in cells if cell not in self.values]):
+            return
+        found = node_values(self.solver, self.blank, new)
+        with np.errstate(all="ignore"):
+            along_axes = np.nan_to_num(analyse(found.values, len(self.blank.exits))[2], nan=np.inf)
+        for i, cell in enumerate(new):
+            self.values[cell], self.doubts[cell] = Parts(*(part[i : i + 1] for part in found)), along_axes[:, i]
+
+    def pieces_to_halve(self, cells: list[Cell]) -> list[set[Piece]]:
+        """For each axis, those whose halves would serve more points than they cost."""
+        gains: list[dict[Piece, float]] = [defaultdict(float), defaultdict(float)]
+        for cell in cells:
+            if self.doubts[cell].sum() > self._aim(cell) and self._can_improve(cell):
+                axis = int(self.doubts[cell].argmax())
+                gains[axis][cell[axis]] += self._points_in(cell) * (not self.sides[axis].is_single)
+        prices = [_HALVING_COST * self.cost * len(other.pieces) for other in self.sides[::-1]]
+        return [{piece for piece, gain in gains[axis].items() if gain > prices[axis]} for axis in (0, 1)]
+
+    def _points_in(self, cell: Cell) -> float:
+        return self.sides[0].count(cell[0]) * self.sides[1].count(cell[1])
+
+    def _aim(self, cell: Cell) -> float:
+        """The share of a cell's points that lie too near a pole or a zero to be served is about doubt / accuracy."""
+        if self.doubt:
+            return self.doubt
+        affordable_share = min(self.cost / self._points_in(cell), 1.0) / 4
+        return self.solver.settings.accuracy * max(affordable_share, _NOISE)
+
+    def _can_improve(self, cell: Cell) -> bool:
+        """Halving does not help a cell that failed, one that a threshold runs across, or one that has met rounding."""
+        if not (self.values[cell].resolved.all() and np.isfinite(self.values[cell].values).all()):
             return False
-    doubt = doubts[cell].sum()
-    if doubt > _RIPPLE * solver.settings.accuracy:
-        return True
-    parents = [other for other in doubts if other != cell and all(map(_contains, other, cell))]
-    return sum(doubt > _STALLED * doubts[parent].sum() for parent in parents) < 1
+        if min(self.blank.nodes) > 1:
+            inner_fields, inner_energies = (piece.nodes(NODES[0])[1:-1] for piece in cell)
+            excess = gaps(self.solver, inner_fields)[:, None] - self.blank.scale.energy(inner_energies)[:, None]
+            if ((excess.min(axis=(0, 1)) < 0) & (excess.max(axis=(0, 1)) > 0)).any():
+                return False
+        doubt = self.doubts[cell].sum()
+        if doubt > _RIPPLE * self.solver.settings.accuracy:
+            return True
+        parents = [other for other in self.doubts if other != cell and all(map(_contains, other, cell))]
+        return not any(doubt > _STALLED * self.doubts[parent].sum() for parent in parents)
 
 
 def _contains(outer: Piece, inner: Piece) -> bool:
