@@ -7,7 +7,7 @@ from jaxqdt.planning.tables import first_guess
 from jaxqdt.running.found import StateLayout
 from jaxqdt.running.solver import Solver
 
-_WAVE_TOLERANCE = 1e-4  # of the interpolation inside r_m
+_WAVE_TOLERANCE = 5e-4  # of the interpolation inside r_m; the first guess of the nodes does about ten times better
 _DOMINANT = 2 / 3  # a channel with less of a level than this shares the label with the next
 _LABEL_RADII = 600
 

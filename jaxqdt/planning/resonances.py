@@ -7,18 +7,19 @@ from jaxqdt.planning.characters import lay_out_states, level_labels
 from jaxqdt.planning.layout import solver_for, widened
 from jaxqdt.planning.roots import Root, stencils_for, without_repeats
 from jaxqdt.planning.searches import MOST_PROPAGATIONS, STENCIL_G, Target, field_search, search_in_field
-from jaxqdt.planning.tables import tabulated
+from jaxqdt.planning.tables import tabulated, with_table_of
 from jaxqdt.propagation.free_waves import SMALLEST_K
 from jaxqdt.propagation.settings import Settings
-from jaxqdt.running.conditions import along_field
 from jaxqdt.running.found import DETUNING_G, FoundResonances, Zeros, level_energy
 from jaxqdt.running.layout import Range
 from jaxqdt.running.poles import Poles, expand, nearby_zero, step_to_zero
 from jaxqdt.running.solver import Solver
+from jaxqdt.support.arrays import concatenate
 from jaxqdt.support.limits import MAX_FIELD_G
 
 WIDEST_LOSS_G = 20.0  # a resonance that decays more broadly than this is not listed
 CONVERGED = 3e-3  # the relative error up to which a number is given
+_SAME_POLE = 1e-4  # of its depth: two pieces that find a broad pole may place it this far apart
 _NARROW_G = 1e-3  # below this width, the zero lies at B0 + width to all the digits that matter
 _ZERO_SOUGHT = (0.02, 3.0)  # between these multiples of its expected distance from the pole
 _ZERO_STEPS = 10
@@ -33,11 +34,11 @@ def find_resonances(
         # The same levels cross just below threshold, where the waves of a high l cannot overflow.
         energy = -(SMALLEST_K**2) / (2 * system.structure.mass)
     searcher, search = field_search(system, settings, fields, energy)
-    solver, roots, too_broad = settled_roots(searcher, search_in_field(searcher, Target(), search, energy), energy)
+    roots = search_in_field(searcher, Target(), search, energy)
+    solver, roots, known, too_broad = settled_roots(searcher, roots, energy)
     too_broad = [pole for pole in too_broad if fields[0] <= pole.real <= fields[1]]
     if roots:
-        stencils, guess = stencils_for(roots, STENCIL_G, solver.layout.fields)
-        poles = expand(solver, stencils, guess, energy)
+        poles = _expansions(solver, roots, known, energy)
         inside = np.flatnonzero((poles.position.real >= fields[0]) & (poles.position.real <= fields[1]))
         roots, poles = [roots[i] for i in inside], Poles(*(part[inside] for part in poles))
     if not roots:
@@ -52,26 +53,39 @@ def find_resonances(
     return searcher, FoundResonances(solver, energy, stencils, poles, zeros, state_layout, states, labels), too_broad
 
 
-def settled_roots(searcher: Solver, roots: list[Root], energy: float) -> tuple[Solver, list[Root], list[complex]]:
-    """A root far from the real axis was seen only dimly by the search. It is kept if its own stencil bears it out."""
+def settled_roots(
+    searcher: Solver, roots: list[Root], energy: float
+) -> tuple[Solver, list[Root], dict[Root, Poles], list[complex]]:
+    """A root far from the real axis was seen only dimly by the search. It is kept if its own stencil bears it out.
+
+    Returns a solver that covers those stencils, the roots, the broad ones' expansions, and the poles left out.
+    """
     too_broad = [root.position for root in roots if WIDEST_LOSS_G / 2 < abs(root.position.imag) < WIDEST_LOSS_G]
     sharp = [root for root in roots if abs(root.position.imag) <= STENCIL_G]
     broad = [root for root in roots if STENCIL_G < abs(root.position.imag) <= WIDEST_LOSS_G / 2]
     if not broad:
-        return searcher, sharp, too_broad
+        return searcher, sharp, {}, too_broad
     stencils, guess = stencils_for(broad, STENCIL_G, (-np.inf, np.inf))
     reach = 1.5 * stencils.half_width
     solver = widened(searcher, ((guess.real - reach).min(), (guess.real + reach).max()))
-    solver = tabulated(solver, MOST_PROPAGATIONS)
-    stencils, _ = stencils_for(broad, STENCIL_G, solver.layout.fields)
-    local = stencils.polish(along_field(solver, energy), guess)
-    errors = np.abs(local.last_term[0] / local.slope[0])
-    for root, position, error, is_found in zip(broad, local.position, errors, local.is_found, strict=True):
-        if is_found and error < CONVERGED * abs(position.imag):
-            sharp.append(root._replace(position=position, error=error + 1e-4 * abs(position.imag)))
+    solver = tabulated(with_table_of(searcher, solver), MOST_PROPAGATIONS)
+    poles = expand(solver, *stencils_for(broad, STENCIL_G, solver.layout.fields), energy)
+    known = {}
+    for i, root in enumerate(broad):
+        position, error = poles.position[i], poles.position_error[i]
+        if poles.is_found[i] and error < CONVERGED * abs(position.imag):
+            better = root._replace(position=position, error=error + _SAME_POLE * abs(position.imag))
+            known[better] = Poles(*(part[i : i + 1] for part in poles))
         else:
             too_broad.append(root.position)
-    return solver, without_repeats(sharp), too_broad
+    return solver, without_repeats([*sharp, *known]), known, too_broad
+
+
+def _expansions(solver: Solver, roots: list[Root], known: dict[Root, Poles], energy: float) -> Poles:
+    if missing := [root for root in roots if root not in known]:
+        poles = expand(solver, *stencils_for(missing, STENCIL_G, solver.layout.fields), energy)
+        known = known | {root: Poles(*(part[i : i + 1] for part in poles)) for i, root in enumerate(missing)}
+    return concatenate([known[root] for root in roots])
 
 
 def _far_zeros(solver: Solver, poles: Poles, energy: float) -> Zeros:

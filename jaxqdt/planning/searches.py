@@ -7,7 +7,7 @@ import numpy as np
 from jaxqdt.channels.system import System
 from jaxqdt.errors import CalculationError
 from jaxqdt.matching.elimination import Response
-from jaxqdt.planning.branch_points import distinct, gaps, lattice, opening_fields
+from jaxqdt.planning.branch_points import distinct, exit_channels, gaps, lattice, opening_fields
 from jaxqdt.planning.layout import solver_for
 from jaxqdt.planning.roots import Root, Samples, Search, find_roots
 from jaxqdt.planning.tables import tabulated
@@ -19,6 +19,7 @@ from jaxqdt.support.arrays import Array
 
 STENCIL_G = 0.02  # half the width of a narrow root's stencil
 MOST_PROPAGATIONS = 200  # for the short-range table of a search
+_SPARE_G, _SPARE_SHARE = 20.0, 0.05  # by which that table may be wider than the range: at most, and as a share of it
 _FIELD_TOLERANCE = 1e-3  # gauss, before polishing
 KAPPA_TOLERANCE = 1e-4  # the same over the range of the potential
 
@@ -63,7 +64,10 @@ def field_search(
         edges = [low, *edges[1:-1], high]
     solver = solver_for(system, settings, (edges[0], edges[-1]), (energy, energy))
     branches = opening_fields(solver, solver.layout.fields, [energy])
-    return tabulated(solver, MOST_PROPAGATIONS), Search(low, high, edges, branches)
+    # The stencil of a decaying pole may reach past the range, and a second table would cost as much as the first.
+    can_decay = exit_channels(solver, solver.layout.fields, energy).size > 0
+    spare_G = min(_SPARE_G, _SPARE_SHARE * (edges[-1] - edges[0])) * (can_decay and whole_pieces)
+    return tabulated(solver, MOST_PROPAGATIONS, spare_G=spare_G), Search(low, high, edges, branches)
 
 
 def search_in_field(solver: Solver, target: Target, search: Search, energy: float) -> list[Root]:

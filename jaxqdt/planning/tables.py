@@ -15,18 +15,22 @@ _NEAR_MISS, _WORST = 30.0, 0.05  # a miss by this factor is not worth a second t
 _TOLERANCES = {8: 3e-6, 16: 1e-4, np.inf: 2e-2}
 # The short range has poles at about this imaginary energy, in units of the kinetic energy at r_m over sqrt(k r_m).
 _NEAREST_POLE = 1.0
+_BEND_SAVES = 2.5  # nodes that a bent axis must save, since it also brings the poles at its far end closer
 _BEND_SIZE = 3e-3  # the share of the short range that feels the branch point of a threshold
 
 
-def tabulated(solver: Solver, most_propagations: float, slopes: tuple[bool, bool] = (False, False)) -> Solver:
+def tabulated(
+    solver: Solver, most_propagations: float, slopes: tuple[bool, bool] = (False, False), spare_G: float = 0.0
+) -> Solver:
     """The solver with its short range interpolated, if that takes no more propagations than given.
 
     `slopes` says whether derivatives in field and in energy are wanted, for which the table needs some width.
+    `spare_G` widens it at both ends of the fields.
     """
     layout = solver.layout
     if not (solver.is_mqdt and layout.settings.fast) or layout.table_axes:
         return solver
-    margins = (_SLOPE_MARGIN_G * slopes[0], max(MHZ, _SLOPE_MARGIN * layout.energies[1]) * slopes[1])
+    margins = (_SLOPE_MARGIN_G * slopes[0] + spare_G, max(MHZ, _SLOPE_MARGIN * layout.energies[1]) * slopes[1])
     ranges = [(low - m, high + m) for (low, high), m in zip((layout.fields, layout.energies), margins, strict=True)]
     tolerance = layout.settings.accuracy * next(share for most, share in _TOLERANCES.items() if solver.size <= most)
     axes = first_guess(solver, ranges, tolerance)
@@ -41,8 +45,18 @@ def tabulated(solver: Solver, most_propagations: float, slopes: tuple[bool, bool
     return solver
 
 
+def with_table_of(other: Solver, solver: Solver) -> Solver:
+    """The solver with the table of another on the same mesh, if that covers its fields."""
+    axes = other.layout.table_axes
+    if solver is other or axes is None or not axes[0].holds(np.array(solver.layout.fields)).all():
+        return solver
+    solver = solver.with_layout(table_axes=axes)
+    solver.table = other.table
+    return solver
+
+
 def first_guess(solver: Solver, ranges: list[Range], tolerance: float) -> tuple[Axis, Axis]:
-    """The axes of field and energy. The field takes whichever coordinate needs the fewest nodes."""
+    """The axes of field and energy. The field takes the coordinate that needs the fewest nodes."""
     kappa2, k = solver.points(np.array(ranges[0]), np.zeros(2)).kappa2, solver.mesh.wavenumber_at_match
     pole_k2 = _NEAREST_POLE * k**2 / np.sqrt(max(k * solver.radii.r_match, 4))
 
@@ -57,7 +71,7 @@ def first_guess(solver: Solver, ranges: list[Range], tolerance: float) -> tuple[
     bends, field_span = solver.structure.bends, np.abs(kappa2[1] - kappa2[0]).max()
     fields = [sized(Axis(*ranges[0], 1, bend), field_span, bends) for bend in (None, *bends)]
     energies = sized(Axis(*ranges[1], 1), 2 * solver.structure.mass * np.ptp(ranges[1]))
-    return min(fields, key=lambda axis: axis.size), energies
+    return min(fields, key=lambda axis: axis.size + _BEND_SAVES * (axis.bend is not None)), energies
 
 
 def _refined(axis: Axis, falls_short: bool) -> Axis:
