@@ -145,6 +145,6 @@ def _over_sets(system: System, field: Array, energy_uK: Array, settings: Setting
         batch, solver = sweep_plan(planned, field, energy_uK)
         found = Probabilities(*map(np.array, batch))
     for i in np.flatnonzero(~found.ok.all(axis=(1, 2))):
-        single = one(numbered(i))
+        single = one(numbered(int(i)))
         found = Probabilities(*(overwrite(whole, i, part) for whole, part in zip(found, single, strict=True)))
     return found, solver

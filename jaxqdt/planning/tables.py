@@ -15,6 +15,7 @@ _NEAR_MISS, _WORST = 30.0, 0.05  # a miss by this factor is not worth a second t
 _TOLERANCES = {8: 3e-6, 16: 1e-4, np.inf: 2e-2}
 # The short range has poles at about this imaginary energy, in units of the kinetic energy at r_m over sqrt(k r_m).
 _NEAREST_POLE = 1.0
+_NEARLY_TURNING, _CLOSER = 0.85, 0.8  # a threshold at this share of that energy brings them closer by this factor
 _BEND_SAVES = 2.5  # nodes that a bent axis must save, since it also brings the poles at its far end closer
 _BEND_SIZE = 3e-3  # the share of the short range that feels the branch point of a threshold
 
@@ -59,6 +60,8 @@ def first_guess(solver: Solver, ranges: list[Range], tolerance: float) -> tuple[
     """The axes of field and energy. The field takes the coordinate that needs the fewest nodes."""
     kappa2, k = solver.points(np.array(ranges[0]), np.zeros(2)).kappa2, solver.mesh.wavenumber_at_match
     pole_k2 = _NEAREST_POLE * k**2 / np.sqrt(max(k * solver.radii.r_match, 4))
+    if kappa2.max() > _NEARLY_TURNING * k**2:
+        pole_k2 *= _CLOSER
 
     def sized(axis: Axis, span_k2: float, bends: tuple[complex, ...] = ()) -> Axis:
         if axis.low == axis.high:
