@@ -91,6 +91,7 @@ def test_the_script_makes_the_packaged_potential_and_its_misses_are_those_of_rea
     assert pole_misses(rows[:1], without, 1.0) == pytest.approx(packaged["data"][0]["leave_one_out_G"], abs=0.005)
 
 
+@pytest.mark.slow
 def test_measured_poles_lie_where_the_defaults_put_them():
     assert abs(pole_misses(measured("Rb85")[:1])) < 0.03  # 155.041 G, model-recalled
     potassium = [row for row in measured("K39") if row.state_a == row.state_b and row.sigma_G <= 0.02]

@@ -58,6 +58,7 @@ def test_resonances_bound_and_channels(run):
     assert "Strauss" in run("list").out
 
 
+@pytest.mark.slow
 def test_check_reports_the_error_of_a_poor_choice(run):
     def estimate(options):
         return float(run(f"scan {RB85} --field 160 --check {options}").err.split("estimated error")[1].split()[0])

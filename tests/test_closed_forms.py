@@ -126,6 +126,7 @@ def test_threshold_law_of_a_mixed_tail_with_r_to_the_minus_three():
     assert qdt.scatter(mixed, 0, 1e-4).tan_delta == pytest.approx(law, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_franck_condon_factor_of_a_free_wave_and_a_known_level():
     free = qdt.Model(lambda r, p: 1e-30 * jnp.exp(-r), reduced_mass_u=SECH_MASS / DALTON)
     well, energy = sech_well(3.5)._structure.potential_function, np.array([1e3, 1e6])
@@ -150,6 +151,7 @@ def test_a_table_of_points_stands_for_its_curve():
     assert length(model) == pytest.approx(vdw_length(20.0), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_feature_that_the_grid_misses_is_refined_or_reported():
     def bumpy(r, p):
         return -VDW_C6 / r**6 - 1e-8 * jnp.exp(-(((r - 150) / 0.8) ** 2))

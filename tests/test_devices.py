@@ -60,6 +60,7 @@ def programs(monkeypatch, accelerator):
     return seen
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_the_programs_of_scan_and_resonances_suit_an_accelerator(programs, capsys):
     pair = ["Rb85:2,-2", "Rb85:2,-2", "--potential", "Rb2-unretarded", "--format", "csv"]
@@ -98,6 +99,7 @@ print(json.dumps([plain, *map(float, program(model.params["C6"])), "all-reduce" 
 """
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_eight_devices_share_values_and_gradients():
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "8"}

@@ -50,6 +50,7 @@ def by_plain_autodiff():
     return gradients, -np.einsum("rai,rab,rbj->rij", along, second, along) / np.asarray(first)[:, :1, None]
 
 
+@pytest.mark.slow
 def test_the_jacobian_is_that_of_plain_autodiff(by_plain_autodiff):
     jacobian = qdt.fit(rows_of(MODEL), VARY, potential=MODEL).jacobian
     np.testing.assert_allclose(jacobian[:2], by_plain_autodiff[0], rtol=2e-5)

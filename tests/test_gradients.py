@@ -61,6 +61,7 @@ def test_scattering_in_parameters_field_and_energy():
     assert_differentiable(observables, [pair.params["C6"], 0.0, 70.0, 2.0], np.array([1e-3, 3e-10, 2e-3, 1e-3]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("field", [0.0, 154.7249])
 def test_finite_at_zero_field_and_beside_a_pole(field):
     def inverse_length(x):

@@ -107,6 +107,7 @@ def test_batched_equals_looped_and_compiled():
     assert not compiled(pair.replace(C6=47000.0), field).ok.any()
 
 
+@pytest.mark.slow
 def test_no_function_answers_outside_the_range_that_a_compiled_grid_serves():
     model = qdt.two_channel_rb85()
 

@@ -112,6 +112,7 @@ def test_gradients_of_resonances_for_a_batch_of_parameters(model):
     assert slopes[1] == pytest.approx(difference(lambda h: pole(MODEL, values[1] + h), 1e-2), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_an_array_of_parameters_is_one_batch(model):
     values = C6 + np.linspace(-0.2, 0.2, 50)
     found = qdt.resonances(model.replace(C6=values), (140, 180))
@@ -129,6 +130,7 @@ def test_the_slope_in_energy_of_a_plan_for_one_energy():
     assert jax.grad(lambda energy: length(single, energy))(1.0) == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_levels_under_jit_and_grad_have_their_closed_form():
     planned, unit = qdt.plan(sech_well(2.5), (0, 0)), 1 / (2 * SECH_MASS * SECH_RANGE**2 * MHZ)
 
@@ -149,6 +151,7 @@ def test_levels_at_hidden_fields_fill_a_fixed_number_of_entries(model):
     assert found.ok[1].any() and not found.ok[2].any() and np.isnan(found.energy_MHz[~found.ok]).all()
 
 
+@pytest.mark.slow
 def test_thermal_rates_under_jit_with_a_temperature_outside(model):
     rates = jax.jit(lambda b, t: qdt.thermal_rates(model, b, t))(np.array([160.0]), np.array([1.0, 3.0]))
     assert rates.ok.tolist() == [[True, False]] and np.isnan(rates.k_el_cm3_s[0, 1])

@@ -66,6 +66,7 @@ def test_poles(case, rows):
     np.testing.assert_allclose(found.strength_bohr_G[nearest][known], strength[known], rtol=0.02)
 
 
+@pytest.mark.slow
 def test_nineteen_poles_at_threshold_are_counted_exactly(optimising):
     (case, rows), *_ = (case.values for case in reference_cases("poles") if len(case.values[1]) == 19)
     found = qdt.resonances(build(case), (300, 1100))

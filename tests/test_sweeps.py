@@ -69,6 +69,7 @@ def test_across_a_microgauss_resonance(propagations):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [2, 40])
 def test_parameters_as_a_batch_axis(count):
     c6, field = np.linspace(4705, 4715, count), np.array([100.0, 200.0, 300.0])

@@ -15,7 +15,7 @@ _NEAR_MISS, _WORST = 30.0, 0.05  # a miss by this factor is not worth a second t
 _TOLERANCES = {8: 3e-6, 16: 1e-4, np.inf: 2e-2}
 # The short range has poles at about this imaginary energy, in units of the kinetic energy at r_m over sqrt(k r_m).
 _NEAREST_POLE = 1.0
-_NEARLY_TURNING, _CLOSER = 0.85, 0.8  # a threshold at this share of that energy brings them closer by this factor
+_NEARLY_TURNING, _CLOSER = 0.85, 0.7  # a threshold at this share of that energy brings them closer by this factor
 _BEND_SAVES = 2.5  # nodes that a bent axis must save, since it also brings the poles at its far end closer
 _BEND_SIZE = 3e-3  # the share of the short range that feels the branch point of a threshold
 
