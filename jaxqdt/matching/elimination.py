@@ -62,9 +62,13 @@ def reference_pair(phi: Array, psi: Array, is_open: Array) -> tuple[Array, Array
 
 def match(log_derivative: Array, phi: Array, psi: Array, is_open: Array) -> Match:
     """Match F = I, F' = Y. On a Numerov grid the slopes are differences, which makes this the two-point match."""
-    s, c = reference_pair(phi, psi, is_open)
-    a = c[0][:, None] * log_derivative - jnp.diag(c[1])
-    b = jnp.diag(s[1]) - s[0][:, None] * log_derivative
+    return match_solutions(jnp.eye(len(log_derivative)), log_derivative, phi, psi, is_open)
+
+
+def match_solutions(values: Array, slopes: Array, phi: Array, psi: Array, is_open: Array) -> Match:
+    """Match any number of solutions, one in each column."""
+    s, c = (wave[..., None] for wave in reference_pair(phi, psi, is_open))
+    a, b = c[0] * slopes - c[1] * values, s[1] * values - s[0] * slopes
     return Match(a, b, row_size(phi, psi, is_open))
 
 

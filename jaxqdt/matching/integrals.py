@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxqdt.matching.elimination import TYPICAL_PHASE
-from jaxqdt.matching.mqdt import ShortRange, WeakOutside, at_match, hand_over
+from jaxqdt.matching.mqdt import ShortRange, WeakOutside, at_match, handover_of
 from jaxqdt.matching.waves import at_edges, beyond_edge
 from jaxqdt.propagation.chain import from_wall
 from jaxqdt.propagation.equations import Channels, Point, Zone
@@ -61,8 +61,8 @@ def outer_integrals(
 ) -> Outer:
     """The exit channels, whose waves have no norm, are left out."""
     stretches, is_open, y_inside = outside.stretches, point.kappa2 <= 0, at_match(inside, point).log_derivative
-    y, first_pair = hand_over(y_inside, outside.handover, channels, point)
-    uncoupled = uncoupled_solutions(stretches, channels, point, first_pair)
+    handover = handover_of(outside.handover, channels, point)
+    y, uncoupled = handover.outward(y_inside), uncoupled_solutions(stretches, channels, point, handover.first_pair)
     crossings = crossings_of(stretches, channels, point, uncoupled)
     regular = cross_stretches(y, *crossings)
     slope_to_value = uncoupled.transfer[0, 1][..., None] * np.eye(len(y))  # only the sources feel its coupling

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Complex, Float
+from jaxtyping import Bool, Complex, Float
 
 from jaxqdt.matching.elimination import (
     TYPICAL_PHASE,
@@ -33,7 +33,7 @@ from jaxqdt.propagation.reference import (
 )
 from jaxqdt.propagation.thinning import Thinning, thinned_chain
 from jaxqdt.propagation.tree import from_wall_by_pairs
-from jaxqdt.propagation.weak_coupling import Stretches, cross_stretches, crossings_of, uncoupled_solutions
+from jaxqdt.propagation.weak_coupling import Crossings, Stretches, cross_stretches, crossings_of, uncoupled_solutions
 from jaxqdt.support import devices
 from jaxqdt.support.arrays import Array
 from jaxqdt.support.linalg import invert, multiply
@@ -61,6 +61,18 @@ class WeakOutside(NamedTuple):
     handover: Outside
     stretches: Stretches
     thinning: Thinning | None
+
+
+class Handover(NamedTuple):
+    """Leaving Numerov's variables at r_m takes the coupling's share out of them, and then each channel's own."""
+
+    shrink: Float[Array, "channel channel"]
+    offset: Float[Array, "channel channel"]  # by which Numerov's forward difference exceeds the slope
+    own_offset: Float[Array, "channel channel"]  # the same without the coupling
+    first_pair: Float[Array, "2 2 channel"]  # with which the first stretch begins
+
+    def outward(self, y: Float[Array, "channel channel"]) -> Float[Array, "channel channel"]:
+        return self.shrink @ (y - self.offset) @ self.shrink + self.own_offset
 
 
 class _AtMatch(NamedTuple):
@@ -112,39 +124,47 @@ def weak_long_range(
 ) -> Matched:
     """The same with the Green's function for a weak coupling, on steps that follow the potential."""
     inner, is_open = at_match(inside, point), point.kappa2 <= 0
-    y, first_pair = hand_over(inner.log_derivative, outside.handover, channels, point)
-    uncoupled = uncoupled_solutions(outside.stretches, channels, point, first_pair)
+    handover = handover_of(outside.handover, channels, point)
+    start, reference, crossings, resolved = weak_reference(outside, channels, point, far, handover)
+    y = handover.outward(inner.log_derivative)
+    if outside.thinning is None:
+        outer = cross_stretches(y, *crossings)
+    else:
+        outer = thinned_chain(y, *crossings, outside.thinning, point, start)
+    return _corrected(inner, reference, outer, start, far, is_open, channels.entrance, resolved)
+
+
+def weak_reference(
+    outside: WeakOutside, channels: Channels, point: Point, far: Boundary, handover: Handover
+) -> tuple[Pair, Reference, tuple[Crossings, Array], Bool[Array, ""]]:
+    """The uncoupled waves at r_max, at r_m and on the stretches between, and whether those are fine enough."""
+    is_open = point.kappa2 <= 0
+    uncoupled = uncoupled_solutions(outside.stretches, channels, point, handover.first_pair)
     start = unit_pair(far, is_open)
     reference = carry_reference(_with_tail_phase(start, far), uncoupled.transfer, is_open)
 
     longest = outside.stretches.width.max()
     resolved = (point.kappa2 * channels.entrance).sum() * longest**2 > -(jnp.pi**2)
-
-    crossings = crossings_of(outside.stretches, channels, point, uncoupled)
-    if outside.thinning is None:
-        outer = cross_stretches(y, *crossings)
-    else:
-        outer = thinned_chain(y, *crossings, outside.thinning, point, start)
+    if outside.thinning is not None:
         resolved &= outside.thinning.serves(point)
-    return _corrected(inner, reference, outer, start, far, is_open, channels.entrance, resolved)
+    return start, reference, crossings_of(outside.stretches, channels, point, uncoupled), resolved
 
 
-def hand_over(
-    y: Float[Array, "channel channel"], handover: Outside, channels: Channels, point: Point
-) -> tuple[Float[Array, "channel channel"], Float[Array, "2 2 channel"]]:
-    """Leave Numerov's variables at r_m: Y without the coupling's share in them, and each channel's own change."""
-    q, radial = diagonal_q(handover.zone, channels, point), handover.zone.radial
-    couplings, identity = off_diagonal_couplings(channels, point), jnp.eye(len(y))
+def handover_of(nodes: Outside, channels: Channels, point: Point) -> Handover:
+    q, radial = diagonal_q(nodes.zone, channels, point), nodes.zone.radial
+    couplings, identity = off_diagonal_couplings(channels, point), jnp.eye(len(channels.l))
     own, own_slope = jnp.diag(q[-3]), jnp.diag(q[-2] - q[-4]) / 2
     coupling, coupling_slope = (jnp.tensordot(w, couplings, 1) for w in (radial[-3], (radial[-2] - radial[-4]) / 2))
 
     def offset(here: Array, slope: Array) -> Array:
-        """By which Numerov's forward difference exceeds the slope."""
         return kick(here, slope, multiply, identity) / 2 + slope / 12
 
-    shrink = identity - coupling / 12
-    centred = shrink @ (y - offset(own + coupling, own_slope + coupling_slope)) @ shrink
-    return centred + offset(own, own_slope), from_numerov(handover.edge, q)
+    return Handover(
+        identity - coupling / 12,
+        offset(own + coupling, own_slope + coupling_slope),
+        offset(own, own_slope),
+        from_numerov(nodes.edge, q),
+    )
 
 
 def _with_tail_phase(start: Pair, far: Boundary) -> Pair:

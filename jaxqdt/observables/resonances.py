@@ -21,6 +21,7 @@ from jaxqdt.observables.result import Result, static
 from jaxqdt.observables.spread import resonance_sigmas
 from jaxqdt.observables.volumes import dipolar_volumes, has_dipolar_volume
 from jaxqdt.planning.followers import for_derivatives
+from jaxqdt.planning.mirrored import mirrored
 from jaxqdt.planning.resonances import CONVERGED, WIDEST_LOSS_G, find_resonances
 from jaxqdt.planning.searches import Target, field_search, search_in_field
 from jaxqdt.propagation.settings import Settings
@@ -118,7 +119,8 @@ def pole_fields(
     fields, _, energy = _read_request(system, field_G, energy_uK)
     assert energy is not None
     searcher, search = field_search(*unplanned(system, settings), fields, energy, whole_pieces=False)
-    poles = np.array([root.position for root in search_in_field(searcher, Target(), search, energy)], complex)
+    roots = search_in_field(mirrored(searcher, "search"), Target(), search, energy)
+    poles = np.array([root.position for root in roots], complex)
     return poles.real[(poles.real >= fields[0]) & (poles.real <= fields[1]) & (2 * np.abs(poles.imag) <= WIDEST_LOSS_G)]
 
 

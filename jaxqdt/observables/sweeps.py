@@ -11,6 +11,7 @@ from jaxqdt.observables.plans import Plan
 from jaxqdt.observables.requests import LEAST_ENERGY_UK, extent, grid_points, solver_at
 from jaxqdt.planning.design import Design
 from jaxqdt.planning.layout import solver_for
+from jaxqdt.planning.mirrored import mirrored
 from jaxqdt.planning.sweeps import Sweep, propagated
 from jaxqdt.planning.tables import tabulated
 from jaxqdt.propagation.settings import Settings
@@ -95,7 +96,10 @@ def sweep_system(system: System, field: Array, energy_uK: Array, settings: Setti
     known_field, known_energy = plain((field, energy))
     planner = solver_for(plain(system), settings, extent(field, (0, 0)), extent(energy, (0, 0)))
     planner = tabulated(planner, field.size * energy.size / 2, (is_traced(field), is_traced(energy)))
-    solver = planner.with_system(system) if is_traced(system, field, energy) else planner
+    if is_traced(system, field, energy):
+        solver = planner.with_system(system)
+    else:
+        solver = planner = mirrored(planner, "sweep")
     fields = known_field, field if is_traced(field) else known_field
     energies = known_energy, energy if is_traced(energy) else known_energy
     return Sweep(planner, solver, fields, energies).run(), planner

@@ -10,6 +10,7 @@ from jaxqdt.running.layout import Range
 from jaxqdt.running.pieces import Piece
 from jaxqdt.running.solver import Solver
 
+FAN_G = 0.5  # below this, the thresholds that fan out from zero field are worth a piece of their own
 _SAMPLES = 65  # fields at which the thresholds are looked at
 _SECANT_STEPS = 8
 _SAME_THRESHOLD = 1e-17  # hartree; channels of one internal state differ by rounding at most

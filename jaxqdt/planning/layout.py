@@ -120,7 +120,7 @@ def _far_channels(
 
 
 def widened(solver: Solver, fields: Range, energies: Range | None = None) -> Solver:
-    """The solver itself if it covers these ranges. Otherwise its mesh on wider ones, with no table.
+    """The solver itself if it covers these ranges. Otherwise its mesh on wider ones, with its table if that does.
 
     The mesh has some room to spare, and a point that it does not resolve is flagged.
     """
@@ -134,14 +134,20 @@ def widened(solver: Solver, fields: Range, energies: Range | None = None) -> Sol
     kappa2 = _thresholds(solver.structure, tuple(layout.values.items()), fields)
     highest = 2 * solver.structure.mass * energies[1]
     reaching, counts_levels, thinning = _far_channels(solver.mesh, kappa2, highest, layout.companions)
-    return solver.with_layout(
+    axes = layout.table_axes
+    is_covered = axes and all(
+        axis.holds(np.array(ends)).all() for axis, ends in zip(axes, (fields, energies), strict=True)
+    )
+    wider = solver.with_layout(
         fields=fields,
         energies=energies,
         reaching=reaching,
         counts_levels=counts_levels,
         thinning=thinning,
-        table_axes=None,
+        table_axes=axes if is_covered else None,
     )
+    wider.table = solver.table if is_covered else None
+    return wider
 
 
 @lru_cache(maxsize=1024)

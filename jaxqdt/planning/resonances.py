@@ -5,16 +5,17 @@ import numpy as np
 from jaxqdt.channels.system import System
 from jaxqdt.planning.characters import lay_out_states, level_labels
 from jaxqdt.planning.layout import solver_for, widened
+from jaxqdt.planning.mirrored import MirroredSolver, mirrored
 from jaxqdt.planning.roots import Root, stencils_for, without_repeats
 from jaxqdt.planning.searches import MOST_PROPAGATIONS, STENCIL_G, Target, field_search, search_in_field
-from jaxqdt.planning.tables import tabulated, with_table_of
+from jaxqdt.planning.tables import tabulated
 from jaxqdt.propagation.free_waves import SMALLEST_K
 from jaxqdt.propagation.settings import Settings
 from jaxqdt.running.found import DETUNING_G, FoundResonances, Zeros, level_energy
 from jaxqdt.running.layout import Range
 from jaxqdt.running.poles import Poles, expand, nearby_zero, step_to_zero
 from jaxqdt.running.solver import Solver
-from jaxqdt.support.arrays import concatenate
+from jaxqdt.support.arrays import concatenate, overwrite
 from jaxqdt.support.limits import MAX_FIELD_G
 
 WIDEST_LOSS_G = 20.0  # a resonance that decays more broadly than this is not listed
@@ -34,11 +35,12 @@ def find_resonances(
         # The same levels cross just below threshold, where the waves of a high l cannot overflow.
         energy = -(SMALLEST_K**2) / (2 * system.structure.mass)
     searcher, search = field_search(system, settings, fields, energy)
-    roots = search_in_field(searcher, Target(), search, energy)
-    solver, roots, known, too_broad = settled_roots(searcher, roots, energy)
+    quick = mirrored(searcher, "search")
+    roots = search_in_field(quick, Target(), search._replace(deepest=WIDEST_LOSS_G / 2), energy)
+    solver, roots, known, too_broad = _settled_roots(searcher, quick, roots, energy)
     too_broad = [pole for pole in too_broad if fields[0] <= pole.real <= fields[1]]
     if roots:
-        poles = _expansions(solver, roots, known, energy)
+        poles = _expansions(mirrored(solver, "poles", quick), roots, known, energy)
         inside = np.flatnonzero((poles.position.real >= fields[0]) & (poles.position.real <= fields[1]))
         roots, poles = [roots[i] for i in inside], Poles(*(part[inside] for part in poles))
     if not roots:
@@ -49,12 +51,12 @@ def find_resonances(
     state_layout = lay_out_states(solver, len(roots), (field.min(), field.max()), (energy, energy))
     states = state_layout.states(solver, field + DETUNING_G, level_energy(solver, energies))
     labels = level_labels(solver, field, energies, states.norms * ~solver.channels.entrance)
-    zeros = _far_zeros(solver, poles, energy)
+    zeros = _far_zeros(mirrored(solver, "search", quick), poles, energy)
     return searcher, FoundResonances(solver, energy, stencils, poles, zeros, state_layout, states, labels), too_broad
 
 
-def settled_roots(
-    searcher: Solver, roots: list[Root], energy: float
+def _settled_roots(
+    searcher: Solver, quick: Solver, roots: list[Root], energy: float
 ) -> tuple[Solver, list[Root], dict[Root, Poles], list[complex]]:
     """A root far from the real axis was seen only dimly by the search. It is kept if its own stencil bears it out.
 
@@ -68,8 +70,8 @@ def settled_roots(
     stencils, guess = stencils_for(broad, STENCIL_G, (-np.inf, np.inf))
     reach = 1.5 * stencils.half_width
     solver = widened(searcher, ((guess.real - reach).min(), (guess.real + reach).max()))
-    solver = tabulated(with_table_of(searcher, solver), MOST_PROPAGATIONS)
-    poles = expand(solver, *stencils_for(broad, STENCIL_G, solver.layout.fields), energy)
+    solver = tabulated(solver, MOST_PROPAGATIONS)
+    poles = _expanded(mirrored(solver, "search", quick), broad, energy)
     known = {}
     for i, root in enumerate(broad):
         position, error = poles.position[i], poles.position_error[i]
@@ -83,9 +85,27 @@ def settled_roots(
 
 def _expansions(solver: Solver, roots: list[Root], known: dict[Root, Poles], energy: float) -> Poles:
     if missing := [root for root in roots if root not in known]:
-        poles = expand(solver, *stencils_for(missing, STENCIL_G, solver.layout.fields), energy)
+        poles = _expanded(solver, missing, energy)
         known = known | {root: Poles(*(part[i : i + 1] for part in poles)) for i, root in enumerate(missing)}
     return concatenate([known[root] for root in roots])
+
+
+def _expanded(solver: Solver, roots: list[Root], energy: float) -> Poles:
+    """A pole that a kink in the mirror's table may have blurred is worked out again without the table."""
+    stencils, guess = stencils_for(roots, STENCIL_G, solver.layout.fields)
+    poles = expand(solver, stencils, guess, energy)
+    if not (isinstance(solver, MirroredSolver) and solver.mirrors):
+        return poles
+    is_sharp = poles.is_found & (poles.residue_error < CONVERGED * np.abs(poles.residue.real))
+    is_sharp &= (poles.position_error < CONVERGED * np.abs(poles.position.imag)) | (poles.position.imag == 0)
+    centre = stencils.centres(guess)
+    again = np.flatnonzero(
+        ~is_sharp & solver.mirrors.spans_a_join(centre - stencils.half_width, centre + stencils.half_width)
+    )
+    if not again.size:
+        return poles
+    better = expand(MirroredSolver(solver, solver.purpose, None), stencils.of(again), guess[again], energy)
+    return Poles(*(overwrite(whole, again, part) for whole, part in zip(poles, better, strict=True)))
 
 
 def _far_zeros(solver: Solver, poles: Poles, energy: float) -> Zeros:
@@ -110,7 +130,7 @@ def _far_zeros(solver: Solver, poles: Poles, energy: float) -> Zeros:
         )
         for chosen in (is_covered, ~is_covered):
             if (these := active[chosen]).size:
-                using = solver if chosen is is_covered else zero_solver(solver, field[these])
+                using = solver if chosen is is_covered else mirrored(zero_solver(solver, field[these]), "search")
                 change[chosen] = step_to_zero(using, field[these], pole[these], half_step[these], energy)
         moved = np.clip(field[active] + change, *ends[:, active])
         converged = np.abs(change) < 3 * half_step[active]

@@ -45,6 +45,7 @@ class Search(NamedTuple):
     high: float
     edges: Sequence[float] = ()
     branches: np.ndarray = np.zeros(0)
+    deepest: float = 0.0  # a root this far from the real axis is still wanted, if a branch point is twice as far
 
 
 class Root(NamedTuple):
@@ -76,7 +77,7 @@ def find_roots(
             waiting, pieces = pieces, []
             for i, (number, piece) in enumerate(waiting):
                 here = Samples(*(None if part is None else part[i * NODES : (i + 1) * NODES] for part in found))  # type: ignore
-                if (accepted := _roots_in(piece, here, tolerance)) is None:
+                if (accepted := _roots_in(piece, here, tolerance, searches[number].deepest)) is None:
                     pieces += [(number, half) for half in halves(piece, searches[number].branches)]
                 else:
                     roots += [Root(number, x, _reach(piece, x), error) for x, error in accepted]
@@ -101,7 +102,7 @@ def _reach(piece: Piece, position: complex) -> float:
     return min((piece.high - piece.low) / 2, to_branch / (2 if abs(position.imag) > to_branch / 20 else 20))
 
 
-def _roots_in(piece: Piece, samples: Samples, tolerance: float) -> list[tuple[complex, float]] | None:
+def _roots_in(piece: Piece, samples: Samples, tolerance: float, deepest: float) -> list[tuple[complex, float]] | None:
     """Positions and errors, or None if the piece must be split."""
     is_real, half = bool(samples.is_real.all()), (piece.high - piece.low) / 2
     values = samples.values * (samples.continuing if piece.meets_branch and samples.continuing is not None else 1)
@@ -127,7 +128,12 @@ def _roots_in(piece: Piece, samples: Samples, tolerance: float) -> list[tuple[co
         # Far from the axis the coordinate bends, so there a root is placed by its position.
         over_piece = np.abs(positions.real - piece.low - half) <= half + errors
         on_this_sheet = np.abs(piece.to_unit_complex(positions) - x) < 1e-6
-        keep = (inside | over_piece) & on_this_sheet & (is_sure | (errors <= _PLAUSIBLE * depth))
+        is_here, is_plausible = (inside | over_piece) & on_this_sheet, is_sure | (errors <= _PLAUSIBLE * depth)
+        # A blurred root where one is wanted may hide several. Halving sharpens it while the piece is wider than that.
+        wanted_depth = np.minimum(deepest, np.abs(positions.real - piece.branch) / 2)
+        if (is_here & inside & ~is_plausible & (depth < wanted_depth) & (wanted_depth < half)).any() and not at_limit:
+            return None
+        keep = is_here & is_plausible
         return list(zip(positions[keep], errors[keep], strict=True))
     keep = inside & (x.imag == 0)
     steps = np.abs(np.diff(values < 0 if samples.levels is None else samples.levels).astype(int))

@@ -7,7 +7,7 @@ import numpy as np
 from jaxqdt.channels.system import System
 from jaxqdt.errors import CalculationError
 from jaxqdt.matching.elimination import Response
-from jaxqdt.planning.branch_points import distinct, exit_channels, gaps, lattice, opening_fields
+from jaxqdt.planning.branch_points import FAN_G, distinct, exit_channels, gaps, lattice, opening_fields
 from jaxqdt.planning.layout import solver_for
 from jaxqdt.planning.roots import Root, Samples, Search, find_roots
 from jaxqdt.planning.tables import tabulated
@@ -60,6 +60,9 @@ def field_search(
     elif fields[1] <= 0:
         high = min(high, 0.0)
     edges = lattice(system.structure, (low, high))
+    if system.structure.spin_spin:
+        edges = sorted([*edges, *(edge for edge in (-FAN_G, FAN_G) if edges[0] < edge < edges[-1])])
+        edges = edges[np.searchsorted(edges, low, "right") - 1 : np.searchsorted(edges, high) + 1]
     if not whole_pieces:
         edges = [low, *edges[1:-1], high]
     solver = solver_for(system, settings, (edges[0], edges[-1]), (energy, energy))

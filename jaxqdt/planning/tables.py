@@ -46,16 +46,6 @@ def tabulated(
     return solver
 
 
-def with_table_of(other: Solver, solver: Solver) -> Solver:
-    """The solver with the table of another on the same mesh, if that covers its fields."""
-    axes = other.layout.table_axes
-    if solver is other or axes is None or not axes[0].holds(np.array(solver.layout.fields)).all():
-        return solver
-    solver = solver.with_layout(table_axes=axes)
-    solver.table = other.table
-    return solver
-
-
 def first_guess(solver: Solver, ranges: list[Range], tolerance: float) -> tuple[Axis, Axis]:
     """The axes of field and energy. The field takes the coordinate that needs the fewest nodes."""
     kappa2, k = solver.points(np.array(ranges[0]), np.zeros(2)).kappa2, solver.mesh.wavenumber_at_match

@@ -190,4 +190,6 @@ def boundary(tail: Tail, lane: Lane, entrance: Lane | None) -> Boundary:
         counts = is_open & (incoming.k * tail.r[0] > _LEAST_COUPLED_PHASE)
         fade = exit_fade(own.k - incoming.k, tail.r - tail.fade_from)
         between = _integrals(tail, counts * fade * (tail.radial @ entrance.couplings), incoming, own)
+        # So would the phase of a higher wave there, which multiplies its huge irregular part.
+        ss = jnp.where(is_open & (own.l > incoming.l) & (own.k * tail.r[0] <= _LEAST_COUPLED_PHASE), 0.0, ss)
     return Boundary(jnp.exp(-sc) * sine, cosine, ss, between)

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int
 
@@ -23,6 +22,23 @@ class Thinning(NamedTuple):
     def serves(self, point: Point) -> Bool[Array, ""]:
         return (point.kappa2[self.dropped] > self.least_kappa2).all()
 
+    def split(self, crossings: Crossings) -> tuple[Crossings, Crossings]:
+        """The near stretches and the far ones."""
+        count = len(self.near)
+        return Crossings(*(part[:count] for part in crossings)), Crossings(*(part[count:] for part in crossings))
+
+    def of_kept(self, far: Crossings, couplings: Array, point: Point) -> tuple[Crossings, Array]:
+        """The dropped channels still shift the others in second order, by -V V / kappa^2. That is one more term."""
+        between = couplings[:, self.kept][:, :, self.dropped]
+        virtual = -(between / point.kappa2[self.dropped]) @ between.swapaxes(1, 2)
+        crossings = far._replace(
+            transfer=far.transfer[..., self.kept],
+            waves=far.waves[..., self.kept],
+            share=far.share[..., self.kept],
+            first_order=jnp.concatenate([far.first_order, far.first_order * far.strengths], axis=-1),
+        )
+        return crossings, jnp.concatenate([couplings[:, self.kept][:, :, self.kept], virtual])
+
 
 def thinned_chain(
     y: Float[Array, "channel channel"],
@@ -33,10 +49,7 @@ def thinned_chain(
     start: Pair,
 ) -> Chain:
     """Y at r_max, with the nodes and growth that give the same match to the pair `start` as a whole chain would."""
-    count, kept, dropped = len(thinning.near), thinning.kept, thinning.dropped
-    near, far = (
-        jax.tree.map(lambda leaf, part=part: leaf[part], crossings) for part in (slice(count), slice(count, None))
-    )
+    (near, far), kept, dropped = thinning.split(crossings), thinning.kept, thinning.dropped
     inner = cross_stretches(y, near, couplings)
 
     # Each dropped channel must join its decaying wave here. That condition eliminates it.
@@ -45,7 +58,7 @@ def thinned_chain(
     y = inner.log_derivative
     mismatch, between = invert(y[dropped][:, dropped] - jnp.diag(slope / value)), y[kept][:, dropped]
     reduced = y[kept][:, kept] - between @ mismatch.matrix @ between.T
-    outer = cross_stretches((reduced + reduced.T) / 2, *_of_kept(far, couplings, thinning, point))
+    outer = cross_stretches((reduced + reduced.T) / 2, *thinning.of_kept(far, couplings, point))
 
     # At r_max the dropped channels get a slope that misses the decaying wave's by one, which adds no level.
     last_value, last_slope = start[0][:, dropped]
@@ -56,17 +69,3 @@ def thinned_chain(
         nodes=inner.nodes + mismatch.sign_changes + outer.nodes,
         log_growth=inner.log_growth + growth + outer.log_growth,
     )
-
-
-def _of_kept(far: Crossings, couplings: Array, thinning: Thinning, point: Point) -> tuple[Crossings, Array]:
-    """The dropped channels still shift the others in second order, by -V V / kappa^2, which becomes one more term."""
-    kept, dropped = thinning.kept, thinning.dropped
-    between = couplings[:, kept][:, :, dropped]
-    virtual = -(between / point.kappa2[dropped]) @ between.swapaxes(1, 2)
-    crossings = far._replace(
-        transfer=far.transfer[..., kept],
-        waves=far.waves[..., kept],
-        share=far.share[..., kept],
-        first_order=jnp.concatenate([far.first_order, far.first_order * far.strengths], axis=-1),
-    )
-    return crossings, jnp.concatenate([couplings[:, kept][:, :, kept], virtual])

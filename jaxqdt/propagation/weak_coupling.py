@@ -132,6 +132,15 @@ class Crossings(NamedTuple):
 
         return jax.lax.scan(kick, constants, (self.waves, jnp.hstack([self.first_order, self.second_order])))
 
+    def undo(self, couplings: Float[Array, "term channel channel"], at_end: Transfer) -> Transfer:
+        """The values and slopes at the start of one stretch, from those at its end."""
+        (u, v), (u_slope, v_slope) = self.transfer[..., None]
+        constants = v_slope * at_end[0] - v * at_end[1], u * at_end[1] - u_slope * at_end[0]
+        backward = self._replace(
+            waves=self.waves[::-1], first_order=-self.first_order[::-1], second_order=-self.second_order[::-1]
+        )
+        return backward.apply(couplings, constants)[0]
+
 
 def crossings_of(
     stretches: Stretches, channels: Channels, point: Point, uncoupled: Uncoupled

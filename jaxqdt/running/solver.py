@@ -58,6 +58,7 @@ class Solver:
         )
         self.sampled: Sampled = sample(self.mesh, system.params)
         self.widths = next(pair for most, pair in _CPU_WIDTHS.items() if self.size <= most)
+        self.slab = max(64, _ELEMENTS_AT_ONCE // self.size**2)  # points that are held in memory together
         self.has_weak_kick = self.structure.has_diagonal_curves and self.size >= _WEAK_KICK_FROM
 
     def with_system(self, system: System) -> "Solver":
@@ -110,9 +111,12 @@ class Solver:
 
     def respond(self, field: Float[Array, "point"], energy: Float[Array, "point"]) -> Response:
         """The response at each pair of field and energy."""
-        slab = max(64, _ELEMENTS_AT_ONCE // self.size**2)
+        slab = self.slab
         parts = [self._match(field[i : i + slab], energy[i : i + slab], _RESPONSES) for i in range(0, len(field), slab)]
-        response = concatenate(parts)
+        return self.as_served(concatenate(parts), field, energy)
+
+    def as_served(self, response: Response, field: Array, energy: Array) -> Response:
+        """Unresolved where the table of the short range falls short."""
         if self.table is None:
             return response
         return response._replace(resolved=response.resolved & self.table.serves(field, energy, self.settings.accuracy))

@@ -75,9 +75,12 @@ class Stencils:
         nodes = first[:, None] + np.minimum(np.arange(most), self._sizes[:, None] - 1)
         return nodes, np.stack([matrices[size] for size in self._sizes])
 
-    def _around(self, function: Function, position: Array) -> tuple[Array, Array, Array, Array, Array]:
+    def centres(self, position: Complex[Array, "root"]) -> Float[Array, "root"]:
         low, high = self.limits
-        centre = namespace(position).clip(position.real, low + self.half_width, high - self.half_width)
+        return namespace(position).clip(position.real, low + self.half_width, high - self.half_width)
+
+    def _around(self, function: Function, position: Array) -> tuple[Array, Array, Array, Array, Array]:
+        centre = self.centres(position)
         return function(centre[self.owner] + self._offsets, self.owner), *self._to_powers, centre, self.half_width
 
     def polish(self, function: Function, position: Complex[Array, "root"]) -> Local:
