@@ -43,7 +43,7 @@ class MirroredSolver(Solver):
         self.table, self.purpose, self.mirrors = solver.table, purpose, mirrors
 
     def respond(self, field: Float[np.ndarray, "point"], energy: Float[np.ndarray, "point"]) -> Response:
-        few = max(4, _ELEMENTS_AT_ONCE // self.size**2)
+        few = max(16, _ELEMENTS_AT_ONCE // self.size**2)
         served = self.mirrors.pieces_for(field) if self.mirrors else []
         jobs = [(piece, some) for piece, rows in served for some in _in_slabs(rows, few)]
         with stage("matching", len(jobs)) as advance:

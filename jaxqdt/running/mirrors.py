@@ -16,9 +16,9 @@ from jaxqdt.running.pieces import Piece
 from jaxqdt.running.solver import Solver
 from jaxqdt.support.arrays import concatenate
 
-MOST_NODES = 96
+MOST_NODES = 160
 _FIRST_NODES, _MORE_NODES = 8, 4
-_CANDIDATES = 2049  # from which the nodes are picked
+_CANDIDATES = 4097  # from which the nodes are picked
 _EXIT_LENIENCE = 10.0  # loss rates are held to a looser standard than the scattering length
 _SHARED_PORTS = 8  # counts are multiples of this, so that similar ranges share compiled code
 _ROUNDING_K2, _JUST_CLOSED_K2 = 1e-15, 1e-24
