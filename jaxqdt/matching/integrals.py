@@ -12,11 +12,12 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxqdt.matching.elimination import TYPICAL_PHASE
-from jaxqdt.matching.mqdt import ShortRange, WeakOutside, at_match, handover_of
+from jaxqdt.matching.mqdt import ShortRange, WeakOutside, as_short_range, at_match, handover_of
 from jaxqdt.matching.waves import at_edges, beyond_edge
 from jaxqdt.propagation.chain import from_wall
 from jaxqdt.propagation.equations import Channels, Point, Zone
 from jaxqdt.propagation.free_waves import Boundary, Tail
+from jaxqdt.propagation.in_turn import from_wall_in_turn
 from jaxqdt.propagation.numerov import by_step, from_channels, inner_terms, inner_transfer, to_channels
 from jaxqdt.propagation.reference import unit_pair
 from jaxqdt.propagation.weak_coupling import (
@@ -27,7 +28,6 @@ from jaxqdt.propagation.weak_coupling import (
     waves_at_kicks,
 )
 from jaxqdt.support.arrays import Array
-from jaxqdt.support.linalg import invert
 
 # Gregory's correction to the last nodes of a sum, of seventh order.
 END_WEIGHTS = np.array([61343, 55031, 75242, 37738, 84199, 19087]) / 60480
@@ -82,21 +82,23 @@ def outer_integrals(
 
 
 def regular_solutions(
-    zone: Zone, channels: Channels, point: Point, *, is_weak: bool
-) -> Complex[Array, "block 2 basis basis"]:
-    """The value and difference at the start of each block, of the solutions that end as (Y + i/6)^-1."""
-    regular = from_wall(inner_transfer(zone, channels, point, is_weak=is_weak))
-    cayley = invert(regular.log_derivative + 1j * TYPICAL_PHASE * jnp.eye(len(channels.l))).matrix
+    zone: Zone, channels: Channels, point: Point, *, is_weak: bool, in_turn: bool
+) -> tuple[Float[Array, "block 2 basis basis"], Complex[Array, "basis basis"]]:
+    """The value and difference at the start of each block, of the solutions that end as the identity.
+
+    Also returns (Y + i/6)^-1. The solutions that end as that are smooth in field and energy.
+    """
+    if in_turn:
+        regular = from_wall_in_turn(zone, channels, point)
+    else:
+        regular = from_wall(inner_transfer(zone, channels, point, is_weak=is_weak))
 
     def backward(value: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
         value = block[0] @ value
         return value, jnp.stack([value, block[1] @ value])
 
-    steps = (regular.back_steps, regular.at_starts)
-    real, imaginary = jnp.split(
-        jax.lax.scan(backward, jnp.hstack([cayley.real, cayley.imag]), steps, reverse=True)[1], 2, -1
-    )
-    return jax.lax.complex(real, imaginary)
+    _, starts = jax.lax.scan(backward, jnp.eye(len(channels.l)), (regular.back_steps, regular.at_starts), reverse=True)
+    return starts, as_short_range(regular.log_derivative, regular.nodes).cayley
 
 
 def inner_integrals(zone: Zone, channels: Channels, point: Point, starts: Float[Array, "block 2 basis"]) -> Inner:

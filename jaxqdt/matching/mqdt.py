@@ -19,6 +19,7 @@ from jaxqdt.propagation.chain import Chain, chain, from_wall
 from jaxqdt.propagation.equations import BLOCK, Channels, Point, Zone
 from jaxqdt.propagation.free_waves import Boundary
 from jaxqdt.propagation.green import green_transfer, off_diagonal_couplings
+from jaxqdt.propagation.in_turn import from_wall_in_turn
 from jaxqdt.propagation.numerov import inner_transfer, kick, to_channels
 from jaxqdt.propagation.reference import (
     Edge,
@@ -81,10 +82,18 @@ class _AtMatch(NamedTuple):
     log_gauge: Complex[Array, ""]  # of det F, which takes the poles out of a determinant that holds Y
 
 
-def short_range(zone: Zone, channels: Channels, point: Point, *, is_weak: bool = False) -> ShortRange:
+def short_range(zone: Zone, channels: Channels, point: Point, *, is_weak: bool) -> ShortRange:
     transfer = inner_transfer(zone, channels, point, is_weak=is_weak)
-    y, nodes = from_wall_by_pairs(transfer) if devices.is_accelerator() else from_wall(transfer)[:2]
-    inverse = invert(y + 1j * TYPICAL_PHASE * jnp.eye(len(channels.l)))
+    return as_short_range(*(from_wall_by_pairs(transfer) if devices.is_accelerator() else from_wall(transfer)[:2]))
+
+
+def short_range_in_turn(zone: Zone, channels: Channels, point: Point) -> ShortRange:
+    """The same in half the time, but with a phase that may be off by whole turns."""
+    return as_short_range(*from_wall_in_turn(zone, channels, point)[:2])
+
+
+def as_short_range(y: Float[Array, "basis basis"], nodes: Float[Array, ""]) -> ShortRange:
+    inverse = invert(y + 1j * TYPICAL_PHASE * jnp.eye(len(y)))
     return ShortRange(inverse.matrix, jnp.pi * nodes + inverse.log_det.imag)
 
 

@@ -15,7 +15,7 @@ from jaxqdt.support.progress import stage
 # Times the accuracy: by how much a piece may have missed its last nodes. With them it does several times better.
 _MISS = 0.1
 _FEWEST_POINTS = 10  # for which a piece is begun
-_NODES_A_POINT = 2  # the most that are spent, in each piece and in all, for each point that has been asked for
+_NODES_A_POINT = 3  # the most that are spent, in each piece and in all, for each point that has been asked for
 _SLOWEST = 0.35  # e-folds a node; a piece whose convergence another branch point would slow more is cut at once
 _CLUSTER_G = 0.02  # branch points this close together are not parted for that
 _MOST_BYTES = 1_000_000_000

@@ -12,7 +12,15 @@ from jaxtyping import Bool, Float
 from jaxqdt.channels.system import System
 from jaxqdt.matching.coupled import coupled_channels
 from jaxqdt.matching.elimination import Matched, Response
-from jaxqdt.matching.mqdt import Outside, ShortRange, WeakOutside, long_range, short_range, weak_long_range
+from jaxqdt.matching.mqdt import (
+    Outside,
+    ShortRange,
+    WeakOutside,
+    long_range,
+    short_range,
+    short_range_in_turn,
+    weak_long_range,
+)
 from jaxqdt.matching.waves import Wave, numerov_wave, sector_wave
 from jaxqdt.propagation.equations import BLOCK, Channels, Point, Zone
 from jaxqdt.propagation.free_waves import SMALLEST_K, Boundary, Tail
@@ -23,12 +31,14 @@ from jaxqdt.running.far_zone import EMPTY, boundaries
 from jaxqdt.running.layout import Layout
 from jaxqdt.running.sampling import Sampled, sample, still_fits
 from jaxqdt.running.short_range_table import ShortRangeTable, table_nodes
+from jaxqdt.support import devices
 from jaxqdt.support.arrays import Array, concatenate, constant, namespace
 
 _ELEMENTS_AT_ONCE = 4_000_000  # of the points' matrices that are held in memory together
 # By the number of channels: the points in a chunk inside and outside r_m, few enough to stay in a core's cache.
 _CPU_WIDTHS = {5: (8, 32), 8: (8, 8), 16: (2, 8), 32: (1, 4), np.inf: (1, 1)}
 _WEAK_KICK_FROM = 9  # channels; below this, products of matrices cost less
+_IN_TURN_FROM = 25  # channels; below this, several blocks side by side fill a core better
 _MATRICES_A_BLOCK = 24  # that a kernel holds at its peak
 _BELOW_THRESHOLD = -1e-15  # kappa^2 of a channel that counts as open and not as rounding
 
@@ -60,6 +70,7 @@ class Solver:
         self.widths = next(pair for most, pair in _CPU_WIDTHS.items() if self.size <= most)
         self.slab = max(64, _ELEMENTS_AT_ONCE // self.size**2)  # points that are held in memory together
         self.has_weak_kick = self.structure.has_diagonal_curves and self.size >= _WEAK_KICK_FROM
+        self.steps_in_turn = self.has_weak_kick and self.size >= _IN_TURN_FROM and not devices.is_accelerator()
 
     def with_system(self, system: System) -> "Solver":
         """The same layout for other values of the parameters."""
@@ -78,8 +89,11 @@ class Solver:
 
     @cached_property
     def table(self) -> ShortRangeTable | None:
-        axes = self.layout.table_axes
-        return axes and ShortRangeTable(axes, self.propagate(*table_nodes(axes)))
+        if not (axes := self.layout.table_axes):
+            return None
+        if not self.steps_in_turn:
+            return ShortRangeTable(axes, self.propagate(*table_nodes(axes)))
+        return ShortRangeTable(axes, self._from_wall(short_range_in_turn, *table_nodes(axes))).unwound()
 
     @cached_property
     def mesh_fits(self) -> Bool[Array, ""]:
@@ -126,9 +140,7 @@ class Solver:
 
     def propagate(self, field: Float[Array, "point"], energy: Float[Array, "point"]) -> ShortRange:
         """From the wall to r_m."""
-        cost = self.cost(self.grid.inner_blocks, self.widths[0], "propagating the short range")
-        shared, points = (self.inner_zone, self.channels), self.points(field, energy)
-        return map_points(short_range, shared, (points,), cost, is_weak=self.has_weak_kick)
+        return self._from_wall(short_range, field, energy, is_weak=self.has_weak_kick)
 
     def inside(self, field: Float[Array, "point"], energy: Float[Array, "point"]) -> ShortRange:
         return self.propagate(field, energy) if self.table is None else self.table(field, energy)
@@ -149,6 +161,10 @@ class Solver:
 
     def cost(self, blocks: int, cpu_width: int, doing: str) -> Cost:
         return Cost(cpu_width, 8 * _MATRICES_A_BLOCK * (blocks + 1) * self.size * (self.size + BLOCK), doing)
+
+    def _from_wall(self, kernel: Callable[..., ShortRange], field: Array, energy: Array, **options: bool) -> ShortRange:
+        cost = self.cost(self.grid.inner_blocks, self.widths[0], "propagating the short range")
+        return map_points(kernel, (self.inner_zone, self.channels), (self.points(field, energy),), cost, **options)
 
     def _match(self, field: Array, energy: Array, kernels: dict[Any, Any]) -> Any:
         points, doing = self.points(field, energy), "matching"

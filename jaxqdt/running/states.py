@@ -125,13 +125,13 @@ def _inner_starts(
         for i in range(0, len(nodes.kappa2), slab):
             here = slice(i, i + slab)
             shared, some = (solver.inner_zone, solver.channels), Point(*(part[here] for part in nodes))
-            solutions = map_points(regular_solutions, shared, (some,), cost, is_weak=solver.has_weak_kick)
+            options = {"is_weak": solver.has_weak_kick, "in_turn": solver.steps_in_turn}
+            solutions, cayley = map_points(regular_solutions, shared, (some,), cost, **options)
             if weights is None:
-                starts.append((solutions @ regular[here, None, None, :, None]).real[..., 0])
+                starts.append((solutions @ (cayley @ regular[here, :, None]).real[:, None, None])[..., 0])
                 continue
-            shares = weights[:, here].T[:, None] * regular.T  # (node, basis, state)
-            flat = solutions.reshape(len(solutions), -1, solver.size)
-            total = total + (flat.real @ shares.real - flat.imag @ shares.imag).sum(axis=0)
+            at_match = (cayley @ (weights[:, here].T[:, None] * regular.T)).real  # (node, basis, state)
+            total = total + (solutions.reshape(len(solutions), -1, solver.size) @ at_match).sum(axis=0)
     return xp.concatenate(starts) if weights is None else xp.reshape(xp.transpose(total), (len(field), blocks, 2, -1))
 
 
