@@ -71,16 +71,26 @@ def _settled_roots(
     reach = 1.5 * stencils.half_width
     solver = widened(searcher, ((guess.real - reach).min(), (guess.real + reach).max()))
     solver = tabulated(solver, MOST_PROPAGATIONS)
-    poles = _expanded(mirrored(solver, "search", quick), broad, energy)
-    known = {}
-    for i, root in enumerate(broad):
+    quick = mirrored(solver, "search", quick)
+    known, blurred = _borne_out(quick, broad, energy)
+    # A narrower stencil magnifies noise more, but suffers less from a threshold or from many poles nearby.
+    narrower = [root._replace(reach=min(root.reach, abs(root.position.imag))) for root in blurred]
+    more, blurred = _borne_out(quick, narrower, energy) if narrower else ({}, [])
+    known |= more
+    return solver, without_repeats([*sharp, *known]), known, too_broad + [root.position for root in blurred]
+
+
+def _borne_out(solver: Solver, roots: list[Root], energy: float) -> tuple[dict[Root, Poles], list[Root]]:
+    """The roots that their stencils place well, each with its expansion, and the others."""
+    poles, known, blurred = _expanded(solver, roots, energy), {}, []
+    for i, root in enumerate(roots):
         position, error = poles.position[i], poles.position_error[i]
         if poles.is_found[i] and error < CONVERGED * abs(position.imag):
-            better = root._replace(position=position, error=error + _SAME_POLE * abs(position.imag))
+            better = root._replace(position=position, error=error + _SAME_POLE * abs(position.imag), piece=None)
             known[better] = Poles(*(part[i : i + 1] for part in poles))
         else:
-            too_broad.append(root.position)
-    return solver, without_repeats([*sharp, *known]), known, too_broad
+            blurred.append(root)
+    return known, blurred
 
 
 def _expansions(solver: Solver, roots: list[Root], known: dict[Root, Poles], energy: float) -> Poles:

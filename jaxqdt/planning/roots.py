@@ -53,6 +53,7 @@ class Root(NamedTuple):
     position: complex
     reach: float  # to either side, over which the function is smooth
     error: float
+    piece: Piece | None = None  # that found it
 
 
 def find_roots(
@@ -80,7 +81,7 @@ def find_roots(
                 if (accepted := _roots_in(piece, here, tolerance, searches[number].deepest)) is None:
                     pieces += [(number, half) for half in halves(piece, searches[number].branches)]
                 else:
-                    roots += [Root(number, x, _reach(piece, x), error) for x, error in accepted]
+                    roots += [Root(number, x, _reach(piece, x), error, piece) for x, error in accepted]
     roots = [root for root in roots if searches[root.search].low <= root.position.real <= searches[root.search].high]
     return without_repeats(roots)
 
@@ -91,7 +92,8 @@ def without_repeats(roots: list[Root]) -> list[Root]:
     complex_ones: dict[int, list[Root]] = {}
     for root in sorted(roots, key=lambda root: root.error):
         others = complex_ones.setdefault(root.search, []) if root.position.imag else []
-        if not any(abs(root.position - other.position) < 3 * (root.error + other.error) for other in others):
+        rivals = (other for other in others if root.piece is None or other.piece != root.piece)
+        if not any(abs(root.position - other.position) < 3 * (root.error + other.error) for other in rivals):
             kept.append(root)
             others.append(root)
     return sorted(kept, key=lambda root: (root.search, root.position.real))
