@@ -11,9 +11,13 @@ import pytest
 
 import jaxqdt as qdt
 from jaxqdt.cli.main import main
-from jaxqdt.matching.mqdt import short_range
+from jaxqdt.matching.mqdt import ShortRange, short_range, weak_long_range
+from jaxqdt.matching.reflection import mirror
 from jaxqdt.planning.layout import solver_for
+from jaxqdt.propagation.equations import Point
+from jaxqdt.propagation.free_waves import Boundary
 from jaxqdt.running import batching
+from jaxqdt.running.mirrors import ports_of
 from jaxqdt.support import devices
 
 MEMORY = 8 << 30
@@ -29,7 +33,9 @@ def sequential_steps(jaxpr):
     """The passes through loop bodies that must follow one another. A branch or an open loop would block the host."""
     steps = 0
     for equation in jaxpr.eqns:
-        assert equation.primitive.name not in ("cond", "while") and "callback" not in equation.primitive.name
+        is_settled = equation.params.get("branches_platforms")  # such a branch is chosen when the program is lowered
+        assert is_settled or equation.primitive.name not in ("cond", "while")
+        assert "callback" not in equation.primitive.name
         inner = sum(
             sequential_steps(getattr(each, "jaxpr", each)) for each in equation.params.values() if hasattr(each, "eqns")
         )
@@ -82,10 +88,26 @@ def test_a_chunk_of_a_large_basis_stays_inside_the_memory_budget(accelerator):
     width = batching.chunk_width(10_000, cost)
     assert batching.chunk_width(1, cost) == 1 < width < 10_000
     shared, points = (solver.inner_zone, solver.channels), solver.points(np.full(width, 500.0), np.zeros(width))
-    traced = jax.jit(jax.vmap(lambda point: short_range(*shared, point))).trace(points)
+    traced = jax.jit(jax.vmap(lambda point: short_range(*shared, point, is_weak=solver.has_weak_kick))).trace(points)
     assert "stablehlo.while" in traced.lower(lowering_platforms=("cuda",)).as_text()
     assert sequential_steps(traced.jaxpr) < 12 + 11 * 60
     assert traced.lower().compile().memory_analysis().temp_size_in_bytes < MEMORY / 4
+
+
+@pytest.mark.parametrize("kernel", [weak_long_range, mirror])
+def test_the_outer_zone_of_a_thinned_basis_lowers_for_cuda(accelerator, kernel):
+    pair = qdt.Pair("K40:9/2,-9/2", "Rb87:1,1", lmax=2, potential="KRb")
+    solver = solver_for(pair, qdt.Settings(), (540.0, 550.0), (0.0, 0.0))
+    size, stretches = solver.size, len(solver.mesh.stretches.width)
+    assert solver.layout.thinning is not None and not solver.steps_in_turn
+    point = Point(np.eye(size), np.ones(size))
+    far = Boundary(*(np.ones((*shape, size)) for shape in [(2,), (2,), (), (2, 2)]))
+    inside = ShortRange(np.eye(size) + 0j, np.zeros(()))
+    own = (ports_of(solver), point, far) if kernel is mirror else (point, far, inside)
+    traced = jax.jit(kernel).trace(solver.weak_outside, solver.channels, *own)
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert not any(word in text for word in ("callback", "custom_call", "stablehlo.case", "stablehlo.if"))
+    assert sequential_steps(traced.jaxpr) < (stretches + 6) * size
 
 
 EIGHT_DEVICES = """

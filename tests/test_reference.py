@@ -28,7 +28,7 @@ def test_tan_delta(case, rows, method):
     expected = column(rows, "tan_delta_re") + 1j * column(rows, "tan_delta_im")
     floor = 1e-3 * column(rows, "k_per_bohr") if l == 0 else 2e-6 if lmax else 1e-8
 
-    def tan_delta(fields, energies):
+    def tan_delta(fields, energies, method):
         found = np.zeros(len(fields), complex)
         for value in np.unique(energies):
             here = energies == value
@@ -40,10 +40,11 @@ def test_tan_delta(case, rows, method):
         loss = np.abs(found.imag - expected.imag) <= 0.01 * expected.imag + np.abs(change.imag)
         return whole & (loss | (expected.imag <= 1e-5 * np.abs(expected)))
 
-    found = tan_delta(field, energy)
+    found = tan_delta(field, energy, method)
     # The change over 1 mG is costly in a large basis, so it is found only for the rows that need it.
     steep, change = ~passes(found, 0j), np.zeros(len(rows), complex)
-    change[steep] = tan_delta(field[steep] + 1e-3, energy[steep]) - found[steep]
+    here, above = (tan_delta(field[steep] + shift, energy[steep], "mqdt") for shift in (0, 1e-3))
+    change[steep] = above - here
     assert passes(found, change).all()
 
 

@@ -3,11 +3,15 @@
 import jax
 import numpy as np
 import pytest
+from cases import rb85
 
 import jaxqdt as qdt
 from jaxqdt.atoms.states import breit_rabi, breit_rabi_bend, parse_state
 from jaxqdt.planning.layout import solver_for
+from jaxqdt.planning.roots import Samples, Search, find_roots
+from jaxqdt.planning.tables import tabulated
 from jaxqdt.propagation.weak_kick import weak_kick
+from jaxqdt.running.short_range_table import table_nodes
 from jaxqdt.support.fusion import stored
 from jaxqdt.support.interpolation import Axis
 
@@ -66,3 +70,36 @@ def test_a_point_at_which_a_dropped_channel_has_not_decayed_is_flagged(thinned):
     thinning = thinned.layout.thinning
     demanding = thinned.with_layout(thinning=thinning._replace(least_kappa2=4 * thinning.least_kappa2))
     assert not demanding.respond(np.array([545.0]), np.zeros(1)).resolved.any()
+
+
+def test_a_table_takes_out_the_turns_by_which_its_phase_has_slipped():
+    solver = tabulated(solver_for(rb85(lmax=2), qdt.Settings(), (1.0, 1000.0), (0.0, 0.0)), 200)
+    table = solver.table
+    counted = solver.propagate(*table_nodes(table.axes))
+    assert solver.steps_in_turn
+    np.testing.assert_allclose(table.values.cayley, counted.cayley, rtol=0, atol=1e-9)
+
+    turns = np.zeros(len(counted.phase))
+    turns[[0, 5, 6]] = 1, -1, 2
+    slipped = table._replace(values=counted._replace(phase=counted.phase + 2 * np.pi * turns))
+    assert not slipped.serves(500.0, 0.0, 1e-3) and slipped.unwound().serves(500.0, 0.0, 1e-6)
+    np.testing.assert_allclose(slipped.unwound().values.phase, counted.phase, rtol=0, atol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxqdt.errors.PotentialWarning")
+def test_a_lowest_state_loses_nothing_to_g_waves_at_threshold():
+    pair = qdt.Pair("Cs133:3,3", "Cs133:3,3", lmax=4, potential="Cs2")
+    assert abs(qdt.scatter(pair, [100.0, 150.0], 0.0).scattering_length_bohr.imag).max() < 1e-12
+
+
+@pytest.mark.parametrize("turning", [4, 5])
+def test_a_crowd_of_broad_roots_is_told_apart_under_a_phase_that_turns(turning):
+    crowd = np.array([3 - 1.2j, 3.3 - 1.3j, 3.6 - 1.4j, 5 - 2j])
+
+    def sample(_, x):
+        values = np.prod((x[:, None] - crowd) / (x[:, None] + 1), axis=1) * np.exp(1j * turning * np.sqrt(x))
+        return Samples(values, x < 0, None)
+
+    roots = find_roots(sample, [Search(0.5, 18.0, branches=np.zeros(1), deepest=10.0)], 1e-3)
+    assert [root.position for root in roots] == pytest.approx(crowd, abs=0.03)

@@ -196,7 +196,7 @@ def _table(system: System, found: FoundResonances, followed: Followed | None) ->
     r_star = xp.where(r_star > 0, r_star, np.nan)
     mean_length = MEAN_LENGTH * (2 * structure.mass * system.params.get("C6", np.nan)) ** 0.25
     zero = overwrite(xp.where(has_strength, nearby_zero(poles), np.nan), found.zeros.pole, zeros)
-    if has_dipolar_volume(found):
+    if has_dipolar_volume(structure, found.energy):
         strength, a_bg = dipolar_volumes(found, system, followed and poles.position)
     width = ratio(strength, a_bg)
     a_res = ratio(2 * abs(xp.where(has_residue, poles.residue, 1.0)), xp.where(has_residue, gamma, np.nan))

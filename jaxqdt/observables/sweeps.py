@@ -26,6 +26,7 @@ from jaxqdt.support.units import MICROKELVIN
 
 _NODES_A_POINT = 8  # of a chart, whose short range is shared, cost as much as propagating one point
 _MANY_FIELDS = 5000  # hidden ones, for which it pays to plan the whole range that the settings allow
+_MIRRORED_FIELDS = 40  # fewer do not repay the nodes of a mirror
 _SLACK = 1 - 1e-12  # lets an energy on a lower limit pass in spite of rounding
 _MANY_SETS = 32  # of parameters, for which it pays to compile one program
 
@@ -96,10 +97,10 @@ def sweep_system(system: System, field: Array, energy_uK: Array, settings: Setti
     known_field, known_energy = plain((field, energy))
     planner = solver_for(plain(system), settings, extent(field, (0, 0)), extent(energy, (0, 0)))
     planner = tabulated(planner, field.size * energy.size / 2, (is_traced(field), is_traced(energy)))
-    if is_traced(system, field, energy):
-        solver = planner.with_system(system)
-    else:
-        solver = planner = mirrored(planner, "sweep")
+    is_differentiated = is_traced(system, field, energy)
+    if field.size >= _MIRRORED_FIELDS and not is_differentiated:
+        planner = mirrored(planner, "sweep")
+    solver = planner.with_system(system) if is_differentiated else planner
     fields = known_field, field if is_traced(field) else known_field
     energies = known_energy, energy if is_traced(energy) else known_energy
     return Sweep(planner, solver, fields, energies).run(), planner

@@ -9,24 +9,36 @@ from functools import lru_cache
 
 import numpy as np
 
-from jaxqdt.channels.system import System
+from jaxqdt.channels.system import Structure, System
+from jaxqdt.files.formats import Columns
+from jaxqdt.observables.scattering import scatter
 from jaxqdt.planning.followers import ROAMING_G
 from jaxqdt.planning.layout import solver_for
 from jaxqdt.planning.resonances import CONVERGED
 from jaxqdt.planning.tables import tabulated
+from jaxqdt.propagation.settings import Settings
 from jaxqdt.running.found import FoundResonances
 from jaxqdt.running.poles import Poles, expand
 from jaxqdt.running.solver import Solver
 from jaxqdt.support.arrays import Array, namespace
 from jaxqdt.support.tracing import at_once
+from jaxqdt.support.units import MICROKELVIN
 
 _WAVENUMBER = 0.02  # over the range of the potential. Any lower, and Born's term would bury the background.
+_CURVE_WAVENUMBER = 0.004  # the same for a curve, whose poles it moves by about a milligauss
 _FAR_BOHR = 1e7  # where nothing but the r^-3 term is left
 
 
-def has_dipolar_volume(found: FoundResonances) -> bool:
-    structure = found.solver.structure
-    return bool(structure.spin_spin and structure.l[structure.entrance] == 1 and found.energy <= 0)
+def has_dipolar_volume(structure: Structure, energy: float) -> bool:
+    return bool(structure.spin_spin and structure.l[structure.entrance] == 1 and energy <= 0)
+
+
+def volume_columns(system: System, field_G: np.ndarray, settings: Settings) -> Columns:
+    """Those of a sweep near threshold, with Born's terms taken off the volume."""
+    two_mu = 2 * system.structure.mass
+    k = _CURVE_WAVENUMBER / (two_mu * system.params["C6"]) ** 0.25
+    columns = scatter(system, field_G, k**2 / two_mu / MICROKELVIN, settings=settings).columns()
+    return columns | {"a_re_bohr": columns["a_re_bohr"] - _born_volume(system, field_G, k)}
 
 
 def dipolar_volumes(found: FoundResonances, system: System, position: Array | None) -> tuple[Array, Array]:
@@ -35,11 +47,11 @@ def dipolar_volumes(found: FoundResonances, system: System, position: Array | No
     poles = planned if position is None else _expansion(found, solver.with_system(system), position)
     xp, k = namespace(poles), solver.wavenumber(solver.layout.energies[0])
     has_strength = poles.is_found & (planned.residue_error < CONVERGED * np.abs(planned.residue.real))
-    background = poles.background.real - born_volume(system, poles.position.real, k)
+    background = poles.background.real - _born_volume(system, poles.position.real, k)
     return xp.where(has_strength, -poles.residue.real, np.nan), xp.where(poles.is_found, background, np.nan)
 
 
-def born_volume(system: System, field: Array, k: Array) -> Array:
+def _born_volume(system: System, field: Array, k: Array) -> Array:
     """What the r^-3 and r^-6 tails add to the scattering volume in first order."""
     structure = system.structure
     entrance = structure.frame(system.params, field).rotation[..., structure.entrance]

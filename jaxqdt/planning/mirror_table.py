@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxqdt.matching.reflection import Mirror
-from jaxqdt.planning.branch_points import FAN_G, cut, halves, opening_fields, piece_between
+from jaxqdt.planning.branch_points import FAN_G, cut, gaps, halves, opening_fields, piece_between
 from jaxqdt.running.mirrors import MOST_NODES, MirrorPiece, mirrors_at, ports_of
 from jaxqdt.running.pieces import Piece
 from jaxqdt.running.solver import Solver
@@ -18,6 +18,8 @@ _FEWEST_POINTS = 10  # for which a piece is begun
 _NODES_A_POINT = 3  # the most that are spent, in each piece and in all, for each point that has been asked for
 _SLOWEST = 0.35  # e-folds a node; a piece whose convergence another branch point would slow more is cut at once
 _CLUSTER_G = 0.02  # branch points this close together are not parted for that
+_ROUNDED_K2 = 1e-14  # a thousand times the rounding error of a threshold
+_CLEARANCES = np.geomspace(1e-14, 1e-2, 25)  # from a branch point, as shares of a piece
 _MOST_BYTES = 1_000_000_000
 
 Fields = Float[np.ndarray, "point"]
@@ -43,7 +45,7 @@ class MirrorTable:
                 self._extend(growing)
         is_left, served = np.ones(len(field), bool), []
         for piece in filter(self._has_converged, self.pieces):
-            rows = np.flatnonzero(is_left & _holds(piece.piece, field))
+            rows = np.flatnonzero(is_left & piece.serves(field))
             served.append((piece, rows))
             is_left[rows] = False
         return served
@@ -51,7 +53,7 @@ class MirrorTable:
     def spans_a_join(self, low: Fields, high: Fields) -> Bool[np.ndarray, "point"]:
         """Whether each range passes from a piece to another, or to fields that none serves. There is a slight kink."""
         joins = np.array([edge for each in filter(self._has_converged, self.pieces) for edge in each.piece[:2]])
-        return ((low[:, None] < joins) & (joins < high[:, None])).any(axis=1)
+        return np.searchsorted(joins, low, "right") < np.searchsorted(joins, high)
 
     def _fan_edges(self, low: float, high: float) -> list[float]:
         """None that would cut off a scrap."""
@@ -59,7 +61,15 @@ class MirrorTable:
         return [edge for edge in (-FAN_G, FAN_G) if low < edge < high and abs(others - edge).min() > FAN_G / 2]
 
     def _blank(self, piece: Piece) -> MirrorPiece:
-        return MirrorPiece(piece, self.ports, self.solver.structure.entrance)
+        """Very near a branch point, rounding decides the amplitude of the channel that opens. No node may lie there."""
+        structure, side = self.solver.structure, np.sign(piece.low + piece.high - 2 * piece.branch)
+        distances = (piece.high - piece.low) * _CLEARANCES
+        excess = gaps(self.solver, piece.branch + side * distances) - self.solver.layout.energies[0]
+        can_open = structure.internal_state != structure.internal_state[structure.entrance]
+        is_rounded = (2 * structure.mass * abs(excess[:, can_open]) < _ROUNDED_K2).any(axis=1)
+        clear = piece.branch + side * distances[min(is_rounded.sum(), len(distances) - 1)]
+        inner = piece._replace(low=max(piece.low, clear)) if side > 0 else piece._replace(high=min(piece.high, clear))
+        return MirrorPiece(piece, inner, self.ports, structure.entrance)
 
     def _clear_of_branches(self, piece: Piece) -> list[Piece]:
         others = self._branches[abs(self._branches - piece.branch) > _CLUSTER_G]
@@ -76,16 +86,16 @@ class MirrorTable:
         return piece not in self._failed and piece.miss <= _MISS * self.solver.settings.accuracy
 
     def _is_worth_more(self, piece: MirrorPiece, field: Fields) -> bool:
-        if piece in self._failed or self._has_converged(piece) or not _holds(piece.piece, field).any():
+        if piece in self._failed or self._has_converged(piece) or not piece.holds(field).any():
             return False
-        asked = _holds(piece.piece, self._asked).sum()
+        asked = piece.holds(self._asked).sum()
         can_afford = self._spent < min(_NODES_A_POINT * len(self._asked), self._most_nodes)
         return can_afford and asked >= _FEWEST_POINTS and len(piece) < _NODES_A_POINT * asked
 
     def _extend(self, growing: list[MirrorPiece]) -> None:
         fields = [piece.next_fields() for piece in growing]
         field = np.concatenate(fields)
-        found, resolved = mirrors_at(self.solver, field, self.ports, np.isin(field, self._branches))
+        found, resolved = mirrors_at(self.solver, field, self.ports)
         self._spent += len(field)
         for piece, (start, end) in zip(growing, pairwise(np.cumsum([0, *map(len, fields)])), strict=True):
             with np.errstate(all="ignore"):
@@ -95,7 +105,3 @@ class MirrorTable:
             elif len(piece) == MOST_NODES and not self._has_converged(piece):
                 place = self.pieces.index(piece)
                 self.pieces[place : place + 1] = map(self._blank, halves(piece.piece, self._branches))
-
-
-def _holds(piece: Piece, field: Fields) -> Bool[np.ndarray, "point"]:
-    return (field >= piece.low) & (field <= piece.high)

@@ -130,12 +130,13 @@ def _roots_in(piece: Piece, samples: Samples, tolerance: float, deepest: float) 
         # Far from the axis the coordinate bends, so there a root is placed by its position.
         over_piece = np.abs(positions.real - piece.low - half) <= half + errors
         on_this_sheet = np.abs(piece.to_unit_complex(positions) - x) < 1e-6
-        is_here, is_plausible = (inside | over_piece) & on_this_sheet, is_sure | (errors <= _PLAUSIBLE * depth)
+        is_plausible = is_sure | (errors <= _PLAUSIBLE * depth)
         # A blurred root where one is wanted may hide several. Halving sharpens it while the piece is wider than that.
         wanted_depth = np.minimum(deepest, np.abs(positions.real - piece.branch) / 2)
-        if (is_here & inside & ~is_plausible & (depth < wanted_depth) & (wanted_depth < half)).any() and not at_limit:
+        is_wanted = on_this_sheet & (np.abs(positions.real - piece.low - half) <= half) & (depth < wanted_depth)
+        if (is_wanted & ~is_plausible & (wanted_depth < half)).any() and not at_limit:
             return None
-        keep = is_here & is_plausible
+        keep = (inside | over_piece) & on_this_sheet & is_plausible
         return list(zip(positions[keep], errors[keep], strict=True))
     keep = inside & (x.imag == 0)
     steps = np.abs(np.diff(values < 0 if samples.levels is None else samples.levels).astype(int))

@@ -16,6 +16,8 @@ _TOLERANCES = {8: 3e-6, 16: 1e-4, np.inf: 2e-2}
 # The short range has poles at about this imaginary energy, in units of the kinetic energy at r_m over sqrt(k r_m).
 _NEAREST_POLE = 1.0
 _NEARLY_TURNING, _CLOSER = 0.85, 0.7  # a threshold at this share of that energy brings them closer by this factor
+_LEAST_PHASE = 4.0  # k r_m, below which that estimate no longer holds
+_SLOWEST = 1e-3  # e-folds a node; it only keeps a hopeless guess finite
 _BEND_SAVES = 2.5  # nodes that a bent axis must save, since it also brings the poles at its far end closer
 _BEND_SIZE = 3e-3  # the share of the short range that feels the branch point of a threshold
 
@@ -49,7 +51,7 @@ def tabulated(
 def first_guess(solver: Solver, ranges: list[Range], tolerance: float) -> tuple[Axis, Axis]:
     """The axes of field and energy. The field takes the coordinate that needs the fewest nodes."""
     kappa2, k = solver.points(np.array(ranges[0]), np.zeros(2)).kappa2, solver.mesh.wavenumber_at_match
-    pole_k2 = _NEAREST_POLE * k**2 / np.sqrt(max(k * solver.radii.r_match, 4))
+    pole_k2 = _NEAREST_POLE * k**2 / np.sqrt(max(k * solver.radii.r_match, _LEAST_PHASE))
     if kappa2.max() > _NEARLY_TURNING * k**2:
         pole_k2 *= _CLOSER
 
@@ -58,7 +60,7 @@ def first_guess(solver: Solver, ranges: list[Range], tolerance: float) -> tuple[
             return axis
         pole = complex((axis.low + axis.high) / 2, (axis.high - axis.low) * pole_k2 / max(span_k2, 1e-100))
         limits = [(pole, 1.0), *((bend, _BEND_SIZE) for bend in bends)]
-        terms = max(np.log(size / tolerance) / max(axis.convergence(place), 1e-3) for place, size in limits)
+        terms = max(np.log(size / tolerance) / max(axis.convergence(place), _SLOWEST) for place, size in limits)
         return axis._replace(size=1 + int(np.ceil(terms)))  # a spare node costs less than a second try
 
     bends, field_span = solver.structure.bends, np.abs(kappa2[1] - kappa2[0]).max()

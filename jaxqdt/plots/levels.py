@@ -18,6 +18,10 @@ from jaxqdt.plots.lengths import draw_lengths, length_label, mark_fields
 _CHARACTER = LinearSegmentedColormap.from_list("character", [COLOURS[0], "#6B3A8C", COLOURS[1]])
 _MOST_GAPS_NAMED = 8
 _LABEL_EXTENT = np.array([0.2, 0.07])  # the width and height of a gap's label, as fractions of the panel
+# In units of that extent: where a label may go from its mark, and the room that it leaves around every mark.
+_LABEL_STEPS = np.array([(x, y) for x in np.linspace(-1.5, 1.5, 13) for y in range(-4, 5)])
+_MARK_ROOM = 0.7
+_COST_OF_A_LINE = 0.15  # hiding one is as bad as lying this share of the panel from the mark
 _ALL_CLOSED = 0.9  # if this share of the rows has such a closed fraction, the singlet fraction says more
 _DEEP = 5.0  # times the height of the trap's ladder
 
@@ -158,16 +162,15 @@ def _mark_crossings(panel: Axes, crossings: Columns, per_MHz: float, lines: Line
 
 def _free_places(marks: np.ndarray, drawn: np.ndarray) -> list[np.ndarray]:
     """A place for a label near each mark that hides no other label and few lines. All are fractions of the panel."""
-    steps = np.array([(x, y) for x in np.linspace(-1.5, 1.5, 13) for y in range(-4, 5)])
     places: list[np.ndarray] = []
     for mark in marks:
-        choices = np.clip(mark + steps * _LABEL_EXTENT, _LABEL_EXTENT / 2, 1 - _LABEL_EXTENT / 2)
+        choices = np.clip(mark + _LABEL_STEPS * _LABEL_EXTENT, _LABEL_EXTENT / 2, 1 - _LABEL_EXTENT / 2)
 
         def hidden(points: np.ndarray, reach: np.ndarray, choices: np.ndarray = choices) -> np.ndarray:
             return (abs(choices[:, None] - points.reshape(-1, 2)) < reach).all(axis=-1).any(axis=1)
 
-        blocked = hidden(np.array(places), _LABEL_EXTENT) | hidden(marks, 0.7 * _LABEL_EXTENT)
-        cost = np.linalg.norm(choices - mark, axis=1) + 0.15 * hidden(drawn, _LABEL_EXTENT / 2) + blocked
+        blocked = hidden(np.array(places), _LABEL_EXTENT) | hidden(marks, _MARK_ROOM * _LABEL_EXTENT)
+        cost = np.linalg.norm(choices - mark, axis=1) + _COST_OF_A_LINE * hidden(drawn, _LABEL_EXTENT / 2) + blocked
         places.append(choices[cost.argmin()])
     return places
 

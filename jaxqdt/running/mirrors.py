@@ -21,7 +21,7 @@ _FIRST_NODES, _MORE_NODES = 8, 4
 _CANDIDATES = 4097  # from which the nodes are picked
 _EXIT_LENIENCE = 10.0  # loss rates are held to a looser standard than the scattering length
 _SHARED_PORTS = 8  # counts are multiples of this, so that similar ranges share compiled code
-_ROUNDING_K2, _JUST_CLOSED_K2 = 1e-15, 1e-24
+_MOST_GROWTH = 30.0  # of the error, where the interpolant is followed beyond its nodes
 
 
 def ports_of(solver: Solver) -> Int[np.ndarray, "port"]:
@@ -35,18 +35,10 @@ def ports_of(solver: Solver) -> Int[np.ndarray, "port"]:
 
 
 def mirrors_at(
-    solver: Solver,
-    field: Float[np.ndarray, "point"],
-    ports: Int[np.ndarray, "port"],
-    at_branch: Bool[np.ndarray, "point"] | None = None,
+    solver: Solver, field: Float[np.ndarray, "point"], ports: Int[np.ndarray, "port"]
 ) -> tuple[Mirror, Bool[np.ndarray, "point"]]:
     """At the layout's one energy. Also returns whether each point is resolved."""
     points = solver.points(field, np.full(len(field), solver.layout.energies[0]))
-    if at_branch is not None:
-        # A channel that is open only by rounding would have the fourth root of that error as its amplitude.
-        state = np.pad(solver.structure.internal_state, (0, solver.size - len(solver.structure.l)))
-        opens = at_branch[:, None] & (abs(points.kappa2) < _ROUNDING_K2) & (state != state[solver.structure.entrance])
-        points = points._replace(kappa2=np.where(opens, _JUST_CLOSED_K2, points.kappa2))
     outside = solver.weak_outside
     cost = solver.cost(4 * len(outside.stretches.width), solver.widths[1], "matching")
     return map_points(mirror, (outside, solver.channels, ports), (points, solver.far(points, coupled=True)), cost)
@@ -76,8 +68,10 @@ def _combined(weights: Float[np.ndarray, "point node"], nodes: Mirror) -> Mirror
 
 
 class MirrorPiece:
-    def __init__(self, piece: Piece, ports: Int[np.ndarray, "port"], entrance: int) -> None:
-        self.piece, self.ports, self._entrance = piece, ports, entrance
+    """Its nodes lie in `inner`, which may stop short of a branch point on the piece's end."""
+
+    def __init__(self, piece: Piece, inner: Piece, ports: Int[np.ndarray, "port"], entrance: int) -> None:
+        self.piece, self._inner, self.ports, self._entrance = piece, inner, ports, entrance
         self.nodes: Mirror | None = None
         self.miss = np.inf  # by which the last nodes differed from what the earlier ones foretold
 
@@ -86,11 +80,18 @@ class MirrorPiece:
 
     def __call__(self, field: Float[np.ndarray, "point"]) -> Mirror:
         assert self.nodes is not None
-        return _combined(_weights(self.piece.to_unit(field), len(self)), self.nodes)
+        return _combined(_weights(self._inner.to_unit(field), len(self)), self.nodes)
+
+    def holds(self, field: Float[np.ndarray, "point"]) -> Bool[np.ndarray, "point"]:
+        return (field >= self.piece.low) & (field <= self.piece.high)
+
+    def serves(self, field: Float[np.ndarray, "point"]) -> Bool[np.ndarray, "point"]:
+        beyond = np.arccosh(np.maximum(abs(self._inner.to_unit(field)), 1))
+        return self.holds(field) & (len(self) * beyond <= np.arccosh(_MOST_GROWTH))
 
     def next_fields(self) -> Float[np.ndarray, "node"]:
-        low, high, _ = self.piece
-        fields = np.append([low, high], np.clip(self.piece.from_unit(_leja_points()[2:]), low, high))
+        low, high, _ = self._inner
+        fields = np.append([low, high], np.clip(self._inner.from_unit(_leja_points()[2:]), low, high))
         return fields[len(self) : max(_FIRST_NODES, len(self) + _MORE_NODES)]
 
     def extend(self, found: Mirror) -> None:

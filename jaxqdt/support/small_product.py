@@ -9,9 +9,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching
 
 from jaxqdt.support.arrays import Array
+from jaxqdt.support.fusion import lower_unfused
 
 _product = Primitive("jaxqdt_small_product")
 
@@ -27,16 +28,6 @@ def _result(a: Any, b: Any) -> Any:
 
 def _multiply(a: Array, b: Array) -> Array:
     return sum(a[..., k, None, :] * b[..., None, k, :, :] for k in range(b.shape[-3]))
-
-
-def _multiply_on_cpu(a: Array, b: Array) -> Array:
-    """The branch is always taken. It is there because XLA fuses nothing across one. A GPU would wait for it."""
-    shape = (*a.shape[:-2], *b.shape[-2:])
-    return jax.lax.cond(jax.lax.optimization_barrier(True), lambda: _multiply(a, b), lambda: jnp.zeros(shape))
-
-
-def _multiply_on_accelerator(a: Array, b: Array) -> Array:
-    return jax.lax.optimization_barrier(_multiply(a, b))
 
 
 def _batch(operands: tuple[Array, Array], axes: tuple[int | None, int | None]) -> tuple[Array, int]:
@@ -55,8 +46,7 @@ def _transpose(cotangent: Array, a: Array, b: Array) -> tuple[Array | None, Arra
 
 _product.def_impl(jax.jit(_multiply))
 _product.def_abstract_eval(_result)
-mlir.register_lowering(_product, mlir.lower_fun(_multiply_on_accelerator, multiple_results=False))
-mlir.register_lowering(_product, mlir.lower_fun(_multiply_on_cpu, multiple_results=False), platform="cpu")
+lower_unfused(_product, _multiply)
 ad.defjvp(_product, lambda da, a, b: small_product(da, b), lambda db, a, b: small_product(a, db))
 ad.primitive_transposes[_product] = _transpose
 batching.primitive_batchers[_product] = _batch
