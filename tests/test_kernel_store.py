@@ -71,3 +71,9 @@ def test_a_process_lets_go_of_the_kernels_that_it_used_longest_ago(folder, monke
     for size in (1, 2, 1, 3):
         batching.launch(numerov.kick, np.zeros(size), np.zeros(size))
     assert [shapes[0][0] for _, _, _, shapes, *_ in stored_kernels._loaded] == [(1,), (3,)]
+
+
+@pytest.mark.core
+def test_a_stored_kernel_that_calls_lapack_still_has_it():
+    exported = jax.export.export(jax.jit(jax.numpy.linalg.inv))(np.eye(2))
+    assert stored_kernels._sparing_lapack(exported) is exported

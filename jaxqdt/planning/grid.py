@@ -16,6 +16,7 @@ from jaxqdt.support.interpolation import cardinal_polynomials
 
 MAX_STEPS = 400_000
 _WIDTH = 0.1  # of the bumps in ln r that make up the density of nodes
+_FLAT = 20  # widths, beyond which a bump has fallen below rounding
 _STENCIL = 8  # nodes of the polynomial with which a kink is integrated
 
 
@@ -106,7 +107,8 @@ def make_grid(
     nodes = BLOCK * (blocks[0] if ends_at_match else blocks.sum()) + 3
     if nodes > MAX_STEPS:
         raise InputError(f"this needs {nodes} steps, past the limit of {MAX_STEPS}. Lower the energy or r_max.")
-    mapping = _Map(centres, weights * (factors @ [1 - outer_share, outer_share]), start)
+    is_felt = centres < (match if ends_at_match else end) + _FLAT * _WIDTH
+    mapping = _Map(centres[is_felt], (weights * (factors @ [1 - outer_share, outer_share]))[is_felt], start)
 
     s = mapping.inverse(np.arange(nodes))
     density, first, second = mapping.derivatives(s)

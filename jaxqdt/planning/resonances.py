@@ -62,7 +62,7 @@ def _settled_roots(
 
     Returns a solver that covers those stencils, the roots, the broad ones' expansions, and the poles left out.
     """
-    too_broad = [root.position for root in roots if WIDEST_LOSS_G / 2 < abs(root.position.imag) < WIDEST_LOSS_G]
+    too_broad = [root.position for root in roots if WIDEST_LOSS_G / 2 < abs(root.position.imag) < _deepest_named(root)]
     sharp = [root for root in roots if abs(root.position.imag) <= STENCIL_G]
     broad = [root for root in roots if STENCIL_G < abs(root.position.imag) <= WIDEST_LOSS_G / 2]
     if not broad:
@@ -78,6 +78,11 @@ def _settled_roots(
     more, blurred = _borne_out(quick, narrower, energy) if narrower else ({}, [])
     known |= more
     return solver, without_repeats([*sharp, *known]), known, too_broad + [root.position for root in blurred]
+
+
+def _deepest_named(root: Root) -> float:
+    """A pole that lies farther from the real axis than from a threshold crossing leaves no trace in a scan."""
+    return min(WIDEST_LOSS_G, abs(root.position.real - root.piece.branch) if root.piece else np.inf)
 
 
 def _borne_out(solver: Solver, roots: list[Root], energy: float) -> tuple[dict[Root, Poles], list[Root]]:

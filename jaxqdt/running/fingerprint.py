@@ -20,9 +20,9 @@ _WRAPPED = ("__wrapped__", "fun", "jvp", "fwd", "bwd", "fget", "func", "__func__
 _DEEPEST = 8  # of wrappers and closures, which can be circular
 
 
-def fingerprint(kernel: Callable[..., Any]) -> bytes:
-    digest = hashlib.sha256(b"".join(_describe(kernel)))
-    for module in modules_behind(kernel):
+def fingerprint(functions: list[Callable[..., Any]], modules: list[ModuleType]) -> bytes:
+    digest = hashlib.sha256(b"".join(_describe(tuple(functions))))
+    for module in modules:
         for name, value in sorted(vars(module).items()):
             is_working_state = isinstance(value, dict | list | set | bool) and not name.isupper()
             if not (name.startswith("__") or is_working_state or _is_defined_in_other(value, module)):
@@ -30,12 +30,12 @@ def fingerprint(kernel: Callable[..., Any]) -> bytes:
     return digest.digest()
 
 
-def modules_behind(kernel: Callable[..., Any]) -> list[ModuleType]:
-    names, waiting = set(), [_home(kernel)]
+def modules_behind(functions: list[Callable[..., Any]]) -> list[ModuleType]:
+    names, waiting = set(), list(map(_home, functions))
     while waiting:
         if (name := waiting.pop()).partition(".")[0] == _PACKAGE and name not in names:
             names.add(name)
-            waiting += map(_home, vars(sys.modules[name]).values())
+            waiting += set(map(_home, vars(sys.modules[name]).values()))
     return [sys.modules[name] for name in sorted(names)]
 
 

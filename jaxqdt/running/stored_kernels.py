@@ -4,11 +4,13 @@ JAX looks in its own cache after it has traced and lowered a kernel, which takes
 lowered program is kept too, in the format of `jax.export`, under a digest of the code that produced it.
 """
 
+import dataclasses
 import hashlib
 import threading
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -55,10 +57,22 @@ def _compile(function: Callable[..., Any], static: tuple, tree: Any, shapes: tup
     program: Callable[..., Any] = kernel
     if folder := _folder():
         code = [part for part in (function, *static) if callable(part)]
-        _register_results(code)
-        path = folder / f"jaxqdt-{_name(code, static, tree, shapes)}.kernel"
-        program = (_read(path) or _write(path, jax.export.export(jax.jit(kernel))(*inputs))).call
+        modules = modules_behind(code)
+        _register_results(modules)
+        path = folder / f"jaxqdt-{_name(fingerprint(code, modules), static, tree, shapes)}.kernel"
+        program = _sparing_lapack(_read(path) or _write(path, jax.export.export(jax.jit(kernel))(*inputs))).call
     return jax.jit(program).lower(*inputs).compile(dict(compiler_options()))
+
+
+def _sparing_lapack(exported: Any) -> Any:
+    """For a program that names the CPU, JAX first imports SciPy's LAPACK, which takes a tenth of a short run.
+
+    The name can go if the program calls none of it. The file's digest ties it to its platform anyway.
+    """
+    if b"lapack" in exported.mlir_module_serialized:
+        return exported
+    unchecked = (*exported.disabled_safety_checks, jax.export.DisabledSafetyCheck.platform())
+    return dataclasses.replace(exported, platforms=("this one",), disabled_safety_checks=unchecked)
 
 
 def _folder() -> Path | None:
@@ -67,7 +81,7 @@ def _folder() -> Path | None:
     return Path(folder) if folder and config.jax_enable_compilation_cache and "://" not in folder else None
 
 
-def _name(code: list[Callable[..., Any]], static: tuple, tree: Any, shapes: tuple) -> str:
+def _name(code: bytes, static: tuple, tree: Any, shapes: tuple) -> str:
     options = [part for part in static if not callable(part)]
     config: Any = jax.config
     library = (
@@ -78,12 +92,12 @@ def _name(code: list[Callable[..., Any]], static: tuple, tree: Any, shapes: tupl
         config.jax_default_matmul_precision,
     )
     call = repr((options, str(tree), shapes, library)).encode()
-    return hashlib.sha256(b"".join([*map(fingerprint, code), call])).hexdigest()
+    return hashlib.sha256(code + call).hexdigest()
 
 
-def _register_results(code: list[Callable[..., Any]]) -> None:
+def _register_results(modules: list[ModuleType]) -> None:
     """`jax.export` must be told the names of the tuples that a kernel may return."""
-    classes = (value for part in code for module in modules_behind(part) for value in vars(module).values())
+    classes = (value for module in modules for value in vars(module).values())
     with _registering:
         for kind in {value for value in classes if isinstance(value, type) and hasattr(value, "_fields")} - _registered:
             with suppress(ValueError):  # a reloaded module's class has a name that is taken

@@ -16,4 +16,5 @@ def apply_to_whole_process() -> None:
     flags = os.environ.get("XLA_FLAGS", "")
     ours = [f"--{name}={str(value).lower()}" for name, value in compiler_options().items() if name not in flags]
     os.environ["XLA_FLAGS"] = " ".join([*ours, flags]).strip()
+    os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # they slow the loading of a stored kernel
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # NumPy's idle threads spin, and take cores from the kernels
