@@ -14,6 +14,7 @@ from jaxqdt.support.progress import stage
 
 # Times the accuracy: by how much a piece may have missed its last nodes. With them it does several times better.
 _MISS = 0.1
+_MOST_MISS = 1e-6  # a larger one saves few nodes, and would spoil a weak loss
 _FEWEST_POINTS = 10  # for which a piece is begun
 _NODES_A_POINT = 3  # the most that are spent, in each piece and in all, for each point that has been asked for
 _SLOWEST = 0.35  # e-folds a node; a piece whose convergence another branch point would slow more is cut at once
@@ -83,7 +84,7 @@ class MirrorTable:
         return [inner for part in parts for inner in self._clear_of_branches(part)]
 
     def _has_converged(self, piece: MirrorPiece) -> bool:
-        return piece not in self._failed and piece.miss <= _MISS * self.solver.settings.accuracy
+        return piece not in self._failed and piece.miss <= min(_MISS * self.solver.settings.accuracy, _MOST_MISS)
 
     def _is_worth_more(self, piece: MirrorPiece, field: Fields) -> bool:
         if piece in self._failed or self._has_converged(piece) or not piece.holds(field).any():

@@ -18,6 +18,7 @@ from jaxqdt.support.progress import stage
 # A sweep also wants the result without the Green's function, and a pole's decay width wants the flux conserved.
 Purpose = Literal["sweep", "search", "poles"]
 _FEWEST_CHANNELS = 17  # a smaller basis is matched in less time than it takes to start
+_FINEST_ACCURACY = 1e-7  # a finer one would lie below the rounding errors near a threshold
 _ELEMENTS_AT_ONCE = 100_000  # of the points' matrices, which then stay in the cache
 
 
@@ -26,13 +27,13 @@ def mirrored(solver: Solver, purpose: Purpose, sharing: Solver | None = None) ->
 
     `sharing` is an earlier answer for the same mesh and energy, whose table is then used.
     """
-    layout = solver.layout
-    is_one_energy = layout.energies[0] == layout.energies[1]
-    if not (layout.mesh.stretches and layout.settings.fast and is_one_energy and solver.size >= _FEWEST_CHANNELS):
+    layout, settings = solver.layout, solver.settings
+    can_tabulate = layout.mesh.stretches is not None and layout.energies[0] == layout.energies[1]
+    pays = settings.fast and solver.size >= _FEWEST_CHANNELS and settings.accuracy >= _FINEST_ACCURACY
+    if not (can_tabulate and pays):
         return solver
-    return MirroredSolver(
-        solver, purpose, sharing.mirrors if isinstance(sharing, MirroredSolver) else MirrorTable(solver)
-    )
+    mirrors = sharing.mirrors if isinstance(sharing, MirroredSolver) else MirrorTable(solver)
+    return MirroredSolver(solver, purpose, mirrors)
 
 
 class MirroredSolver(Solver):
