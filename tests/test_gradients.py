@@ -79,6 +79,7 @@ def test_resonances():
     assert_differentiable(parameters, [*START, 0.7], np.array([*STEPS, 0.01]))
 
 
+@pytest.mark.slow
 def test_levels_and_the_inverse_question():
     def outputs(x):
         levels = qdt.bound_levels(model_at(x), x[3], depth_MHz=50)

@@ -21,7 +21,7 @@ _SLOWEST = 0.35  # e-folds a node; a piece whose convergence another branch poin
 _CLUSTER_G = 0.02  # branch points this close together are not parted for that
 _ROUNDED_K2 = 1e-14  # a thousand times the rounding error of a threshold
 _CLEARANCES = np.geomspace(1e-14, 1e-2, 25)  # from a branch point, as shares of a piece
-_MOST_BYTES = 1_000_000_000
+_MOST_BYTES = 1_000_000_000  # of all the nodes
 
 Fields = Float[np.ndarray, "point"]
 
