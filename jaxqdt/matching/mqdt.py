@@ -88,7 +88,7 @@ def short_range(zone: Zone, channels: Channels, point: Point, *, is_weak: bool) 
 
 
 def short_range_in_turn(zone: Zone, channels: Channels, point: Point) -> ShortRange:
-    """The same in half the time, but with a phase that may be off by whole turns."""
+    """The same with half the arithmetic, but with a phase that may be off by whole turns."""
     return as_short_range(*from_wall_in_turn(zone, channels, point)[:2])
 
 

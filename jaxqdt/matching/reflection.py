@@ -59,8 +59,10 @@ def mirror(
 
 def _impedance(q: Float[Array, "5 channel"]) -> Complex[Array, "channel"]:
     """That of each channel's own wave. A mismatch would reflect, and bring the poles of the mirror near."""
-    airy2 = _AIRY**2 * ((q[-2] - q[-4]) ** 2 / 4) ** (2 / 3)
-    return -q[-3] / 2 + 1j * (q[-3] ** 2 + airy2) ** 0.25
+    here, slope = q[-3], (q[-2] - q[-4]) / 2
+    least_k4 = _AIRY**2 * (slope**2) ** (2 / 3)
+    wavenumber = (here**2 + least_k4) ** 0.25
+    return -here / 2 + 1j * wavenumber  # the real part turns Numerov's forward difference into a slope
 
 
 def _terminated(
@@ -84,6 +86,7 @@ def _terminated(
 def _bare(
     reference: Reference, impedance: Array, is_open: Array, entrance: Array
 ) -> tuple[Complex[Array, "channel"], Complex[Array, "2 2"], Float[Array, "channel"]]:
+    """A mirror's `bare_values`, `bare_entrance` and `phases`, from each channel's own waves at r_m."""
     phi, psi = reference.phi, reference.psi
     own = jnp.where(is_open, psi + 1j * ~entrance * phi, phi)
     own_part, sine_part = (wave[1] + impedance * wave[0] for wave in (own, phi))

@@ -76,7 +76,7 @@ def _to_channels(symmetric: Matrices, rotation: Float[np.ndarray, "point basis c
     """As `numerov.to_channels`. Real products take half the time of complex ones."""
     if rotation.shape[1] != symmetric.shape[1]:
         return symmetric
-    for _ in range(2):
+    for _ in range(2):  # each pass turns one index, with the real and imaginary parts as neighbouring columns
         side_by_side = np.ascontiguousarray(symmetric.swapaxes(1, 2)).view(float)
         symmetric = (rotation.swapaxes(1, 2) @ side_by_side).view(complex)
     return symmetric

@@ -12,7 +12,7 @@ from jaxqdt.running.pieces import Piece
 from jaxqdt.running.solver import Solver
 from jaxqdt.support.progress import stage
 
-# Times the accuracy: by how much a piece may have missed its last nodes. With them it does several times better.
+# Times the accuracy: by how much a piece may have missed its last nodes. They then join its interpolant.
 _MISS = 0.1
 _MOST_MISS = 1e-6  # a larger one saves few nodes, and would spoil a weak loss
 _FEWEST_POINTS = 10  # for which a piece is begun

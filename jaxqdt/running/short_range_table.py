@@ -12,6 +12,7 @@ from jaxqdt.support.interpolation import Axis
 
 _MARGIN = 2.0
 _ALLOWED = 0.1  # times the accuracy: the largest error of a table that still serves
+_FEW = 3  # nodes, whose last coefficient is the phase's own slope or curvature and shows no step
 _STEP_IN_PHASE = 0.03  # a slip of one turn leaves at least twice this in the last coefficient of 100 nodes
 
 
@@ -43,7 +44,7 @@ class ShortRangeTable(NamedTuple):
     def _has_slipped(self) -> Bool[Array, "2"]:
         """Along each axis, whether the phase still has a step, as it may if the nodes lie too far apart."""
         phase = constant(self.values.phase).reshape(self.axes[0].size, self.axes[1].size)
-        last = [abs(axis.coefficients(phase, i)[-1]).max() * (axis.size > 3) for i, axis in enumerate(self.axes)]
+        last = [abs(axis.coefficients(phase, i)[-1]).max() * (axis.size > _FEW) for i, axis in enumerate(self.axes)]
         return namespace(phase).stack(last) > _STEP_IN_PHASE
 
     def serves(self, field: Array, energy: Array, accuracy: float) -> Bool[Array, "point"]:

@@ -65,7 +65,7 @@ def _compile(function: Callable[..., Any], static: tuple, tree: Any, shapes: tup
 
 
 def _sparing_lapack(exported: Any) -> Any:
-    """For a program that names the CPU, JAX first imports SciPy's LAPACK, which takes a tenth of a short run.
+    """For a program that names the CPU, JAX first imports SciPy's LAPACK, which slows every short run.
 
     The name can go if the program calls none of it. The file's digest ties it to its platform anyway.
     """
