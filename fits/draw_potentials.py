@@ -49,7 +49,7 @@ def draw(name: str) -> None:
     # A line would otherwise join the two sides of a pole.
     length[:-1][(np.abs(np.diff(length)) > 2 * reach) & (np.diff(np.sign(length - centre)) != 0)] = np.nan
 
-    figure = Figure(figsize=(4.2, 2.1), layout="constrained")
+    figure = Figure(figsize=(4.2, 2.1), domain="constrained")
     panel = figure.subplots()
     panel.axhline(0, color=GUIDE, linewidth=0.6)
     panel.plot(fields, length, color=COLOURS[0], linewidth=1.2)

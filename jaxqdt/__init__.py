@@ -15,9 +15,6 @@ _process.watch_forks()
 
 # A new export goes in both lists. The first is for editors and type checkers, and a test keeps the two equal.
 if TYPE_CHECKING:
-    from jaxqdt.channels.examples import ion_atom_model as ion_atom_model
-    from jaxqdt.channels.examples import two_channel_rb85 as two_channel_rb85
-    from jaxqdt.channels.model import Model as Model
     from jaxqdt.errors import AccuracyWarning as AccuracyWarning
     from jaxqdt.errors import BroadResonanceWarning as BroadResonanceWarning
     from jaxqdt.errors import CalculationError as CalculationError
@@ -40,7 +37,10 @@ if TYPE_CHECKING:
     from jaxqdt.observables.wavefunctions import wavefunction as wavefunction
     from jaxqdt.pair import Pair as Pair
     from jaxqdt.potentials.tabulated import tabulated_curve as tabulated_curve
-    from jaxqdt.propagation.settings import Settings as Settings
+    from jaxqdt.solver.settings import Settings as Settings
+    from jaxqdt.systems.examples import ion_atom_model as ion_atom_model
+    from jaxqdt.systems.examples import two_channel_rb85 as two_channel_rb85
+    from jaxqdt.systems.model import Model as Model
 
 _EXPORTS = {
     "AccuracyWarning": "errors",
@@ -51,11 +51,11 @@ _EXPORTS = {
     "Measurement": "files.measurements",
     "read_measurements": "files.measurements",
     "tabulated_curve": "potentials.tabulated",
-    "Model": "channels.model",
+    "Model": "systems.model",
     "Pair": "pair",
-    "ion_atom_model": "channels.examples",
-    "two_channel_rb85": "channels.examples",
-    "Settings": "propagation.settings",
+    "ion_atom_model": "systems.examples",
+    "two_channel_rb85": "systems.examples",
+    "Settings": "solver.settings",
     "bound_levels": "observables.bound",
     "effective_range": "observables.threshold",
     "fields_where": "observables.threshold",

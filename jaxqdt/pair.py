@@ -7,15 +7,15 @@ from typing import Any, Self
 import numpy as np
 
 from jaxqdt.atoms.states import parse_state
-from jaxqdt.channels.alkali import AlkaliStructure, Channel, alkali_structure, is_allowed
-from jaxqdt.channels.system import System
 from jaxqdt.errors import InputError
-from jaxqdt.planning import walls
 from jaxqdt.potentials import notices
 from jaxqdt.potentials.curves import SPINS
 from jaxqdt.potentials.library import Potential, load_potential
+from jaxqdt.roots import wall_shift
 from jaxqdt.support.arrays import Array
 from jaxqdt.support.inputs import as_whole
+from jaxqdt.systems.alkali import AlkaliHamiltonian, Channel, alkali_hamiltonian, is_allowed
+from jaxqdt.systems.system import System
 
 LENGTHS = {f"a_{spin}": spin for spin in SPINS}
 
@@ -36,7 +36,7 @@ class Pair(System):
     Pair(Rb85:2,-2 Rb85:2,-2 l=0 ml=0, 5 channels, potential Rb2, published)
     """
 
-    _structure: AlkaliStructure
+    _hamiltonian: AlkaliHamiltonian
 
     def __init__(
         self,
@@ -61,7 +61,7 @@ class Pair(System):
         kept = None if keep is None else frozenset(frozenset(map(parse_state, states)) for states in keep)
         loaded = load_potential(potential, a.atom, b.atom)
         self.params = {name: np.float64(value) for name, value in loaded.parameters(a.atom, b.atom).items()}
-        self._structure = alkali_structure(Channel(a, b, l, int(ml)), lmax, loaded, kept)
+        self._hamiltonian = alkali_hamiltonian(Channel(a, b, l, int(ml)), lmax, loaded, kept)
         notices.announce(loaded, lmax)
 
     def replace(self, **values: Array) -> Self:
@@ -75,29 +75,29 @@ class Pair(System):
             if name in values:
                 if f"wall_{spin}" in values:
                     raise InputError(f"{name} and wall_{spin} both move one wall. Give one of them.")
-                pair = walls.with_scattering_length(pair, spin, values[name])
+                pair = wall_shift.with_scattering_length(pair, spin, values[name])
         return pair
 
     @property
     def a_singlet_bohr(self) -> Array:
-        return walls.scattering_length(self, "singlet")
+        return wall_shift.scattering_length(self, "singlet")
 
     @property
     def a_triplet_bohr(self) -> Array:
-        return walls.scattering_length(self, "triplet")
+        return wall_shift.scattering_length(self, "triplet")
 
     def _settable(self) -> list[str]:
         return [*LENGTHS, *self.params]
 
     def with_wave(self, l: int, ml: int) -> Self | None:
-        structure = self._structure
-        entrance = structure.channels[self.entrance]._replace(l=l, ml=ml)
+        hamiltonian = self._hamiltonian
+        entrance = hamiltonian.channels[self.entrance]._replace(l=l, ml=ml)
         if not is_allowed(entrance.a, entrance.b, l):
             return None
-        lmax = None if structure.lmax is None else max(structure.lmax, l)
-        return self.of(alkali_structure(entrance, lmax, structure.potential, structure.kept), self.params)
+        lmax = None if hamiltonian.lmax is None else max(hamiltonian.lmax, l)
+        return self.of(alkali_hamiltonian(entrance, lmax, hamiltonian.potential, hamiltonian.kept), self.params)
 
     def __repr__(self) -> str:
-        size, potential = len(self.channels), self._structure.potential
+        size, potential = len(self.channels), self._hamiltonian.potential
         basis = f"{self.channels[self.entrance]}, {size} channel{'s' * (size > 1)}"
         return f"Pair({basis}, potential {potential.name}, {potential.standing})"

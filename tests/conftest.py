@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 
 import jaxqdt  # noqa: F401  switches on float64 before any test makes an array
+from jaxqdt._runtime.compiler import apply_to_whole_process
 from jaxqdt.cli.main import main
-from jaxqdt.support.compiler import apply_to_whole_process
 
 _XLA_FLAGS = (
     # Without optimisation LLVM uses its fast instruction selector, which miscompiles the derivative of hypot.

@@ -101,7 +101,7 @@ def test_measured_poles_lie_where_the_defaults_put_them():
 def test_potassium_40_is_left_as_published():
     default, published = (qdt.Pair("K40:a", "K40:b", potential=name) for name in (None, "K2"))
     r = np.geomspace(4, 100, 50)
-    np.testing.assert_array_equal(*(pair.structure.radial(pair.params, r) for pair in (default, published)))
+    np.testing.assert_array_equal(*(pair.hamiltonian.radial(pair.params, r) for pair in (default, published)))
 
 
 @pytest.mark.slow

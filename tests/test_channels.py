@@ -8,9 +8,9 @@ from cases import mixture, rb85, rb87
 import jaxqdt as qdt
 from jaxqdt.atoms.isotopes import atomic_data, isotope
 from jaxqdt.atoms.states import breit_rabi, parse_state, states_of
-from jaxqdt.channels import spin_operators
 from jaxqdt.potentials.library import Potential, built_in
 from jaxqdt.support.units import BOHR_MAGNETON
+from jaxqdt.systems import spin_operators
 
 pytestmark = pytest.mark.core
 
@@ -51,7 +51,7 @@ def test_letters_follow_energy_even_when_the_hyperfine_structure_is_inverted():
     [(rb85(), 5), (mixture(l=2), 8), (qdt.Pair("Rb85:2,2", "Rb85:2,2", lmax=2), 28), (qdt.Pair("Li6:a", "Li6:b"), 5)],
 )
 def test_channels_are_complete_and_orthonormal(pair, size):
-    rotation = pair._structure.frame(pair.params, np.array([0.0, 500.0])).rotation
+    rotation = pair._hamiltonian.asymptote(pair.params, np.array([0.0, 500.0])).rotation
     assert len(pair.channels) == size
     np.testing.assert_allclose(rotation.swapaxes(1, 2) @ rotation, [np.eye(size)] * 2, atol=1e-13)
 
@@ -68,13 +68,13 @@ def test_spin_spin_element_of_aligned_spins():
 def test_the_hyperfine_term_scales_the_atomic_splittings_inside_and_vanishes_outside(states):
     change = {"c": -0.08, "r0_bohr": 11.0, "width_bohr": 0.2}
     pair = qdt.Pair(*states, lmax=2, potential=Potential("mine", built_in("Rb2").document | {"hyperfine": change}))
-    structure = pair._structure
-    rotation = structure.frame(pair.params, np.array(0.0)).rotation
-    inside, halfway, outside = structure.radial(pair.params, np.array([4.0, 11.0, 1e6]))[:, 2]
+    hamiltonian = pair._hamiltonian
+    rotation = hamiltonian.asymptote(pair.params, np.array(0.0)).rotation
+    inside, halfway, outside = hamiltonian.radial(pair.params, np.array([4.0, 11.0, 1e6]))[:, 2]
     energies = [
-        breit_rabi([a], np.array(0.0))[0] + breit_rabi([b], np.array(0.0))[0] for a, b, *_ in structure.channels
+        breit_rabi([a], np.array(0.0))[0] + breit_rabi([b], np.array(0.0))[0] for a, b, *_ in hamiltonian.channels
     ]
-    term = inside * rotation.T @ structure.couplings[2] @ rotation
+    term = inside * rotation.T @ hamiltonian.couplings[2] @ rotation
     np.testing.assert_allclose(term, -0.08 * np.diag(np.ravel(energies)), atol=1e-19)
     assert (halfway / inside, outside) == pytest.approx((0.5, 0.0))
 
@@ -84,7 +84,7 @@ def test_fermions_in_one_state_default_to_the_p_wave():
 
 
 def test_parameters_are_the_leaves_and_do_not_change_the_tree():
-    assert jax.tree.structure(rb87().replace(C6=4740)) == jax.tree.structure(rb87())
+    assert jax.tree.hamiltonian(rb87().replace(C6=4740)) == jax.tree.hamiltonian(rb87())
     assert len(jax.tree.leaves(rb87())) == len(rb87().params)
 
 

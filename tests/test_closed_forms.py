@@ -111,7 +111,7 @@ def test_tan_delta_keeps_its_relative_accuracy_under_the_barrier(l):
 @pytest.mark.parametrize("l", [1, 2])
 def test_threshold_law_of_the_ion_atom_tail(l):
     model = qdt.ion_atom_model(l)
-    mass = model._structure.mass
+    mass = model._hamiltonian.mass
     law = (
         np.pi * wavenumber(mass, 1e-6) ** 2 * 2 * mass * model.params["C4"] / ((2 * l - 1) * (2 * l + 1) * (2 * l + 3))
     )
@@ -129,7 +129,7 @@ def test_threshold_law_of_a_mixed_tail_with_r_to_the_minus_three():
 @pytest.mark.slow
 def test_franck_condon_factor_of_a_free_wave_and_a_known_level():
     free = qdt.Model(lambda r, p: 1e-30 * jnp.exp(-r), reduced_mass_u=SECH_MASS / DALTON)
-    well, energy = sech_well(3.5)._structure.potential_function, np.array([1e3, 1e6])
+    well, energy = sech_well(3.5)._hamiltonian.potential_function, np.array([1e3, 1e6])
     found = qdt.franck_condon(free, lambda r: well(r, {"s": 3.5}), 0.0, energy, v=0)
 
     def level(r):

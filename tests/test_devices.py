@@ -10,15 +10,14 @@ import numpy as np
 import pytest
 
 import jaxqdt as qdt
+from jaxqdt._runtime import batching, devices
 from jaxqdt.cli.main import main
-from jaxqdt.matching.mqdt import ShortRange, short_range, weak_long_range
-from jaxqdt.matching.reflection import mirror
-from jaxqdt.planning.layout import solver_for
-from jaxqdt.propagation.equations import Point
-from jaxqdt.propagation.free_waves import Boundary
-from jaxqdt.running import batching
-from jaxqdt.running.mirrors import ports_of
-from jaxqdt.support import devices
+from jaxqdt.solver.matching.mqdt import InnerSolution, short_range, weak_long_range
+from jaxqdt.solver.preparation import solver_for
+from jaxqdt.solver.propagation.equations import Point
+from jaxqdt.solver.propagation.tail import Boundary
+from jaxqdt.sweeps.reflection import reflection
+from jaxqdt.sweeps.reflection_piece import ports_of
 
 MEMORY = 8 << 30
 
@@ -84,30 +83,32 @@ def test_the_programs_of_scan_and_resonances_suit_an_accelerator(programs, capsy
 def test_a_chunk_of_a_large_basis_stays_inside_the_memory_budget(accelerator):
     pair = qdt.Pair("Rb87:1,1", "Rb87:1,1", lmax=4, potential="Rb2")
     solver = solver_for(pair, qdt.Settings(), (500, 500), (0, 0))
-    cost = solver.cost(solver.grid.inner_blocks, 1, "")
+    cost = solver.cost(solver.nodes.inner_blocks, 1, "")
     width = batching.chunk_width(10_000, cost)
     assert batching.chunk_width(1, cost) == 1 < width < 10_000
     shared, points = (solver.inner_zone, solver.channels), solver.points(np.full(width, 500.0), np.zeros(width))
-    traced = jax.jit(jax.vmap(lambda point: short_range(*shared, point, is_weak=solver.has_weak_kick))).trace(points)
+    traced = jax.jit(jax.vmap(lambda point: short_range(*shared, point, is_weak=solver.expands_numerov_matrix))).trace(
+        points
+    )
     assert "stablehlo.while" in traced.lower(lowering_platforms=("cuda",)).as_text()
     assert sequential_steps(traced.jaxpr) < 12 + 11 * 60
     assert traced.lower().compile().memory_analysis().temp_size_in_bytes < MEMORY / 4
 
 
-@pytest.mark.parametrize("kernel", [weak_long_range, mirror])
+@pytest.mark.parametrize("kernel", [weak_long_range, reflection])
 def test_the_outer_zone_of_a_thinned_basis_lowers_for_cuda(accelerator, kernel):
     pair = qdt.Pair("K40:9/2,-9/2", "Rb87:1,1", lmax=2, potential="KRb")
     solver = solver_for(pair, qdt.Settings(), (540.0, 550.0), (0.0, 0.0))
-    size, stretches = solver.size, len(solver.mesh.stretches.width)
-    assert solver.layout.thinning is not None and not solver.steps_in_turn
+    size, sectors = solver.size, len(solver.grid.sectors.width)
+    assert solver.domain.dropping is not None and not solver.steps_in_turn
     point = Point(np.eye(size), np.ones(size))
     far = Boundary(*(np.ones((*shape, size)) for shape in [(2,), (2,), (), (2, 2)]))
-    inside = ShortRange(np.eye(size) + 0j, np.zeros(()))
-    own = (ports_of(solver), point, far) if kernel is mirror else (point, far, inside)
+    inside = InnerSolution(np.eye(size) + 0j, np.zeros(()))
+    own = (ports_of(solver), point, far) if kernel is reflection else (point, far, inside)
     traced = jax.jit(kernel).trace(solver.weak_outside, solver.channels, *own)
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert not any(word in text for word in ("callback", "custom_call", "stablehlo.case", "stablehlo.if"))
-    assert sequential_steps(traced.jaxpr) < (stretches + 6) * size
+    assert sequential_steps(traced.jaxpr) < (sectors + 6) * size
 
 
 EIGHT_DEVICES = """

@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 
 import jaxqdt as qdt
+from jaxqdt._runtime import batching
 from jaxqdt.fitting.problem import Problem
-from jaxqdt.matching.root_step import root_step
-from jaxqdt.planning.layout import solver_for
-from jaxqdt.running import batching, root_steps
+from jaxqdt.roots import newton_batches
+from jaxqdt.roots.newton_step import root_step
+from jaxqdt.solver.preparation import solver_for
 
 MODEL = qdt.two_channel_rb85()
 VARY = ["C6", "threshold_MHz", "coupling"]
@@ -102,7 +103,7 @@ def test_the_program_that_a_fit_runs_exports_for_cuda(monkeypatch):
         launched.append((kernel, points, options))
         return batching.map_points(kernel, shared, points, cost, **options)
 
-    monkeypatch.setattr(root_steps, "map_points", record)
+    monkeypatch.setattr(newton_batches, "map_points", record)
     qdt.fit(rows_of(MODEL), VARY, potential=MODEL, start={"coupling": 0.2})
     assert {kernel for kernel, _, _ in launched} == {root_step}
     _, points, options = launched[0]

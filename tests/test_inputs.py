@@ -117,7 +117,7 @@ def well_model(function):
 
 def depth(model, points=1):
     """Of a 12-6 well with sigma = 10, for which it is C6 / (4 sigma^6)."""
-    return -model._structure.matrix(model.params, np.full(points, 10 * 2 ** (1 / 6)))[0, 0, 0]
+    return -model._hamiltonian.matrix(model.params, np.full(points, 10 * 2 ** (1 / 6)))[0, 0, 0]
 
 
 @pytest.mark.core

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 import pytest
 
-from jaxqdt.propagation import numerov
-from jaxqdt.running import batching, stored_kernels
+from jaxqdt._runtime import batching, stored_kernels
+from jaxqdt.solver.propagation import numerov
 
 Q = np.array([0.1, -0.05])
 
@@ -20,9 +20,9 @@ def folder(tmp_path, monkeypatch):
 
 def kick_in_a_new_process():
     """Nothing that was loaded before is remembered."""
-    for key in [key for key in stored_kernels._loaded if key[1][0] is numerov.kick]:
+    for key in [key for key in stored_kernels._loaded if key[1][0] is numerov.numerov_matrix]:
         del stored_kernels._loaded[key]
-    return np.asarray(batching.launch(numerov.kick, Q, 0 * Q))
+    return np.asarray(batching.launch(numerov.numerov_matrix, Q, 0 * Q))
 
 
 def exact():
@@ -69,7 +69,7 @@ def test_a_process_lets_go_of_the_kernels_that_it_used_longest_ago(folder, monke
     monkeypatch.setattr(stored_kernels, "_loaded", {})
     monkeypatch.setattr(stored_kernels, "MOST_LOADED", 2)
     for size in (1, 2, 1, 3):
-        batching.launch(numerov.kick, np.zeros(size), np.zeros(size))
+        batching.launch(numerov.numerov_matrix, np.zeros(size), np.zeros(size))
     assert [shapes[0][0] for _, _, _, shapes, *_ in stored_kernels._loaded] == [(1,), (3,)]
 
 

@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxqdt as qdt
-from jaxqdt.propagation.numerov import kick
-from jaxqdt.propagation.reference import step_inward
+from jaxqdt.solver.propagation.numerov import numerov_matrix
+from jaxqdt.solver.propagation.wronskian import step_inward
 from jaxqdt.support.units import BOHR_IN_CM, MICROKELVIN
 
 
@@ -24,7 +24,9 @@ def test_psi_solves_the_equation_and_keeps_its_wronskian_through_the_nodes_of_ph
         return np.array([function(step * n), function(step * (n + 1)) - function(step * n)])
 
     pair = (wave(np.sin, 400), wave(np.cos, 400) / np.sin(step))
-    _, (phi, psi) = jax.lax.scan(lambda pair, _: (step_inward(pair, kick(-(step**2), 0.0)),) * 2, pair, length=400)
+    _, (phi, psi) = jax.lax.scan(
+        lambda pair, _: (step_inward(pair, numerov_matrix(-(step**2), 0.0)),) * 2, pair, length=400
+    )
     np.testing.assert_allclose(phi[:, 1] * psi[:, 0] - psi[:, 1] * phi[:, 0], 1, rtol=1e-12)
     np.testing.assert_allclose(psi[:, 0] * np.sin(step), np.cos(step * np.arange(399, -1, -1)), atol=1e-9)
 
@@ -143,11 +145,11 @@ def test_a_subset_of_channels():
 
 def test_wavefunction_solves_the_coupled_equations_and_is_energy_normalised():
     pair, field, energy = rb85(), 156.0, 100.0
-    structure, out = pair._structure, qdt.wavefunction(pair, field, energy)
+    hamiltonian, out = pair._hamiltonian, qdt.wavefunction(pair, field, energy)
     r, u = out.r_bohr, out.components
-    rotation, thresholds = structure.frame(pair.params, np.array(field))
-    w = rotation.T @ np.tensordot(structure.radial(pair.params, r), structure.couplings, 1) @ rotation
-    expected = 2 * structure.mass * (np.einsum("nij,nj->ni", w, u) + (thresholds - energy * MICROKELVIN) * u)
+    rotation, thresholds = hamiltonian.asymptote(pair.params, np.array(field))
+    w = rotation.T @ np.tensordot(hamiltonian.radial(pair.params, r), hamiltonian.couplings, 1) @ rotation
+    expected = 2 * hamiltonian.mass * (np.einsum("nij,nj->ni", w, u) + (thresholds - energy * MICROKELVIN) * u)
 
     # Seven-point second derivatives, from the tail's start through r_m and out. A step at r_m would show in them.
     nodes = np.flatnonzero((r > 22) & (r < 150))
@@ -159,7 +161,7 @@ def test_wavefunction_solves_the_coupled_equations_and_is_energy_normalised():
 
     scattered = qdt.scatter(pair, field, energy)
     k, far = scattered.k_per_bohr, r > 1400
-    free = np.sqrt(2 * structure.mass / (np.pi * k)) * np.sin(k * r[far] + scattered.phase_shift.real)
+    free = np.sqrt(2 * hamiltonian.mass / (np.pi * k)) * np.sin(k * r[far] + scattered.phase_shift.real)
     np.testing.assert_allclose(u[far, pair.entrance], free, atol=1e-4 * np.abs(free).max())
 
 

@@ -14,8 +14,8 @@ from scipy.sparse.linalg import eigsh
 import jaxqdt as qdt
 from jaxqdt.cli.curves import length_curve
 from jaxqdt.cli.main import main
-from jaxqdt.planning.level_lines import FOR_NAMES, LevelLines
-from jaxqdt.planning.levels import LevelSearch, level_solver
+from jaxqdt.roots.level_lines import FOR_NAMES, LevelLines
+from jaxqdt.roots.level_search import LevelSearch, level_solver
 from jaxqdt.support.units import DALTON, MHZ, MICROKELVIN
 
 UNIT = 1 / (2 * SECH_MASS * SECH_RANGE**2)  # the energy of the sech well's level with kappa = 1 / range
@@ -86,8 +86,8 @@ def test_the_links_that_decaying_levels_need_agree_with_the_count_of_nodes():
 def test_the_singlet_fraction_is_the_weight_of_the_singlet_components():
     pair = rb85()
     found = qdt.bound_levels(pair, 170.0, depth_MHz=300, wavefunctions=True)
-    rotation = pair.structure.frame(pair.params, np.array(170.0)).rotation
-    singlet = (found.wavefunctions @ rotation.T)[..., np.diag(pair.structure.couplings[0]) == 1]
+    rotation = pair.hamiltonian.asymptote(pair.params, np.array(170.0)).rotation
+    singlet = (found.wavefunctions @ rotation.T)[..., np.diag(pair.hamiltonian.couplings[0]) == 1]
     assert found.singlet_fraction == pytest.approx((singlet**2).sum(axis=2) @ found.weights_bohr, rel=1e-4)
 
 
@@ -95,7 +95,7 @@ def test_the_singlet_fraction_is_the_weight_of_the_singlet_components():
 def test_trap_levels_obey_buschs_relation_with_the_scattering_length_at_their_energy(field, tolerance):
     found = qdt.bound_levels(rb85(), field, depth_MHz=0.1, trap_kHz=10)
     quanta = found.energy_MHz / 0.01
-    oscillator_length = (rb85().structure.mass * 0.01 * MHZ) ** -0.5
+    oscillator_length = (rb85().hamiltonian.mass * 0.01 * MHZ) ** -0.5
     busch = oscillator_length / 2 * special.gamma(1 / 4 - quanta / 2) / special.gamma(3 / 4 - quanta / 2)
     length = qdt.scatter(rb85(), field, found.energy_MHz * MHZ / MICROKELVIN).a_re_bohr
     assert len(found) >= 5 and 1 / busch == pytest.approx(1 / length, rel=tolerance)

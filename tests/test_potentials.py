@@ -13,12 +13,12 @@ from scipy.interpolate import PchipInterpolator
 import jaxqdt as qdt
 from jaxqdt.atoms.isotopes import isotope, reduced_mass
 from jaxqdt.atoms.states import State, states_of
-from jaxqdt.planning.walls import phase_of
+from jaxqdt.interpolation.axis import monotone_cubic
 from jaxqdt.potentials import notices
 from jaxqdt.potentials.error_budget import phase_per_length
 from jaxqdt.potentials.library import BUILT_IN, Potential
 from jaxqdt.potentials.schema import validate
-from jaxqdt.support.interpolation import monotone_cubic
+from jaxqdt.roots.wall_shift import phase_of
 from jaxqdt.support.units import ANGSTROM, FINE_STRUCTURE, INVERSE_CM
 
 FOLDER = ROOT / "jaxqdt/potentials/data"
@@ -180,7 +180,7 @@ def test_a_wall_of_one_isotope_pair_leaves_the_others_alone():
 def test_the_spin_orbit_exponentials_add_and_each_has_its_derivative():
     pair, r = qdt.Pair("Rb87:a", "Cs133:a", potential="RbCs"), np.array([10.0, 20.0])
     terms = 50.974 * np.exp(-0.8 * r), 0.0525 * np.exp(-0.28 * r)
-    coupling = partial(pair.structure.curves.spin_spin, r=r)
+    coupling = partial(pair.hamiltonian.curves.spin_spin, r=r)
     np.testing.assert_allclose(coupling(pair.params), FINE_STRUCTURE**2 * (1.002320649155 / r**3 - sum(terms)))
     slope = jax.jacfwd(lambda decay: coupling(pair.params | {"spin_orbit_decay_2": decay}))(0.28)
     np.testing.assert_allclose(slope, FINE_STRUCTURE**2 * r * terms[1])
@@ -220,7 +220,7 @@ def test_tabulated_singlet_and_triplet_give_the_lengths_of_the_curves_they_sampl
     lithium = qdt.Pair("Li6:a", "Li6:b", potential="Li2")
     r = np.geomspace(2.4, 150, 900)
     for spin in ("singlet", "triplet"):
-        table = np.column_stack([r, lithium.structure.curves.curve(spin, lithium.params, r)])
+        table = np.column_stack([r, lithium.hamiltonian.curves.curve(spin, lithium.params, r)])
         np.savetxt(tmp_path / f"{spin}.csv", table, delimiter=",", header="r (bohr),V (hartree)", comments="")
     (tmp_path / "mine.toml").write_text(
         'pair = "Li2"\nform = "table"\n[units]\nenergy = "cm^-1"\nlength = "angstrom"\n'

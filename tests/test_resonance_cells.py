@@ -68,7 +68,7 @@ def test_wavefunctions_reach_far_and_come_on_given_radii():
     pair, energy = rb85(), 0.1
     out, scattered = qdt.wavefunction(pair, 156.0, energy), qdt.scatter(pair, 156.0, energy)
     k, far = scattered.k_per_bohr, out.r_bohr > 5000
-    amplitude = np.sqrt(2 * pair.structure.mass / (np.pi * k))
+    amplitude = np.sqrt(2 * pair.hamiltonian.mass / (np.pi * k))
     free = amplitude * np.sin(k * out.r_bohr[far] + scattered.phase_shift.real)
     assert out.r_bohr[-1] > 9e4 and out.weights_bohr.sum() == pytest.approx(np.ptp(out.r_bohr), rel=1e-4)
     np.testing.assert_allclose(out.components[far, pair.entrance], free, atol=1e-6 * amplitude)

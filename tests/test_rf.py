@@ -7,9 +7,9 @@ import pytest
 from cases import SECH_MASS, SECH_RANGE, sech_well
 
 import jaxqdt as qdt
-from jaxqdt.channels.rf_coupling import rf_coupling
 from jaxqdt.cli.main import main
 from jaxqdt.support.units import MHZ, MICROKELVIN
+from jaxqdt.systems.rf_coupling import rf_coupling
 
 
 def lithium(a, b):
@@ -46,10 +46,10 @@ def test_the_overlap_of_the_lithium_halo_from_its_wavefunctions_obeys_the_sum_ru
 @pytest.mark.parametrize("states", [("Li6:1", "Li6:2", "Li6:3"), ("Rb87:1,1", "Rb87:1,1", "Rb87:1,0")])
 def test_rf_keeps_the_total_electron_spin(states):
     """The moment is symmetric in the two electrons, so it commutes with the projector on their singlet."""
-    initial, final = (qdt.Pair(states[0], other).structure for other in states[1:])
+    initial, final = (qdt.Pair(states[0], other).hamiltonian for other in states[1:])
     coupling, field = rf_coupling(initial, final, 300.0), np.array(300.0)
     before, after = (
-        (rotation := each.frame({}, field).rotation).T @ each.couplings[0] @ rotation for each in (initial, final)
+        (rotation := each.asymptote({}, field).rotation).T @ each.couplings[0] @ rotation for each in (initial, final)
     )
     assert after @ coupling == pytest.approx(coupling @ before, abs=1e-10)
     assert coupling[final.entrance, initial.entrance] == 1 and np.count_nonzero(coupling) > len(coupling)

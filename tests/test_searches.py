@@ -6,7 +6,7 @@ import pytest
 from cases import COUPLED, rb85
 
 import jaxqdt as qdt
-from jaxqdt.planning.roots import Samples, Search, find_roots
+from jaxqdt.roots.search import Samples, Search, find_roots
 from jaxqdt.support.units import MHZ
 
 POLE = 154.72494  # from the reference table
@@ -110,7 +110,7 @@ def test_the_cross_check_finds_the_same_resonances_and_levels():
 
 def test_a_halo_of_100_hertz_is_universal():
     pair = rb85()
-    a = 1 / np.sqrt(2 * pair._structure.mass * 1e-4 * MHZ) + qdt.effective_range(pair, 154.9) / 2
+    a = 1 / np.sqrt(2 * pair._hamiltonian.mass * 1e-4 * MHZ) + qdt.effective_range(pair, 154.9) / 2
     (field,) = qdt.fields_where(pair, a, (150, 160))
     found = qdt.bound_levels(pair, field, depth_MHz=1, wavefunctions=True)
     assert found.energy_MHz == pytest.approx([-1e-4], rel=3e-4)

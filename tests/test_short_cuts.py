@@ -6,14 +6,14 @@ import pytest
 from cases import rb85
 
 import jaxqdt as qdt
+from jaxqdt._runtime.fusion import stored
 from jaxqdt.atoms.states import breit_rabi, breit_rabi_bend, parse_state
-from jaxqdt.planning.layout import solver_for
-from jaxqdt.planning.roots import Samples, Search, find_roots
-from jaxqdt.planning.tables import tabulated
-from jaxqdt.propagation.weak_kick import weak_kick
-from jaxqdt.running.short_range_table import table_nodes
-from jaxqdt.support.fusion import stored
-from jaxqdt.support.interpolation import Axis
+from jaxqdt.interpolation.axis import Axis
+from jaxqdt.roots.search import Samples, Search, find_roots
+from jaxqdt.solver.preparation import solver_for
+from jaxqdt.solver.propagation.numerov_expansion import expanded_numerov_matrix
+from jaxqdt.solver.short_range_table import table_nodes
+from jaxqdt.solver.tabulation import tabulated
 
 
 @pytest.mark.parametrize(("exchange", "weak"), [(0.0, 1e-2), (5e-2, 1e-4)], ids=["far", "deep"])
@@ -29,7 +29,7 @@ def test_the_weak_kick_is_the_matrix_function_that_it_stands_for(exchange, weak)
     slope = np.tensordot(slopes, terms, 1)
     exact = (vectors * (2 * np.cosh(np.sqrt(values + 0j)).real - 2)) @ vectors.T + slope @ slope / 240
     np.testing.assert_allclose(
-        weak_kick(matrices, terms[-1])(weights[None], slopes[None])[0], exact, rtol=0, atol=2e-12
+        expanded_numerov_matrix(matrices, terms[-1])(weights[None], slopes[None])[0], exact, rtol=0, atol=2e-12
     )
 
 
@@ -54,21 +54,21 @@ def test_a_stored_array_keeps_its_value_and_its_derivatives():
 def thinned():
     pair = qdt.Pair("K40:9/2,-9/2", "Rb87:1,1", lmax=2, potential="KRb")
     solver = solver_for(pair, qdt.Settings(), (540.0, 550.0), (0.0, 0.0))
-    assert len(solver.layout.thinning.dropped) > solver.size / 2
+    assert len(solver.domain.dropping.dropped) > solver.size / 2
     return solver
 
 
 def test_leaving_decayed_channels_behind_changes_neither_the_response_nor_the_count_of_levels(thinned):
     points = np.array([540.0, 550.0]), np.zeros(2)
-    short, whole = (solver.respond(*points) for solver in (thinned, thinned.with_layout(thinning=None)))
+    short, whole = (solver.respond(*points) for solver in (thinned, thinned.with_domain(dropping=None)))
     assert short.resolved.all() and short.levels_below.tolist() == whole.levels_below.tolist()
     np.testing.assert_allclose(short.denominator, whole.denominator, rtol=1e-6)
     np.testing.assert_allclose(short.amplitudes, whole.amplitudes, rtol=1e-6, atol=1e-6 * abs(whole.amplitudes).max())
 
 
 def test_a_point_at_which_a_dropped_channel_has_not_decayed_is_flagged(thinned):
-    thinning = thinned.layout.thinning
-    demanding = thinned.with_layout(thinning=thinning._replace(least_kappa2=4 * thinning.least_kappa2))
+    dropping = thinned.domain.dropping
+    demanding = thinned.with_domain(dropping=dropping._replace(least_kappa2=4 * dropping.least_kappa2))
     assert not demanding.respond(np.array([545.0]), np.zeros(1)).resolved.any()
 
 

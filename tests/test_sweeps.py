@@ -6,7 +6,7 @@ import pytest
 from cases import DIRECT, mixture, rb85, rb87
 
 import jaxqdt as qdt
-from jaxqdt.running.solver import Solver
+from jaxqdt.solver.solver import Solver
 from jaxqdt.support.units import MHZ, MICROKELVIN
 
 

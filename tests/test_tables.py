@@ -156,7 +156,7 @@ def lithium_tables(folder, extra=""):
     """Total energies to 60 bohr, in a potential file with no dispersion coefficients."""
     lithium, r = qdt.Pair("Li6:a", "Li6:b", potential="Li2"), np.geomspace(2.4, 60, 400)
     for spin in ("singlet", "triplet"):
-        table = np.column_stack([r, lithium._structure.curves.curve(spin, lithium.params, r) - 14.9])
+        table = np.column_stack([r, lithium._hamiltonian.curves.curve(spin, lithium.params, r) - 14.9])
         np.savetxt(folder / f"{spin}.csv", table, delimiter=",", header="r (bohr),V (hartree)", comments="")
     (folder / "mine.toml").write_text(
         'pair = "Li2"\nform = "table"\nunits = { energy = "cm^-1", length = "angstrom" }\n'

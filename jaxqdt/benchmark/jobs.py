@@ -12,15 +12,15 @@ import jax
 import numpy as np
 
 import jaxqdt as qdt
+from jaxqdt._runtime import batching
 from jaxqdt.benchmark import fit_jobs, workloads
 from jaxqdt.benchmark.agreement import FIELD_TOLERANCE_G
 from jaxqdt.benchmark.processes import Timing, cold_and_warm, timed
 from jaxqdt.benchmark.workloads import Collision, Sweep
 from jaxqdt.observables.scattering import scatter
 from jaxqdt.pair import Pair
-from jaxqdt.planning.layout import solver_for
-from jaxqdt.propagation.settings import Settings
-from jaxqdt.running import batching
+from jaxqdt.solver.preparation import solver_for
+from jaxqdt.solver.settings import Settings
 
 
 def devices() -> Timing:
@@ -53,8 +53,8 @@ def shifted_sample(sweep: Sweep) -> Timing:
 
 def short_range_scales(collision: Collision) -> Timing:
     """r_min and the fastest wavenumber, from which the peer's steps follow."""
-    mesh = solver_for(_pair(collision), Settings(), (0.0, 0.0), (0.0, 0.0)).mesh
-    return Timing(0.0, (float(mesh.radii.r_min), mesh.fastest_wavenumber))
+    grid = solver_for(_pair(collision), Settings(), (0.0, 0.0), (0.0, 0.0)).grid
+    return Timing(0.0, (float(grid.radii.r_min), grid.fastest_wavenumber))
 
 
 def coupled_sample(sweep: Sweep) -> Timing:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxqdt.errors import CalculationError
-from jaxqdt.propagation.settings import Settings
+from jaxqdt.solver.settings import Settings
 from jaxqdt.support.progress import stage
 
 

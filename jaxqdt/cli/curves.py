@@ -7,7 +7,7 @@ import numpy as np
 import jaxqdt
 from jaxqdt.files.formats import Columns
 from jaxqdt.observables.volumes import has_dipolar_volume, volume_columns
-from jaxqdt.propagation.settings import Settings
+from jaxqdt.solver.settings import Settings
 
 _EVEN_POINTS = 4001
 _NEAR_THRESHOLD_UK = 1e-3
@@ -20,6 +20,6 @@ def length_curve(
     offsets = _AROUND_A_POLE * (limits[1] - limits[0]) / _EVEN_POINTS
     near = np.add.outer(poles_G, np.append(-offsets, offsets)).ravel()
     fields = np.union1d(np.linspace(*limits, _EVEN_POINTS), np.clip(near, *limits))
-    if has_dipolar_volume(pair.structure, energy_uK):
+    if has_dipolar_volume(pair.hamiltonian, energy_uK):
         return volume_columns(pair, fields, settings)
     return jaxqdt.scatter(pair, fields, energy_uK or _NEAR_THRESHOLD_UK, settings=settings).columns()

@@ -28,8 +28,8 @@ def entrances_from(options: Namespace) -> list[Entrance]:
     if options.keep:
         raise InputError("--keep names the channels of one collision. Give both states, or drop --keep.")
     states = state_pairs(options)  # a wrong name is reported before JAX is loaded
-    from jaxqdt.channels.alkali import is_allowed
     from jaxqdt.potentials.library import load_potential
+    from jaxqdt.systems.alkali import is_allowed
 
     l = options.l or 0  # one wave for all, so that a column has one unit
     shared = vars(options) | {"l": l, "potential": load_potential(options.potential, *(s.atom for s in states[0]))}

@@ -10,11 +10,11 @@ import warnings
 from argparse import Namespace
 from typing import Any, NoReturn
 
+from jaxqdt._runtime.compiler import apply_to_whole_process
 from jaxqdt.cli.compilation_cache import keeping_compiled_code
 from jaxqdt.cli.parser import parse
 from jaxqdt.errors import CalculationError, InputError, reporting_memory
 from jaxqdt.potentials import notices
-from jaxqdt.support.compiler import apply_to_whole_process
 from jaxqdt.support.progress import shown, stage
 
 _DOING = {

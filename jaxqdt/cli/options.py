@@ -10,7 +10,7 @@ from jaxqdt.atoms.states import parse_state
 from jaxqdt.cli.quantities import Quantity, parameter_values
 from jaxqdt.errors import InputError
 from jaxqdt.files.atomic import check_writable
-from jaxqdt.propagation.settings import Settings
+from jaxqdt.solver.settings import Settings
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 
@@ -65,5 +65,5 @@ def pair_from(options: Namespace, ml: int | None = None) -> Any:
 
 
 def plot_labels(pair: Any) -> dict[str, Any]:
-    a, b, l, ml = pair.structure.channels[pair.entrance]
+    a, b, l, ml = pair.hamiltonian.channels[pair.entrance]
     return {"title": f"{a} + {b}" + f", l = {l}, m_l = {ml}" * (l > 0), "l": l}

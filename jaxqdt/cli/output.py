@@ -64,7 +64,7 @@ def write_list(columns: Columns, options: Namespace, pair: Any = None) -> None:
         if "field_G" in columns:
             columns = {name: columns[name] for name in ("state_a", "state_b") if name in columns} | columns
     elif pair is not None:
-        columns = {**columns, **{name: np.full(rows, text) for name, text in pair.structure.about.items()}}
+        columns = {**columns, **{name: np.full(rows, text) for name, text in pair.hamiltonian.about.items()}}
     write_text([columns], kind, options.output, l=0 if pair is None else _wave(pair))
 
 
@@ -78,13 +78,13 @@ def say_what_was_used(pair: Any, options: Namespace) -> None:
             "l = 1 was chosen, since two fermions in one state have no s wave. Lengths are volumes, in bohr^3.",
             file=sys.stderr,
         )
-    potential = pair.structure.potential
+    potential = pair.hamiltonian.potential
     if not potential.is_model:  # which has announced itself
         print(f"potential: {potential.name} ({potential.standing})", file=sys.stderr)
 
 
 def _wave(pair: Any) -> int:
-    return int(pair.structure.l[pair.entrance])
+    return int(pair.hamiltonian.l[pair.entrance])
 
 
 def write_netcdf(

@@ -14,7 +14,7 @@ from jaxqdt.cli import quantities
 from jaxqdt.cli.options import pair_from, plot_labels, settings_from
 from jaxqdt.errors import AccuracyWarning, InputError
 from jaxqdt.files.formats import Columns
-from jaxqdt.propagation.settings import Settings
+from jaxqdt.solver.settings import Settings
 from jaxqdt.support.limits import MAX_POINTS_STREAMED, check_points
 from jaxqdt.support.progress import stage
 

@@ -149,7 +149,7 @@ def _shortened(column: np.ndarray) -> np.ndarray:
 
 
 def _potential(scan: Scan) -> Potential:
-    return scan.pair.structure.potential
+    return scan.pair.hamiltonian.potential
 
 
 def _digest(data: bytes) -> str:

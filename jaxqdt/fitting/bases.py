@@ -9,15 +9,15 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxqdt.channels.system import System
-from jaxqdt.planning.layout import solver_for
-from jaxqdt.propagation.equations import Point
-from jaxqdt.propagation.settings import Settings
-from jaxqdt.running.layout import Range
-from jaxqdt.running.root_steps import Padded, Potential, common_shapes, radial_program
-from jaxqdt.running.sampling import still_fits
-from jaxqdt.running.solver import Solver
+from jaxqdt.roots.newton_batches import Padded, Potential, common_shapes, radial_program
+from jaxqdt.solver.grid.radial_grid import Range
+from jaxqdt.solver.grid.sampling import still_fits
+from jaxqdt.solver.preparation import solver_for
+from jaxqdt.solver.propagation.equations import Point
+from jaxqdt.solver.settings import Settings
+from jaxqdt.solver.solver import Solver
 from jaxqdt.support.arrays import Array, namespace
+from jaxqdt.systems.system import System
 
 Shifts = Float[Array, "moved"]  # of the parameters, from their values in the potential as it was given
 
@@ -48,12 +48,12 @@ class Basis:
         return tuple((name, np.float64(value)) for name, value in self.given.params.items() if name not in self.moved)
 
     def fits(self, potential: Potential) -> Bool[Array, ""]:
-        """Whether the mesh still serves."""
-        return still_fits(potential.grid, self.padded.planned_potential, 1.0)
+        """Whether the grid still serves."""
+        return still_fits(potential.nodes, self.padded.planned_potential, 1.0)
 
     def points(self, shifts: Shifts, field: Array, energy: Array) -> Point:
         solver = self.padded.solver
-        if self.given.structure.has_moving_thresholds:
+        if self.given.hamiltonian.has_moving_thresholds:
             solver = solver.with_system(self.system(shifts))
         return solver.points(field, energy)
 
@@ -63,20 +63,20 @@ class Basis:
         return jax.tree.map(np.asarray, slopes) if namespace(shifts, field) is np else slopes
 
 
-def _frame_slopes(system: System, moved: tuple[str, ...], values: Array, field: Array) -> Point:
+def _asymptote_slopes(system: System, moved: tuple[str, ...], values: Array, field: Array) -> Point:
     def point(values: Array) -> Point:
         params: Mapping[str, Array] = system.params | {name: values[i] for i, name in enumerate(moved)}
-        frame = system.structure.frame(params, field)
-        return Point(frame.rotation, 2 * system.structure.mass * frame.thresholds)
+        asymptote = system.hamiltonian.asymptote(params, field)
+        return Point(asymptote.rotation, 2 * system.hamiltonian.mass * asymptote.thresholds)
 
     return jax.tree.map(lambda leaf: jax.numpy.moveaxis(leaf, -1, 0), jax.jacfwd(point)(values))
 
 
-_threshold_slopes = jax.jit(_frame_slopes, static_argnums=1)
+_threshold_slopes = jax.jit(_asymptote_slopes, static_argnums=1)
 
 
 def lay_out(bases: Sequence[Basis], shifts: Shifts) -> None:
-    """Make the meshes for these shifts. They take Numerov's grid all the way, whatever the method."""
+    """Make the grids for these shifts. They take Numerov's grid all the way, whatever the method."""
     leaves, systems = jax.tree.flatten([basis.system(shifts) for basis in bases])
     requests = tuple((_for_numerov(basis.settings), basis.fields, basis.energies) for basis in bases)
     for basis, padded in zip(bases, _padded(systems, tuple(map(np.float64, leaves)), requests), strict=True):
@@ -98,19 +98,19 @@ def potentials_of(bases: Sequence[Basis], shifts: Shifts) -> list[Potential]:
     """Bases that have the same curves share one program."""
     alike: dict[Any, list[Basis]] = {}
     for basis in bases:
-        structure = basis.given.structure
-        terms = (getattr(structure, "spin", None), len(structure.couplings))
-        alike.setdefault((getattr(structure, "curves", structure), terms), []).append(basis)
+        hamiltonian = basis.given.hamiltonian
+        terms = (getattr(hamiltonian, "spin", None), len(hamiltonian.couplings))
+        alike.setdefault((getattr(hamiltonian, "curves", hamiltonian), terms), []).append(basis)
     found = {}
     for group in alike.values():
-        program = radial_program(tuple(basis.padded.solver.mesh for basis in group), group[0].fixed, group[0].moved)
+        program = radial_program(tuple(basis.padded.solver.grid for basis in group), group[0].fixed, group[0].moved)
         for basis, radial in zip(group, program(group[0].values(shifts)), strict=True):
             found[basis] = basis.padded.potential(np.asarray(radial) if namespace(shifts) is np else radial)
     return [found[basis] for basis in bases]
 
 
 def potentials_at(bases: Sequence[Basis], shifts: np.ndarray) -> list[Potential]:
-    """The meshes are kept for as long as they serve, so that the results stay smooth and nothing is compiled again."""
+    """The grids are kept for as long as they serve, so that the results stay smooth and nothing is compiled again."""
     potentials = potentials_of(bases, shifts)
     if all(basis.fits(potential) for basis, potential in zip(bases, potentials, strict=True)):
         return potentials

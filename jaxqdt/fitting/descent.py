@@ -59,9 +59,9 @@ class _Stepper:
         self.basis = None
 
     def _has_drifted(self, linear: Linear, basis: np.ndarray) -> bool:
-        stretches = np.linalg.svd(linear.jacobian @ basis, compute_uv=False)
+        sectors = np.linalg.svd(linear.jacobian @ basis, compute_uv=False)
         tolerance = 0.002 if self.is_default else 0.5
-        return basis.shape[1] != linear.rank or bool(np.abs(stretches - 1).max() > tolerance)
+        return basis.shape[1] != linear.rank or bool(np.abs(sectors - 1).max() > tolerance)
 
 
 class Descent:
@@ -158,8 +158,8 @@ class Descent:
     def _moved(self, state: State, step: np.ndarray, *, search: bool) -> State | None:
         trial = self.problem.move(state, step, search=search)
         if trial is None and self.left_out:  # the level of a row that is left out must not hold the fit back
-            needed = [tie for tie in state.ties if tie.row not in self.left_out]
-            return self.problem.move(state._replace(ties=needed), step, search=search)
+            needed = [assignment for assignment in state.assignments if assignment.row not in self.left_out]
+            return self.problem.move(state._replace(assignments=needed), step, search=search)
         return trial
 
     def _bent_back(self, trial: State, linear: Linear, step: np.ndarray, promised: float) -> tuple[State, float]:

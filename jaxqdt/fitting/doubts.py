@@ -70,7 +70,7 @@ def _stray_rows(descent: Descent, state: State, table: Columns) -> list[str]:
 def _tolerance_G(descent: Descent, state: State, number: int) -> float:
     """How near a correct row would lie to the fit, if that predicts it as well as it does a typical row."""
     linear, own = descent.linear, descent.problem.uncertainties[number].field_G
-    in_field = [entry for entry, tie in enumerate(state.ties) if not tie.in_kappa]
+    in_field = [entry for entry, assignment in enumerate(state.assignments) if not assignment.in_kappa]
     if number in state.rows and state.rows.index(number) in in_field:
         own = linear.stated[state.rows.index(number)]
     typical = np.median(np.hypot(linear.sigmas, linear.prediction_sigmas)[in_field]) if in_field else 0.0

@@ -12,7 +12,6 @@ import numpy as np
 
 from jaxqdt.atoms.states import State as AtomicState
 from jaxqdt.atoms.states import parse_state, states_of
-from jaxqdt.channels.system import System
 from jaxqdt.errors import CalculationError, InputError
 from jaxqdt.files.measurements import Measurement
 from jaxqdt.fitting.problem import Problem
@@ -20,6 +19,7 @@ from jaxqdt.fitting.rows import has_energy, pairs_of, wave_of
 from jaxqdt.fitting.tracking import Tracker
 from jaxqdt.potentials import notices
 from jaxqdt.support.limits import MAX_FIELD_G
+from jaxqdt.systems.system import System
 
 _MOST_STATE_PAIRS = 12  # each costs a search
 _MOST_SHOWN = 2
@@ -49,7 +49,7 @@ def _matches(problem: Problem, shifts: np.ndarray, number: int, guesses: list[Gu
     for guess in guesses:
         try:
             with notices.silenced():
-                systems += [given] if problem.is_model else pairs_of([guess.row], given.structure.potential)
+                systems += [given] if problem.is_model else pairs_of([guess.row], given.hamiltonian.potential)
             possible.append(guess)
         except InputError:
             continue  # symmetry forbids this collision
@@ -58,13 +58,13 @@ def _matches(problem: Problem, shifts: np.ndarray, number: int, guesses: list[Gu
         return []
     try:
         rows, moved = [guess.row for guess in possible], problem.variables.moved
-        ties = Tracker(rows, systems, moved, shifts, tolerance_G, problem.settings).anchor(shifts, search=False)
+        assignments = Tracker(rows, systems, moved, shifts, tolerance_G, problem.settings).anchor(shifts, search=False)
     except (CalculationError, InputError):
         return []  # a guess that cannot be calculated explains nothing
     return [
-        f"{possible[tie.row].words}, computed at {tie.position.real:.3f} G"
-        for tie in sorted(ties, key=lambda tie: abs(tie.miss))
-        if not tie.in_kappa
+        f"{possible[assignment.row].words}, computed at {assignment.position.real:.3f} G"
+        for assignment in sorted(assignments, key=lambda assignment: abs(assignment.miss))
+        if not assignment.in_kappa
     ]
 
 

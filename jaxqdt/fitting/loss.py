@@ -66,7 +66,7 @@ def _positions(problem: Problem, state: State, x: Array) -> tuple[Array, Array]:
         fits = jnp.array([basis.fits(potential) for basis, potential in zip(tracker.bases, potentials, strict=True)])
 
         def iterate(positions: Array) -> Iterate:
-            update = tracker.update(shifts, potentials, state.ties, positions)
+            update = tracker.update(shifts, potentials, state.assignments, positions)
             return Iterate(
                 update.position.real,
                 update.jacobian,
@@ -79,4 +79,4 @@ def _positions(problem: Problem, state: State, x: Array) -> tuple[Array, Array]:
 
     guess = state.positions.real + state.slopes @ step
     positions, is_found, level = solved(newton, shifts, guess)
-    return positions, has_walls & is_found & is_own_level(state.ties, positions - guess, level).all()
+    return positions, has_walls & is_found & is_own_level(state.assignments, positions - guess, level).all()

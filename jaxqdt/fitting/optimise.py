@@ -9,7 +9,7 @@ from jaxqdt.errors import AccuracyWarning, InputError
 from jaxqdt.fitting.descent import Descent
 from jaxqdt.fitting.problem import Data, Problem
 from jaxqdt.fitting.report import Fit, report
-from jaxqdt.propagation.settings import Settings
+from jaxqdt.solver.settings import Settings
 from jaxqdt.support.inputs import as_whole
 
 if TYPE_CHECKING:

@@ -7,21 +7,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxqdt.atoms.isotopes import isotope
-from jaxqdt.channels.system import System
 from jaxqdt.errors import CalculationError, InputError, unknown
 from jaxqdt.files.measurements import as_measurements
 from jaxqdt.fitting import temperatures
+from jaxqdt.fitting.assignments import Assignment, column
 from jaxqdt.fitting.linear import Linear
 from jaxqdt.fitting.rows import lowest_pair, name_of, pairs_of, uncertainties
-from jaxqdt.fitting.ties import Tie, column
 from jaxqdt.fitting.tracking import Tracker
 from jaxqdt.fitting.variables import Variables
 from jaxqdt.observables.requests import unplanned
 from jaxqdt.pair import Pair
-from jaxqdt.propagation.settings import Settings
+from jaxqdt.solver.settings import Settings
 from jaxqdt.support.arrays import Array, namespace
 from jaxqdt.support.inputs import as_real
 from jaxqdt.support.units import MHZ
+from jaxqdt.systems.system import System
 
 Data = Any  # a file, a DataFrame, a dict or a Measurement, or several of them
 _LEAST_MODEL_ERROR_G = 1e-5  # keeps the weights finite when no row has an uncertainty
@@ -41,21 +41,21 @@ class State(NamedTuple):
     x: np.ndarray
     shifts: np.ndarray
     shift_slopes: np.ndarray  # (moved parameter, coordinate)
-    ties: list[Tie]  # in the order of every array of positions or misses
+    assignments: list[Assignment]  # in the order of every array of positions or misses
     corrections: dict[int, Correction]  # by row
 
     @property
     def rows(self) -> list[int]:
-        return [tie.row for tie in self.ties]
+        return [assignment.row for assignment in self.assignments]
 
     @property
     def positions(self) -> np.ndarray:
-        return column(self.ties, "position")
+        return column(self.assignments, "position")
 
     @property
     def slopes(self) -> np.ndarray:
         """The derivatives of the positions in the coordinates."""
-        return column(self.ties, "jacobian") @ self.shift_slopes
+        return column(self.assignments, "jacobian") @ self.shift_slopes
 
 
 class Problem:
@@ -89,7 +89,7 @@ class Problem:
         self.systems: list[Any] = [potential] * len(self.rows) if self.is_model else pairs_of(self.rows, potential)
         given = self.systems[0]
         if isotopes is not None and not self.is_model:
-            given = lowest_pair(isotope(isotopes[0]), isotope(isotopes[1]), given.structure.potential)
+            given = lowest_pair(isotope(isotopes[0]), isotope(isotopes[1]), given.hamiltonian.potential)
         names = [name.strip() for name in vary.split(",")] if isinstance(vary, str) else vary
         self.variables = Variables(given, names, start or {})
         self.priors = {name: self._prior(name, prior) for name, prior in (priors or {}).items()}
@@ -125,64 +125,79 @@ class Problem:
         shifts = self._starting_shifts
         with ThreadPoolExecutor(1, "walls") as beside:  # the walls have a kernel of their own to compile
             coordinates = beside.submit(self.variables.coordinates_of, shifts)
-            ties = self.tracker.anchor(0 * shifts)
+            assignments = self.tracker.anchor(0 * shifts)
         x, shift_slopes = coordinates.result()
 
-        def distance(ties: list[Tie]) -> float:
-            return sum(abs(tie.miss) for tie in ties) + self.window * (len(self.rows) - len(ties))
+        def distance(assignments: list[Assignment]) -> float:
+            return sum(abs(assignment.miss) for assignment in assignments) + self.window * (
+                len(self.rows) - len(assignments)
+            )
 
         if shifts.any():
             at_start = self.tracker.anchor(shifts)
-            if distance(ties) < distance(at_start):
-                guess = column(ties, "position") + column(ties, "jacobian") @ shifts
-                at_start = self.tracker.follow(shifts, ties, guess) or at_start
-            ties = at_start
-        if not ties:
+            if distance(assignments) < distance(at_start):
+                guess = column(assignments, "position") + column(assignments, "jacobian") @ shifts
+                at_start = self.tracker.follow(shifts, assignments, guess) or at_start
+            assignments = at_start
+        if not assignments:
             raise CalculationError(
                 f"no row has a resonance or level within {self.window:g} G. Check the states, l and lmax, start closer "
                 "(--set) or look farther (--window)."
             )
-        return State(x, shifts, shift_slopes, ties, {})
+        return State(x, shifts, shift_slopes, assignments, {})
 
     def move(self, state: State, step: np.ndarray, *, search: bool = True) -> State | None:
         """The state a step away, or None if a level is lost on the way."""
         try:
             shifts, shift_slopes = self.variables.shifts_at(state.x + step, state.shifts + state.shift_slopes @ step)
-            ties = self.tracker.follow(shifts, state.ties, state.positions + state.slopes @ step, search=search)
+            assignments = self.tracker.follow(
+                shifts, state.assignments, state.positions + state.slopes @ step, search=search
+            )
         except (CalculationError, InputError):  # a trial step may leave the physical range
             return None
-        return None if ties is None else State(state.x + step, shifts, shift_slopes, ties, state.corrections)
+        return (
+            None if assignments is None else State(state.x + step, shifts, shift_slopes, assignments, state.corrections)
+        )
 
     def retied(self, state: State, rows: Collection[int]) -> State:
         """With these rows tied to the roots that are now nearest. The same object if nothing changes."""
-        old = {tie.row: tie for tie in state.ties}
+        old = {assignment.row: assignment for assignment in state.assignments}
         new = {
-            tie.row: tie
-            for tie in self.tracker.anchor(state.shifts, rows)
-            if tie.row not in old or abs(tie.position - old[tie.row].position) > tie.tolerance
+            assignment.row: assignment
+            for assignment in self.tracker.anchor(state.shifts, rows)
+            if assignment.row not in old
+            or abs(assignment.position - old[assignment.row].position) > assignment.tolerance
         }
-        return state._replace(ties=[tie for _, tie in sorted((old | new).items())]) if new else state
+        return (
+            state._replace(assignments=[assignment for _, assignment in sorted((old | new).items())]) if new else state
+        )
 
     def corrected(self, state: State) -> State:
         """With the corrections of the rows that lack theirs or have moved. The same object if there are none."""
         corrections = {}
-        for tie in state.ties:
-            row, root, before = self.rows[tie.row], tie.position.real, state.corrections.get(tie.row)
+        for assignment in state.assignments:
+            row, root, before = (
+                self.rows[assignment.row],
+                assignment.position.real,
+                state.corrections.get(assignment.row),
+            )
             if before and abs(before.root - root) < _SAME_SHAPE_G:
                 continue
             if temperatures.is_thermal(row):
-                system = self.tracker.basis(tie.row).system(state.shifts)
-                corrections[tie.row] = Correction(
+                system = self.tracker.basis(assignment.row).system(state.shifts)
+                corrections[assignment.row] = Correction(
                     temperatures.distance_to_extremum(system, row, root, self.settings), root
                 )
-            elif self.tracker.needs_correction(tie):
-                corrections[tie.row] = Correction(self.tracker.correction(state.shifts, tie), root)
+            elif self.tracker.needs_correction(assignment):
+                corrections[assignment.row] = Correction(self.tracker.correction(state.shifts, assignment), root)
         return state._replace(corrections=state.corrections | corrections) if corrections else state
 
     def misses(self, state: State, x: Array, positions: Array) -> Array:
         """Computed less measured: each row along its line, and then the priors."""
         distances = {row: correction.distance or 0.0 for row, correction in state.corrections.items()}
-        wanted = np.array([tie.measured - distances.get(tie.row, 0.0) for tie in state.ties])
+        wanted = np.array(
+            [assignment.measured - distances.get(assignment.row, 0.0) for assignment in state.assignments]
+        )
         index, means, _ = self._prior_table()
         priors = self.variables.values_at(x)[index] - means
         return namespace(x, positions).concatenate([positions.real - wanted, priors])
@@ -202,13 +217,15 @@ class Problem:
 
     def _stated(self, state: State) -> tuple[np.ndarray, np.ndarray]:
         """Each row's own uncertainty along its line, and how far it moves along that line for one gauss."""
-        per_gauss, per_MHz = np.abs([self.sensitivities(tie) for tie in state.ties]).T
+        per_gauss, per_MHz = np.abs([self.sensitivities(assignment) for assignment in state.assignments]).T
         field_G, energy_MHz, is_blank = map(
             np.array, zip(*(self.uncertainties[row] for row in state.rows), strict=True)
         )
         stated = np.hypot(per_gauss * field_G, per_MHz * energy_MHz)
         # A row with no uncertainty is taken to be as poor as the poorest, in gauss.
-        in_field = [sigma for sigma, tie in zip(stated, state.ties, strict=True) if not tie.in_kappa]
+        in_field = [
+            sigma for sigma, assignment in zip(stated, state.assignments, strict=True) if not assignment.in_kappa
+        ]
         poorest = max(in_field + [sigma.field_G for sigma in self.uncertainties])
         stated = np.where(is_blank, np.maximum(stated, per_gauss * poorest), stated)
         for row, sigma in zip(state.rows, np.hypot(stated, per_gauss * self.model_error), strict=True):
@@ -216,12 +233,12 @@ class Problem:
                 raise InputError(f"{name_of(self.rows[row])}: no uncertainty applies. Fill in sigma_G and sigma_MHz.")
         return stated, per_gauss
 
-    def sensitivities(self, tie: Tie) -> tuple[float, float]:
+    def sensitivities(self, assignment: Assignment) -> tuple[float, float]:
         """How far a root moves along its line when its level moves up by a gauss, and by a MHz."""
-        if tie.in_kappa:
-            per_hartree = -tie.mass / tie.measured
-            return -tie.slope * per_hartree, MHZ * per_hartree
-        return 1.0, (-MHZ / tie.slope if tie.slope else 0.0)
+        if assignment.in_kappa:
+            per_hartree = -assignment.mass / assignment.measured
+            return -assignment.slope * per_hartree, MHZ * per_hartree
+        return 1.0, (-MHZ / assignment.slope if assignment.slope else 0.0)
 
     def _prior_table(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         index = np.array([self.variables.names.index(name) for name in self.priors], int)

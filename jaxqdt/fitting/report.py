@@ -111,9 +111,9 @@ def report(descent: Descent) -> Fit:
     )
     if problem.is_model:
         return result
-    structure = system.structure
+    hamiltonian = system.hamiltonian
     record = _record(problem, result, state.shift_slopes[: len(names)] @ linear.whitening())
-    potential = structure.potential.adjusted(*structure.atoms, system.params, record)
+    potential = hamiltonian.potential.adjusted(*hamiltonian.atoms, system.params, record)
     return dataclasses.replace(result, potential=potential)
 
 
@@ -139,7 +139,12 @@ def _residual_table(problem: Problem, state: State, linear: Linear) -> tuple[dic
     is_energy = np.array([has_energy(row) for row in rows])
     measured = np.array([row.energy_MHz if has_energy(row) else row.field_G for row in rows], float)
     # From a row's line to its own unit, to first order in the miss.
-    units = np.array([1 / problem.sensitivities(tie)[1] if is_energy[tie.row] else 1.0 for tie in state.ties])
+    units = np.array(
+        [
+            1 / problem.sensitivities(assignment)[1] if is_energy[assignment.row] else 1.0
+            for assignment in state.assignments
+        ]
+    )
 
     def by_row(along_line: np.ndarray) -> np.ndarray:
         column = np.full((len(rows), *along_line.shape[1:]), np.nan)
@@ -168,7 +173,7 @@ def _residual_table(problem: Problem, state: State, linear: Linear) -> tuple[dic
 
 def _record(problem: Problem, result: Fit, raw_steps: np.ndarray) -> dict[str, Any]:
     """The [fit] table of the potential's file. `raw_steps` are independent sigmas of the raw parameters."""
-    start = problem.variables.given.structure.potential
+    start = problem.variables.given.hamiltonian.potential
     data = [{key: value for key, value in vars(row).items() if value not in (None, "")} for row in problem.rows]
     for row, is_left_out in zip(data, result.residuals["left_out"], strict=True):
         if is_left_out:

@@ -6,17 +6,17 @@ import numpy as np
 
 from jaxqdt.atoms.isotopes import Isotope
 from jaxqdt.atoms.states import parse_state, states_of
-from jaxqdt.channels.system import System
-from jaxqdt.channels.trap import KHZ
 from jaxqdt.errors import InputError, prefixed
 from jaxqdt.files.measurements import Measurement
 from jaxqdt.fitting.temperatures import followed_energy_MHz, is_thermal
 from jaxqdt.pair import Pair
-from jaxqdt.planning.traps import trap_for
 from jaxqdt.potentials import notices
 from jaxqdt.potentials.library import Potential, starting_potential
-from jaxqdt.propagation.settings import Settings
+from jaxqdt.roots.trap_levels import trap_for
+from jaxqdt.solver.settings import Settings
 from jaxqdt.support.units import MHZ
+from jaxqdt.systems.system import System
+from jaxqdt.systems.trap import KHZ
 
 _MOST_NAMED = 3
 _LARGEST_SHIFT = 4  # quanta of the trap, whose levels lie two apart
@@ -47,7 +47,7 @@ def line_of(row: Measurement, system: System, settings: Settings) -> Line:
         unshifted = (wave_of(system) + 1.5) * KHZ * row.trap_kHz
         if energy > _LARGEST_SHIFT * KHZ * row.trap_kHz:
             raise InputError(f"{name_of(row)}: the shift spans several levels of the trap. Check its unit.")
-        return Line(trapped, settings, unshifted + energy - trapped.structure.rim)
+        return Line(trapped, settings, unshifted + energy - trapped.hamiltonian.rim)
     return Line(system, settings, energy)
 
 
@@ -68,7 +68,7 @@ def pairs_of(rows: list[Measurement], potential: Any) -> list[Any]:
             if potential is None:
                 potential = starting_potential(*(parse_state(state).atom for state in (row.state_a, row.state_b)))
             pairs.append(Pair(row.state_a, row.state_b, l=row.l, ml=row.ml or 0, lmax=row.lmax, potential=potential))
-        potential = pairs[0].structure.potential
+        potential = pairs[0].hamiltonian.potential
     return pairs
 
 
@@ -78,7 +78,7 @@ def lowest_pair(a: Isotope, b: Isotope, potential: Potential) -> Pair:
 
 
 def wave_of(system: System) -> int:
-    return int(system.structure.l[system.entrance])
+    return int(system.hamiltonian.l[system.entrance])
 
 
 def uncertainties(rows: list[Measurement]) -> list[Uncertainty]:
@@ -107,7 +107,7 @@ def remarks(rows: list[Measurement], systems: list[System]) -> tuple[list[str], 
     doubts: dict[str, list[Measurement]] = {}
     notes: dict[str, list[Measurement]] = {}
     for row, system, sigma in zip(rows, systems, uncertainties(rows), strict=True):
-        is_split, wave = system.structure.spin_spin, wave_of(system)
+        is_split, wave = system.hamiltonian.spin_spin, wave_of(system)
         if wave and row.ml is not None and not is_split:
             text = "ml has no effect without lmax, which adds the spin-spin splitting. Give lmax, or leave ml empty."
             (doubts if row.ml else notes).setdefault(text, []).append(row)

@@ -8,12 +8,12 @@ import warnings
 
 import numpy as np
 
-from jaxqdt.channels.system import System
 from jaxqdt.errors import AccuracyWarning
 from jaxqdt.files.measurements import Measurement
 from jaxqdt.observables.thermal import thermal_rates
-from jaxqdt.propagation.settings import Settings
+from jaxqdt.solver.settings import Settings
 from jaxqdt.support.units import MHZ, MICROKELVIN
+from jaxqdt.systems.system import System
 
 # A line is some k_B T wide, over a level's slope of 0.02 to 6 MHz/G, or wider if it decays.
 _DISTANCES_G_PER_UK = np.geomspace(1e-3, 1.0, 6)

@@ -6,21 +6,21 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxqdt.channels.system import System
 from jaxqdt.errors import CalculationError, InputError, unknown
 from jaxqdt.fitting.bases import Basis, Shifts, lay_out, potentials_at, potentials_of
 from jaxqdt.fitting.implicit import Iterate
 from jaxqdt.fitting.rows import lowest_pair
-from jaxqdt.matching.root_step import TANGENT
 from jaxqdt.pair import LENGTHS, Pair
-from jaxqdt.planning import walls
 from jaxqdt.potentials.isotope_walls import isotope_pairs, pair_name, wall_name
-from jaxqdt.propagation.equations import Point
-from jaxqdt.propagation.free_waves import SMALLEST_K
-from jaxqdt.propagation.settings import Settings
-from jaxqdt.running.root_steps import Potential, in_parameters, root_steps
+from jaxqdt.roots import wall_shift
+from jaxqdt.roots.newton_batches import Potential, in_parameters, root_steps
+from jaxqdt.roots.newton_step import TANGENT
+from jaxqdt.solver.propagation.equations import Point
+from jaxqdt.solver.propagation.tail import SMALLEST_K
+from jaxqdt.solver.settings import Settings
 from jaxqdt.support.arrays import Array, namespace
 from jaxqdt.support.inputs import as_real
+from jaxqdt.systems.system import System
 
 _PHASE_TOLERANCE = 1e-4  # radians, in the last step of Newton's method, whose error is the square of that
 _MOST_ITERATIONS = 20
@@ -58,14 +58,14 @@ class Variables:
         self.moved = tuple(dict.fromkeys([*self.raw_names, *(lengths[n].wall if n in lengths else n for n in start)]))
         self._given_values = np.array([given.params[name] for name in self.moved])
         # A step or an uncertainty of this size means that the potential is no longer the same one.
-        self.scales = np.array([1.0 if n in lengths else given.structure.scale_of(n) or 1.0 for n in names])
+        self.scales = np.array([1.0 if n in lengths else given.hamiltonian.scale_of(n) or 1.0 for n in names])
 
         plain = np.array(
             [self._start.get(name, value) for name, value in zip(self.moved, self._given_values, strict=True)]
         )
         self._plain_shifts = plain - self._given_values
         self._curves = {
-            length.wall: Basis(walls.curve_of(length.pair, length.spin), self.moved, (0, 0), (0, 0), Settings())
+            length.wall: Basis(wall_shift.curve_of(length.pair, length.spin), self.moved, (0, 0), (0, 0), Settings())
             for length in (*self.lengths.values(), *self._started.values())
         }
         lay_out(list(self._curves.values()), self._plain_shifts)
@@ -84,12 +84,12 @@ class Variables:
         wanted = self._given_values + self._plain_shifts
         for name, length in self._started.items():
             levels = self._published_phase(length) // np.pi
-            wanted[self.moved.index(length.wall)] = walls.phase_for(length.pair, self._start[name], levels)
+            wanted[self.moved.index(length.wall)] = wall_shift.phase_for(length.pair, self._start[name], levels)
         return self._solve(lengths, wanted, self._plain_shifts)[0]
 
     def _published_phase(self, length: Length) -> float:
-        pair = length.pair.replace(**length.pair.structure.defaults)
-        curve = Basis(walls.curve_of(pair, length.spin), self.moved, (0, 0), (0, 0), Settings())
+        pair = length.pair.replace(**length.pair.hamiltonian.defaults)
+        curve = Basis(wall_shift.curve_of(pair, length.spin), self.moved, (0, 0), (0, 0), Settings())
         none = np.zeros(len(self.moved))
         lay_out([curve], none)
         return float(_phases([length], [curve], potentials_of([curve], none))[0][0])
@@ -168,14 +168,16 @@ class Variables:
 
     def values_at(self, x: Array) -> Array:
         """The parameters as users name them."""
-        values = [walls.length_at(self.lengths[i].pair, x[i]) if i in self.lengths else x[i] for i in range(len(x))]
+        values = [
+            wall_shift.length_at(self.lengths[i].pair, x[i]) if i in self.lengths else x[i] for i in range(len(x))
+        ]
         return namespace(x).stack(values)
 
     def coordinates_at(self, values: Array, near: np.ndarray) -> Array:
         """The inverse of `values_at`, on the branch nearest to `near`."""
         xp, coordinates = namespace(values), [values[i] for i in range(len(near))]
         for i, length in self.lengths.items():
-            phase = walls.phase_for(length.pair, values[i], 0)
+            phase = wall_shift.phase_for(length.pair, values[i], 0)
             coordinates[i] = phase + np.pi * xp.round((near[i] - phase) / np.pi)
         return xp.stack(coordinates)
 
@@ -183,7 +185,7 @@ class Variables:
         """d value / d coordinate. With a = abar (1 + cot(phase)), abar is the length at pi / 2."""
         slopes = np.ones(len(x))
         for i, length in self.lengths.items():
-            slopes[i] = -walls.length_at(length.pair, np.pi / 2) / np.sin(x[i]) ** 2
+            slopes[i] = -wall_shift.length_at(length.pair, np.pi / 2) / np.sin(x[i]) ** 2
         return slopes
 
 
@@ -195,8 +197,8 @@ def _phases(
     work = [(c.padded, c.padded.jobs(p, _THRESHOLD, nowhere, goal)) for c, p in zip(curves, potentials, strict=True)]
     phases, slopes = [], []
     for length, found, potential in zip(lengths, root_steps(work), potentials, strict=True):
-        a, mean = -found.tangent[0] / SMALLEST_K, walls.length_at(length.pair, np.pi / 2)
-        phases.append(walls.phase_for(length.pair, a, found.count[0]))
+        a, mean = -found.tangent[0] / SMALLEST_K, wall_shift.length_at(length.pair, np.pi / 2)
+        phases.append(wall_shift.phase_for(length.pair, a, found.count[0]))
         slopes.append(in_parameters(found, potential)[0] / SMALLEST_K * mean / ((a - mean) ** 2 + mean**2))
     xp = namespace(phases)
     return xp.stack(phases), xp.stack(slopes)
@@ -216,10 +218,12 @@ def _lengths(given: System, wanted: list[str]) -> dict[str, Length]:
     if not isinstance(given, Pair):
         return {}
     lengths = {name: Length(given, spin, f"wall_{spin}") for name, spin in LENGTHS.items()}
-    structure = given.structure
-    for isotopes, atoms in isotope_pairs(*structure.atoms).items():
+    hamiltonian = given.hamiltonian
+    for isotopes, atoms in isotope_pairs(*hamiltonian.atoms).items():
         for name, spin in LENGTHS.items():
             if f"{name}_{isotopes}" in wanted and wall_name(spin, isotopes) in given.params:
-                pair = given if isotopes == pair_name(*structure.atoms) else lowest_pair(*atoms, structure.potential)
+                pair = (
+                    given if isotopes == pair_name(*hamiltonian.atoms) else lowest_pair(*atoms, hamiltonian.potential)
+                )
                 lengths[f"{name}_{isotopes}"] = Length(pair, spin, wall_name(spin, isotopes))
     return lengths

@@ -5,33 +5,33 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxqdt.channels.system import System
-from jaxqdt.channels.trap import Trapped
 from jaxqdt.errors import InputError
+from jaxqdt.observables.design import ROAMING
 from jaxqdt.observables.level_table import Crossings, Levels, crossing_table, level_table, no_levels
 from jaxqdt.observables.plans import Plan
 from jaxqdt.observables.requests import check_system, extent, on_device, read_fields, searchable, unplanned
 from jaxqdt.observables.spread import level_sigma
 from jaxqdt.observables.wavefunctions import normalised_waves, read_radii
-from jaxqdt.planning.crossings import find_crossings
-from jaxqdt.planning.design import ROAMING
-from jaxqdt.planning.followers import level_follower
-from jaxqdt.planning.layout import solver_for
-from jaxqdt.planning.level_lines import FOR_LINES, LevelLines, can_count, level_names
-from jaxqdt.planning.levels import LevelSearch, level_solver
-from jaxqdt.planning.traps import TrapSearch
 from jaxqdt.potentials import notices
-from jaxqdt.propagation.settings import Settings
-from jaxqdt.running.following import follow_levels, levels_from_chart
-from jaxqdt.running.found import DETUNING, FoundLevels
-from jaxqdt.running.layout import Range
-from jaxqdt.running.solver import Solver
+from jaxqdt.roots.crossings import find_crossings
+from jaxqdt.roots.followers import level_follower
+from jaxqdt.roots.following import follow_levels, levels_from_interpolant
+from jaxqdt.roots.found import DETUNING, FoundLevels
+from jaxqdt.roots.level_lines import FOR_LINES, LevelLines, can_count, level_names
+from jaxqdt.roots.level_search import LevelSearch, level_solver
+from jaxqdt.roots.trap_levels import TrapSearch
+from jaxqdt.solver.grid.radial_grid import Range
+from jaxqdt.solver.preparation import solver_for
+from jaxqdt.solver.settings import Settings
+from jaxqdt.solver.solver import Solver
 from jaxqdt.support.arrays import Array, constant, namespace
 from jaxqdt.support.flagging import blanked
 from jaxqdt.support.inputs import as_known, as_real
 from jaxqdt.support.limits import MAX_DEPTH_MHZ, check_points
 from jaxqdt.support.tracing import at_once, is_hidden, is_traced, plain
 from jaxqdt.support.units import MHZ
+from jaxqdt.systems.system import System
+from jaxqdt.systems.trap import Trapped
 
 _MOST_FIELDS = 20_000
 _TRAP_KHZ = (1e-3, 1e9)
@@ -100,9 +100,9 @@ def bound_levels(
 
 def default_depth_MHz(system: System, fields: Range, settings: Settings) -> float:
     """To two digits."""
-    structure, scale = system.structure, solver_for(system, settings, fields, (0.0, 0.0)).radii.length_scale
-    kappa = (_LAST_BIN[0] + _LAST_BIN[1] * structure.l[structure.entrance]) / scale
-    return min(float(f"{kappa**2 / (2 * structure.mass * MHZ):.1e}"), MAX_DEPTH_MHZ)
+    hamiltonian, scale = system.hamiltonian, solver_for(system, settings, fields, (0.0, 0.0)).radii.length_scale
+    kappa = (_LAST_BIN[0] + _LAST_BIN[1] * hamiltonian.l[hamiltonian.entrance]) / scale
+    return min(float(f"{kappa**2 / (2 * hamiltonian.mass * MHZ):.1e}"), MAX_DEPTH_MHZ)
 
 
 def _read_depth(system: System, field: Array, depth_MHz: Any, settings: Settings | None) -> float:
@@ -113,7 +113,7 @@ def _read_depth(system: System, field: Array, depth_MHz: Any, settings: Settings
     given = as_known(as_real(depth_MHz, "depth_MHz", most=MAX_DEPTH_MHZ), "depth_MHz")
     if given.ndim or given <= 0:
         raise InputError(f"depth_MHz is {depth_MHz}. Give one positive depth below the threshold.")
-    notices.warn_of_depth(system.structure, float(given))
+    notices.warn_of_depth(system.hamiltonian, float(given))
     return float(given)
 
 
@@ -146,7 +146,7 @@ def _as_searched(system: System, search: LevelSearch, request: _Request) -> Syst
     if request.trap_kHz is None:
         return system
     frequency = {"trap_kHz": request.trap_kHz} if is_traced(request.trap_kHz) else {}
-    return Trapped.of(search.solver.structure, system.params | frequency)
+    return Trapped.of(search.solver.hamiltonian, system.params | frequency)
 
 
 def _of_system(
@@ -205,9 +205,9 @@ def _of_plan(plan: Plan, field: Array, request: _Request) -> tuple[Levels, Any]:
 
 
 def _at_hidden_fields(plan: Plan, field: Array, depth: float) -> Levels:
-    charted, state_layout, slots = plan.design.level_chart(depth)
-    solver, search = charted.solver.with_system(plan.system), LevelSearch(charted.solver, depth)
-    fields, kappa, states, ok = levels_from_chart(solver, plan.series(charted), state_layout, field, slots)
+    interpolated, state_domain, slots = plan.design.level_interpolant(depth)
+    solver, search = interpolated.solver.with_system(plan.system), LevelSearch(interpolated.solver, depth)
+    fields, kappa, states, ok = levels_from_interpolant(solver, plan.series(interpolated), state_domain, field, slots)
     xp, names = namespace(field), np.zeros(len(fields), int)
     if at_once(can_count, search):
         below = solver.without_derivatives().respond(constant(field), np.full(len(field), -depth)).levels_below
@@ -242,8 +242,8 @@ def _followed(
 
 def _with_waves(levels: Levels, search: LevelSearch, system: System, radii: np.ndarray | None) -> Levels:
     own = search.solver
-    layout = solver_for(own.system, own.settings, *own.layout.mesh_ranges, purpose="waves").layout
+    domain = solver_for(own.system, own.settings, *own.domain.grid_ranges, purpose="waves").domain
     energy = (levels.energy_MHz * MHZ - search.rim) * (1 + 2 * DETUNING)
-    energy = namespace(levels).where(levels.ok, energy, own.layout.energies[0] / 2)
-    r, weights, waves = normalised_waves(Solver(layout, system), levels.field_G, energy, radii)
+    energy = namespace(levels).where(levels.ok, energy, own.domain.energies[0] / 2)
+    r, weights, waves = normalised_waves(Solver(domain, system), levels.field_G, energy, radii)
     return dataclasses.replace(levels, r_bohr=r, weights_bohr=weights, wavefunctions=blanked(waves, levels.ok))  # type: ignore

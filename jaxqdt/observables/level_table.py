@@ -4,17 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxqdt.channels.alkali import AlkaliStructure
-from jaxqdt.channels.system import System
 from jaxqdt.observables.requests import describe
 from jaxqdt.observables.result import Result, static
-from jaxqdt.planning.crossings import Crossing
-from jaxqdt.planning.levels import LevelSearch
-from jaxqdt.running.conditions import energy_below
-from jaxqdt.running.states import States
+from jaxqdt.roots.conditions import energy_below
+from jaxqdt.roots.crossings import Crossing
+from jaxqdt.roots.level_search import LevelSearch
+from jaxqdt.roots.states import States
 from jaxqdt.support.arrays import Array, namespace
 from jaxqdt.support.flagging import blanked
 from jaxqdt.support.units import MHZ
+from jaxqdt.systems.alkali import AlkaliHamiltonian
+from jaxqdt.systems.system import System
 
 
 class Crossings(Result):
@@ -117,7 +117,7 @@ def level_table(
         "sigma_MHz": sigma / MHZ,
         "singlet_fraction": np.full(len(labels), np.nan),
     }
-    if isinstance(getattr(system.structure, "free", system.structure), AlkaliStructure):
+    if isinstance(getattr(system.hamiltonian, "free", system.hamiltonian), AlkaliHamiltonian):
         rotation = solver.points(field, np.zeros(len(labels))).rotation
         singlet = rotation.swapaxes(1, 2) @ solver.channels.couplings[0] @ rotation
         columns["singlet_fraction"] = (states.overlap * singlet).sum(axis=(1, 2)) / total
@@ -129,9 +129,9 @@ def level_table(
 
 def _interaction_shift(system: System, field: Array, energy: Array, shares: Array) -> Array:
     """From the ladder (2n + l + 3/2) hbar omega of the entrance, unless the level lies on that of another channel."""
-    trap, xp = system.structure, namespace(system, field, energy)
+    trap, xp = system.hamiltonian, namespace(system, field, energy)
     quantum = trap.quantum(system.params)
-    above = (energy[:, None] - trap.frame(system.params, field).thresholds) / quantum - trap.l - 1.5
+    above = (energy[:, None] - trap.asymptote(system.params, field).thresholds) / quantum - trap.l - 1.5
     is_own = (shares[:, : len(trap.l)] > 0.5) & (above > -1)
     is_own |= ~is_own.any(axis=1, keepdims=True) & (np.arange(len(trap.l)) == trap.entrance)
     above = (above * is_own).sum(axis=1)

@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqdt.channels.system import System
-from jaxqdt.matching.elimination import Matched
+from jaxqdt._runtime.batching import Cost, map_points
 from jaxqdt.observables.requests import (
     describe,
     grid_points,
@@ -18,13 +17,14 @@ from jaxqdt.observables.requests import (
 )
 from jaxqdt.observables.result import Result, static
 from jaxqdt.observables.scattering import cross_section, speed
-from jaxqdt.propagation.settings import Settings
-from jaxqdt.running.batching import Cost, map_points
-from jaxqdt.running.solver import Solver
+from jaxqdt.solver.matching.rmatrix import Matched
+from jaxqdt.solver.settings import Settings
+from jaxqdt.solver.solver import Solver
 from jaxqdt.support.arrays import Array, namespace, squared_modulus
 from jaxqdt.support.flagging import blanked
 from jaxqdt.support.limits import MAX_POINTS_IN_MEMORY, check_points
 from jaxqdt.support.units import MICROKELVIN
+from jaxqdt.systems.system import System
 
 
 class Matrices(Result):
@@ -74,12 +74,12 @@ def _eliminate(matched: Matched, is_open: Array) -> tuple[Array, Array, Array]:
 
 
 def coupling_ratio(solver: Solver, field: Array) -> Array:
-    structure, r = solver.structure, solver.radii.r_match
-    rotation, thresholds = structure.frame(solver.system.params, field)
-    radial = structure.radial(solver.system.params, np.array([r]))[0]
+    hamiltonian, r = solver.hamiltonian, solver.radii.r_match
+    rotation, thresholds = hamiltonian.asymptote(solver.system.params, field)
+    radial = hamiltonian.radial(solver.system.params, np.array([r]))[0]
     xp = namespace(rotation, thresholds, radial)
-    w = rotation.swapaxes(1, 2) @ xp.tensordot(radial, structure.couplings, 1) @ rotation
-    diagonal = xp.diagonal(w, axis1=1, axis2=2) + thresholds + solver.channels.barrier / (2 * structure.mass * r**2)
+    w = rotation.swapaxes(1, 2) @ xp.tensordot(radial, hamiltonian.couplings, 1) @ rotation
+    diagonal = xp.diagonal(w, axis1=1, axis2=2) + thresholds + solver.channels.barrier / (2 * hamiltonian.mass * r**2)
     return 2 * w * (1 - np.eye(solver.size)) / (diagonal[:, None] + diagonal[:, :, None])
 
 
@@ -104,7 +104,7 @@ def matrices(
     warn_of_failures(ok)
 
     wavenumber = solver.wavenumber(energies)[:, None]
-    sigma = cross_section(squared_modulus(t[:, :, system.entrance]), wavenumber, solver.structure.identical)
+    sigma = cross_section(squared_modulus(t[:, :, system.entrance]), wavenumber, solver.hamiltonian.identical)
     s = is_open[:, None] * np.eye(solver.size) - t
     arrays = (
         r,
@@ -114,7 +114,7 @@ def matrices(
         is_open,
         coupling_ratio(solver, fields),
         sigma,
-        sigma * speed(wavenumber, solver.structure.mass),
+        sigma * speed(wavenumber, solver.hamiltonian.mass),
         ok,
     )
     shaped = (array.reshape(field.shape + energy.shape + array.shape[1:]) for array in arrays)

@@ -8,25 +8,25 @@ import numpy as np
 from numpy.polynomial.legendre import leggauss
 from scipy.interpolate import make_interp_spline
 
-from jaxqdt.channels.model import Model
-from jaxqdt.channels.system import System
 from jaxqdt.errors import CalculationError, InputError
+from jaxqdt.interpolation.axis import cardinal_polynomials
 from jaxqdt.observables.requests import describe, grid_points, read_energies, read_fields, solver_at
 from jaxqdt.observables.result import Result, static
 from jaxqdt.observables.wavefunctions import normalised_waves
-from jaxqdt.planning import table_doubt
-from jaxqdt.planning.layout import solver_for
-from jaxqdt.planning.roots import Root, stencils_for
-from jaxqdt.propagation.settings import Settings
-from jaxqdt.running.conditions import along_kappa, energy_below
-from jaxqdt.running.found import DETUNING
-from jaxqdt.running.quadrature import quadrature
-from jaxqdt.running.solver import Solver
+from jaxqdt.roots.conditions import along_kappa, energy_below
+from jaxqdt.roots.found import DETUNING
+from jaxqdt.roots.search import Root, stencils_for
+from jaxqdt.solver.grid import table_error
+from jaxqdt.solver.preparation import solver_for
+from jaxqdt.solver.quadrature import quadrature
+from jaxqdt.solver.settings import Settings
+from jaxqdt.solver.solver import Solver
 from jaxqdt.support.arrays import Array, namespace, squared_modulus
 from jaxqdt.support.inputs import as_real, as_whole
-from jaxqdt.support.interpolation import cardinal_polynomials
 from jaxqdt.support.tracing import at_once
 from jaxqdt.support.units import DALTON, MHZ
+from jaxqdt.systems.model import Model
+from jaxqdt.systems.system import System
 
 _STENCIL = np.arange(-3, 5)
 _SLAB = 32
@@ -75,17 +75,17 @@ def franck_condon(
         l_excited: The level's rotation.
     """
     field, energy = read_fields(field_G), read_energies(system, energy_uK)
-    curve = Model(lambda r, _: excited(r), reduced_mass_u=system.structure.mass / DALTON, l=l_excited)
-    with table_doubt.deferred():
+    curve = Model(lambda r, _: excited(r), reduced_mass_u=system.hamiltonian.mass / DALTON, l=l_excited)
+    with table_error.deferred():
         level, r_level, wave_level = at_once(_excited_level, curve, v, near_MHz)
-    table_doubt.check_level(curve.structure, level, r_level, wave_level, Settings().accuracy)
+    table_error.check_level(curve.hamiltonian, level, r_level, wave_level, Settings().accuracy)
     solver = solver_at(system, field, energy, settings, "waves")
     if r_level[-1] > solver.radii.r_max:
         wider = dataclasses.replace(solver.settings, r_max_bohr=float(r_level[-1]))
         solver = solver_at(system, field, energy, wider, "waves")
 
     weights = _overlap_weights(quadrature(solver)[0], r_level, wave_level) * np.sqrt(
-        2 * solver.structure.mass / np.pi * MHZ
+        2 * solver.hamiltonian.mass / np.pi * MHZ
     )
     fields, energies = grid_points(field, energy)
     slabs = [
@@ -101,9 +101,9 @@ def _excited_level(curve: Model, v: int | None, near_MHz: float | None) -> tuple
     """The level's energy, and its wavefunction where that is not negligible."""
     if (v is None) == (near_MHz is None):
         raise InputError("give either v or near_MHz to choose the excited level.")
-    mass = curve.structure.mass
+    mass = curve.hamiltonian.mass
     shallow = solver_for(curve, Settings(), (0, 0), (0, 0))
-    bottom = shallow.mesh.fastest_wavenumber
+    bottom = shallow.grid.fastest_wavenumber
 
     def count(solver: Solver, kappa: np.ndarray) -> np.ndarray:
         return solver.respond(0 * kappa, -(kappa**2) / (2 * mass)).levels_below.astype(int)

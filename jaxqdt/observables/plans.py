@@ -8,17 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqdt.channels.system import System
+from jaxqdt._runtime import devices
 from jaxqdt.errors import AccuracyWarning, InputError
+from jaxqdt.observables.design import Design, Interpolated
 from jaxqdt.observables.requests import check_system, read_energies, read_range
-from jaxqdt.planning.design import Charted, Design
-from jaxqdt.propagation.settings import Settings
-from jaxqdt.running.charts import Series
-from jaxqdt.support import devices
+from jaxqdt.solver.settings import Settings
 from jaxqdt.support.arrays import Array
 from jaxqdt.support.inputs import as_known
 from jaxqdt.support.tracing import is_hidden, is_traced, known_value, plain, settle
 from jaxqdt.support.units import MICROKELVIN
+from jaxqdt.sweeps.interpolant import Series
+from jaxqdt.systems.system import System
 
 _NOTABLE_GAP = 1e-6  # of the range of fields
 _SETS_AT_ONCE = 256  # of parameters on an accelerator, for one channel; a CPU gains nothing from more than one
@@ -31,7 +31,7 @@ class Plan(System):
     """
 
     def __init__(self, design: Design, params: dict[str, Array]) -> None:
-        self.design, self.params, self._structure = design, params, design.system.structure
+        self.design, self.params, self._hamiltonian = design, params, design.system.hamiltonian
 
     def _flatten(self) -> tuple[tuple[Any], Any]:
         return (self.params,), self.design
@@ -76,9 +76,9 @@ class Plan(System):
         design = self.design.in_wave(l, ml)
         return None if design is None else type(self)(design, self.params)
 
-    def series(self, charted: Charted) -> Series:
-        """One of the design's charts, filled in for the present parameters."""
-        return charted.series if self.is_as_planned else charted.refilled(self.system)
+    def series(self, interpolated: Interpolated) -> Series:
+        """One of the design's interpolants, filled in for the present parameters."""
+        return interpolated.series if self.is_as_planned else interpolated.refilled(self.system)
 
     def check_settings(self, settings: Settings | None) -> None:
         if settings not in (None, self.design.settings):
@@ -132,9 +132,9 @@ def plan(
     return Plan(design, dict(system.params))
 
 
-def _warn_of_gaps(charted: Charted, settings: Settings) -> None:
-    pieces = charted.chart.pieces[0]
-    doubt = known_value(charted.series.doubt)
+def _warn_of_gaps(interpolated: Interpolated, settings: Settings) -> None:
+    pieces = interpolated.interpolant.pieces[0]
+    doubt = known_value(interpolated.series.doubt)
     assert doubt is not None
     gaps = [piece for piece, row in zip(pieces, doubt, strict=False) if (row > settings.accuracy).any()]
     if gaps and sum(gap.high - gap.low for gap in gaps) >= _NOTABLE_GAP * (pieces[-1].high - pieces[0].low):

@@ -6,17 +6,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxqdt.channels.system import System
 from jaxqdt.errors import AccuracyWarning, InputError
-from jaxqdt.planning.layout import Purpose, solver_for
-from jaxqdt.propagation.settings import Settings
-from jaxqdt.running.layout import Range
-from jaxqdt.running.solver import Solver
+from jaxqdt.solver.grid.radial_grid import Range
+from jaxqdt.solver.preparation import Purpose, solver_for
+from jaxqdt.solver.settings import Settings
+from jaxqdt.solver.solver import Solver
 from jaxqdt.support.arrays import Array, namespace
 from jaxqdt.support.inputs import as_known, as_real
 from jaxqdt.support.limits import MAX_ENERGY_UK, MAX_FIELD_G
 from jaxqdt.support.tracing import known_value, plain
 from jaxqdt.support.units import MICROKELVIN
+from jaxqdt.systems.system import System
 
 LEAST_ENERGY_UK = 1e-7  # for l > 0; below this the waves reach past the end of the tail's quadrature
 
@@ -49,7 +49,7 @@ def read_energies_uK(system: System, energy_uK: Array) -> Array:
         raise InputError("energy_uK is empty. Give at least one energy.")
     if known is not None and known.min() < 0:
         raise InputError(f"the energy {known.min():g} uK is below threshold. Give 0 or more, or ask for bound levels.")
-    if known is not None and known.min() < LEAST_ENERGY_UK and system.structure.l[system.entrance] > 0:
+    if known is not None and known.min() < LEAST_ENERGY_UK and system.hamiltonian.l[system.entrance] > 0:
         raise InputError(f"the energy {known.min():g} uK is too low for l > 0. Give 0.1 pK (1e-7 uK) or more.")
     return energy
 
@@ -103,15 +103,15 @@ def solver_at(
 def describe(solver: Solver) -> tuple[tuple[str, Any], ...]:
     about = {
         "system": repr(solver.system),
-        **getattr(solver.structure, "about", {}),
-        "l": int(solver.structure.l[solver.structure.entrance]),
+        **getattr(solver.hamiltonian, "about", {}),
+        "l": int(solver.hamiltonian.l[solver.hamiltonian.entrance]),
         "method": solver.settings.method,
         "accuracy": solver.settings.accuracy,
-        "steps": solver.mesh.steps,
+        "steps": solver.grid.steps,
         "r_min_bohr": float(solver.radii.r_min),
         "r_match_bohr": float(solver.radii.r_match),
         "r_max_bohr": float(solver.radii.r_max),
-        "green": "on" if solver.mesh.green else "off",
+        "green": "on" if solver.grid.green else "off",
     }
     return tuple(about.items())
 

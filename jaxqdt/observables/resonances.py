@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxqdt.channels.system import System
 from jaxqdt.errors import BroadResonanceWarning, InputError
 from jaxqdt.observables.plans import Plan
 from jaxqdt.observables.requests import (
@@ -20,20 +19,21 @@ from jaxqdt.observables.requests import (
 from jaxqdt.observables.result import Result, static
 from jaxqdt.observables.spread import resonance_sigmas
 from jaxqdt.observables.volumes import dipolar_volumes, has_dipolar_volume
-from jaxqdt.planning.followers import for_derivatives
-from jaxqdt.planning.mirrored import mirrored
-from jaxqdt.planning.resonances import CONVERGED, WIDEST_LOSS_G, find_resonances
-from jaxqdt.planning.searches import Target, field_search, search_in_field
-from jaxqdt.propagation.settings import Settings
-from jaxqdt.running.following import Followed, follow_resonances
-from jaxqdt.running.found import FoundResonances
-from jaxqdt.running.layout import Range
-from jaxqdt.running.poles import nearby_zero
+from jaxqdt.roots.followers import for_derivatives
+from jaxqdt.roots.following import Followed, follow_resonances
+from jaxqdt.roots.found import FoundResonances
+from jaxqdt.roots.poles import nearby_zero
+from jaxqdt.roots.resonance_search import CONVERGED, WIDEST_LOSS_G, find_resonances
+from jaxqdt.roots.searches import Target, field_search, search_in_field
+from jaxqdt.solver.grid.radial_grid import Range
+from jaxqdt.solver.settings import Settings
 from jaxqdt.support.arrays import Array, namespace, overwrite, ratio
 from jaxqdt.support.flagging import blanked
 from jaxqdt.support.inputs import as_real
 from jaxqdt.support.tracing import at_once, is_hidden, is_traced, known_value
 from jaxqdt.support.units import MEAN_LENGTH, MHZ
+from jaxqdt.sweeps.reflection_solver import with_reflection_table
+from jaxqdt.systems.system import System
 
 
 class Resonances(Result):
@@ -119,7 +119,7 @@ def pole_fields(
     fields, _, energy = _read_request(system, field_G, energy_uK)
     assert energy is not None
     searcher, search = field_search(*unplanned(system, settings), fields, energy, whole_pieces=False)
-    roots = search_in_field(mirrored(searcher, "search"), Target(), search, energy)
+    roots = search_in_field(with_reflection_table(searcher, "search"), Target(), search, energy)
     poles = np.array([root.position for root in roots], complex)
     return poles.real[(poles.real >= fields[0]) & (poles.real <= fields[1]) & (2 * np.abs(poles.imag) <= WIDEST_LOSS_G)]
 
@@ -176,8 +176,8 @@ def _table(system: System, found: FoundResonances, followed: Followed | None) ->
         found.states,
         np.ones(len(found.labels), bool),
     )
-    structure, xp, nothing = system.structure, namespace(poles), np.full(len(found.labels), np.nan)
-    l, has_length = structure.l[structure.entrance], structure.has_length(found.energy)
+    hamiltonian, xp, nothing = system.hamiltonian, namespace(poles), np.full(len(found.labels), np.nan)
+    l, has_length = hamiltonian.l[hamiltonian.entrance], hamiltonian.has_length(found.energy)
 
     # The plan's own numbers decide which cells are given, so that the same ones are for every parameter.
     planned = found.poles
@@ -192,11 +192,11 @@ def _table(system: System, found: FoundResonances, followed: Followed | None) ->
     delta_mu = ratio(states.zeeman @ is_closed @ is_closed, states.norms @ is_closed)
     slope = ratio(states.zeeman.sum(axis=(1, 2)), states.norms.sum(axis=1)) if l > 0 >= found.energy else nothing
     # Loss can turn the residue so far that a lossless resonance's parameters no longer describe it.
-    r_star = ratio(1.0, 2 * structure.mass * strength * delta_mu) if l == 0 else nothing
+    r_star = ratio(1.0, 2 * hamiltonian.mass * strength * delta_mu) if l == 0 else nothing
     r_star = xp.where(r_star > 0, r_star, np.nan)
-    mean_length = MEAN_LENGTH * (2 * structure.mass * system.params.get("C6", np.nan)) ** 0.25
+    mean_length = MEAN_LENGTH * (2 * hamiltonian.mass * system.params.get("C6", np.nan)) ** 0.25
     zero = overwrite(xp.where(has_strength, nearby_zero(poles), np.nan), found.zeros.pole, zeros)
-    if has_dipolar_volume(structure, found.energy):
+    if has_dipolar_volume(hamiltonian, found.energy):
         strength, a_bg = dipolar_volumes(found, system, followed and poles.position)
     width = ratio(strength, a_bg)
     a_res = ratio(2 * abs(xp.where(has_residue, poles.residue, 1.0)), xp.where(has_residue, gamma, np.nan))

@@ -5,19 +5,17 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxqdt.channels.rf_coupling import atomic_line, rf_coupling
-from jaxqdt.channels.system import System
 from jaxqdt.errors import InputError
 from jaxqdt.observables.bound import bound_levels, default_depth_MHz
 from jaxqdt.observables.level_table import Levels
 from jaxqdt.observables.requests import describe, read_fields, searchable, solver_at, unplanned, warn_of_failures
 from jaxqdt.observables.result import Result, static
 from jaxqdt.observables.wavefunctions import normalised_waves
-from jaxqdt.propagation.settings import Settings
-from jaxqdt.running.found import DETUNING
-from jaxqdt.running.quadrature import quadrature, uneven_weights
-from jaxqdt.running.resampling import resampled
-from jaxqdt.running.solver import Solver
+from jaxqdt.roots.found import DETUNING
+from jaxqdt.solver.quadrature import quadrature, uneven_weights
+from jaxqdt.solver.resampling import resampled
+from jaxqdt.solver.settings import Settings
+from jaxqdt.solver.solver import Solver
 from jaxqdt.support.arrays import Array, namespace, squared_modulus
 from jaxqdt.support.flagging import blanked
 from jaxqdt.support.inputs import as_known, as_real
@@ -25,6 +23,8 @@ from jaxqdt.support.limits import MAX_DEPTH_MHZ, check_points
 from jaxqdt.support.progress import counted
 from jaxqdt.support.tracing import is_traced, plain
 from jaxqdt.support.units import MHZ
+from jaxqdt.systems.rf_coupling import atomic_line, rf_coupling
+from jaxqdt.systems.system import System
 
 _ENERGIES = (1e-4, 30.0, 1e4)  # over the binding energy: the lowest by default, and the bounds on the highest
 _POINTS_A_DECADE = 20
@@ -111,7 +111,7 @@ def rf_spectrum(
     if is_traced(field) or field.size != 1:
         raise InputError("field_G is an array, or is traced. Give one plain field for each spectrum.")
     field = field.reshape(1)
-    coupling = rf_coupling(initial.structure, final.structure, field.item())
+    coupling = rf_coupling(initial.hamiltonian, final.hamiltonian, field.item())
     depth = default_depth_MHz(searchable(initial), (field.item(),) * 2, settings)
 
     levels, chosen = _dimer(initial, field, binding_MHz, depth, settings)
@@ -130,7 +130,7 @@ def rf_spectrum(
     if len(ends):
         strength = (_level_waves(solver, ends.field_G, ends.energy_MHz, r) * driven).sum(axis=(1, 2)) ** 2
 
-    line = atomic_line(initial.structure, final.structure, field.item()) / MHZ
+    line = atomic_line(initial.hamiltonian, final.hamiltonian, field.item()) / MHZ
     about = (*describe(solver), ("initial", repr(initial)), ("field_G", field.item()))
 
     def placed(energy: Array) -> tuple[Array, Array, Array]:
@@ -168,7 +168,7 @@ def _energies(energy_MHz: Array, binding: float, depth: float) -> np.ndarray:
 
 
 def _radii(solver: Solver, binding: float, highest: float) -> tuple[np.ndarray, np.ndarray]:
-    """The mesh's own radii and weights, continued until the dimer has died away."""
+    """The grid's own radii and weights, continued until the dimer has died away."""
     (r, weights), (kappa, k) = quadrature(solver), solver.wavenumber(np.array([binding, highest]))
     if _E_FOLDS / kappa < r[-1]:
         return r, weights
@@ -198,7 +198,7 @@ def _continuum(
         values = resampled(solver, wave, solver.points(fields, energies).kappa2, r)
         overlaps.append(values.reshape(len(energies), -1) @ driven.ravel())
     xp = namespace(overlaps)
-    density = squared_modulus(xp.concatenate(overlaps)) * 2 * solver.structure.mass / np.pi * MHZ
+    density = squared_modulus(xp.concatenate(overlaps)) * 2 * solver.hamiltonian.mass / np.pi * MHZ
     ok = solver.serves(field.repeat(len(energy)), energy) & xp.isfinite(density)
     warn_of_failures(ok)
     return blanked(density, ok)

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxqdt.channels.system import System
 from jaxqdt.observables.plans import Plan
 from jaxqdt.observables.requests import (
     check_system,
@@ -17,12 +16,13 @@ from jaxqdt.observables.requests import (
 )
 from jaxqdt.observables.result import Result, static
 from jaxqdt.observables.sweeps import sweep_plan, sweep_system
-from jaxqdt.propagation.free_waves import SMALLEST_K
-from jaxqdt.propagation.settings import Settings
-from jaxqdt.running.parts import transition_probability
+from jaxqdt.solver.propagation.tail import SMALLEST_K
+from jaxqdt.solver.settings import Settings
 from jaxqdt.support.arrays import Array, fused, namespace
 from jaxqdt.support.limits import MAX_POINTS_IN_MEMORY, check_points
 from jaxqdt.support.units import BOHR_IN_CM, MICROKELVIN, VELOCITY_IN_CM_S
+from jaxqdt.sweeps.probabilities import transition_probability
+from jaxqdt.systems.system import System
 
 
 class Scattering(Result):
@@ -153,6 +153,6 @@ def scatter(
         found, solver = sweep_system(system, field.ravel(), energy.ravel(), settings or Settings())
         warn_of_failures(found.ok)
     swept = {name: value for name, value in system.params.items() if np.ndim(value)}
-    arrays, structure = (array.reshape(shape) for array in found), system.structure
-    result = Scattering(field, energy, swept, *arrays, describe(solver), structure.mass, structure.identical)  # type: ignore
+    arrays, hamiltonian = (array.reshape(shape) for array in found), system.hamiltonian
+    result = Scattering(field, energy, swept, *arrays, describe(solver), hamiltonian.mass, hamiltonian.identical)  # type: ignore
     return on_device(result) if isinstance(system, Plan) else result

@@ -6,27 +6,27 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxqdt.channels.system import System
+from jaxqdt.observables.design import Design
 from jaxqdt.observables.plans import Plan
 from jaxqdt.observables.requests import LEAST_ENERGY_UK, extent, grid_points, solver_at
-from jaxqdt.planning.design import Design
-from jaxqdt.planning.layout import solver_for
-from jaxqdt.planning.mirrored import mirrored
-from jaxqdt.planning.sweeps import Sweep, propagated
-from jaxqdt.planning.tables import tabulated
-from jaxqdt.propagation.settings import Settings
-from jaxqdt.running.layout import Range
-from jaxqdt.running.parts import Probabilities
-from jaxqdt.running.reading import CONVERGED, read
-from jaxqdt.running.solver import Solver
+from jaxqdt.solver.grid.radial_grid import Range
+from jaxqdt.solver.preparation import solver_for
+from jaxqdt.solver.settings import Settings
+from jaxqdt.solver.solver import Solver
+from jaxqdt.solver.tabulation import tabulated
 from jaxqdt.support.arrays import Array, fused, namespace, overwrite
 from jaxqdt.support.progress import counted, stage
 from jaxqdt.support.tracing import at_once, is_hidden, is_staging, is_traced, known_value, plain, settle
 from jaxqdt.support.units import MICROKELVIN
+from jaxqdt.sweeps.probabilities import Probabilities
+from jaxqdt.sweeps.reading import CONVERGED, read
+from jaxqdt.sweeps.reflection_solver import with_reflection_table
+from jaxqdt.sweeps.sweep import Sweep, propagated
+from jaxqdt.systems.system import System
 
-_NODES_A_POINT = 8  # of a chart, whose short range is shared, cost as much as propagating one point
+_NODES_A_POINT = 8  # of an interpolant, whose short range is shared, cost as much as propagating one point
 _MANY_FIELDS = 5000  # hidden ones, for which it pays to plan the whole range that the settings allow
-_MIRRORED_FIELDS = 40  # fewer do not repay the nodes of a mirror
+_FIELDS_FOR_REFLECTION = 40  # fewer do not repay the nodes of a reflection matrix
 _SLACK = 1 - 1e-12  # lets an energy on a lower limit pass in spite of rounding
 _MANY_SETS = 32  # of parameters, for which it pays to compile one program
 
@@ -42,22 +42,22 @@ def sweep_plan(plan: Plan, field: Array, energy_uK: Array) -> tuple[Probabilitie
         return plan.over_sets("sweep", lambda *given: sweep_plan(*given)[0], field, energy_uK), main.solver
 
     energy = _in_hartree(energy_uK)
-    has_threshold = design.energies[0] > 0 and plan.structure.l[plan.entrance] == 0
-    # Other parameters need the chart filled anew, which a few points do not repay.
+    has_threshold = design.energies[0] > 0 and plan.hamiltonian.l[plan.entrance] == 0
+    # Other parameters need the interpolant filled anew, which a few points do not repay.
     is_too_few = not plan.is_as_planned and _NODES_A_POINT * field.size * energy.size < main.nodes
     if is_too_few or not design.settings.fast:
         is_planned = (energy >= design.energies[0] * _SLACK) | ((energy == 0) & has_threshold)
         return _every_point(design.direct().with_system(plan.system), *settle((field, energy, is_planned))), main.solver
 
-    def read_chart(at_threshold: bool) -> Probabilities:
-        charted = design.sweep(at_threshold, is_traced(field), is_traced(energy_uK) and not at_threshold)
-        return read(plan.series(charted), field, energy, design.settings.accuracy, strict=False)
+    def read_interpolant(at_threshold: bool) -> Probabilities:
+        interpolated = design.sweep(at_threshold, is_traced(field), is_traced(energy_uK) and not at_threshold)
+        return read(plan.series(interpolated), field, energy, design.settings.accuracy, strict=False)
 
     if not has_threshold or (known is not None and known.all()):
-        return read_chart(False), main.solver
+        return read_interpolant(False), main.solver
     if known is not None and not known.any():
-        return read_chart(True), main.solver
-    return _where_zero(energy, read_chart(True), read_chart(False)), main.solver
+        return read_interpolant(True), main.solver
+    return _where_zero(energy, read_interpolant(True), read_interpolant(False)), main.solver
 
 
 @fused()
@@ -73,10 +73,10 @@ def _where_zero(energy: Array, at_threshold: Probabilities, above: Probabilities
 
 
 def _every_point(solver: Solver, field: Array, energy: Array, is_allowed: Array = True) -> Probabilities:
-    """Propagate each point, on a layout that was made without seeing them."""
+    """Propagate each point, on a domain that was made without seeing them."""
     fields, energies = grid_points(field, energy)
     found = propagated(solver, fields, energies, np.flatnonzero(~solver.channels.entrance))
-    is_s_wave = solver.structure.l[solver.structure.entrance] == 0
+    is_s_wave = solver.hamiltonian.l[solver.hamiltonian.entrance] == 0
     is_allowed &= (energy >= LEAST_ENERGY_UK * MICROKELVIN * _SLACK) | is_s_wave
     ok = (found.ok & solver.serves(fields, energies)).reshape(len(field), len(energy)) & is_allowed
     return Probabilities(*(array.reshape(ok.shape) for array in found)).served(ok)
@@ -98,8 +98,8 @@ def sweep_system(system: System, field: Array, energy_uK: Array, settings: Setti
     planner = solver_for(plain(system), settings, extent(field, (0, 0)), extent(energy, (0, 0)))
     planner = tabulated(planner, field.size * energy.size / 2, (is_traced(field), is_traced(energy)))
     is_differentiated = is_traced(system, field, energy)
-    if field.size >= _MIRRORED_FIELDS and not is_differentiated:
-        planner = mirrored(planner, "sweep")
+    if field.size >= _FIELDS_FOR_REFLECTION and not is_differentiated:
+        planner = with_reflection_table(planner, "sweep")
     solver = planner.with_system(system) if is_differentiated else planner
     fields = known_field, field if is_traced(field) else known_field
     energies = known_energy, energy if is_traced(energy) else known_energy
@@ -112,15 +112,17 @@ def _plan_for_hidden_fields(system: System, field: Array, energy: Array, setting
         return None
     fields = -settings.max_field_G, settings.max_field_G
     values = tuple((name, float(value)) for name, value in system.params.items())
-    design = _design(system.of, system.structure, values, settings, fields, extent(energy, (0, 0)))
+    design = _design(system.of, system.hamiltonian, values, settings, fields, extent(energy, (0, 0)))
     doubt = np.asarray(design.sweep(False, False, False).series.doubt)
     return Plan(design, system.params) if (doubt <= CONVERGED * settings.accuracy).all() else None
 
 
 @lru_cache(maxsize=16)
-def _design(build: Any, structure: object, values: tuple, settings: Settings, fields: Range, energies: Range) -> Design:
-    """Kept, so that a repeated call finds its charts and its compiled programs."""
-    return Design(build(structure, {name: np.float64(value) for name, value in values}), settings, fields, energies)
+def _design(
+    build: Any, hamiltonian: object, values: tuple, settings: Settings, fields: Range, energies: Range
+) -> Design:
+    """Kept, so that a repeated call finds its interpolants and its compiled programs."""
+    return Design(build(hamiltonian, {name: np.float64(value) for name, value in values}), settings, fields, energies)
 
 
 def _over_sets(system: System, field: Array, energy_uK: Array, settings: Settings) -> tuple[Probabilities, Solver]:
@@ -145,7 +147,7 @@ def _over_sets(system: System, field: Array, energy_uK: Array, settings: Setting
 
     middle = tuple((name, float(np.median(value))) for name, value in system.params.items())
     ranges = extent(field, (0, 0)), extent(energy_uK * MICROKELVIN, (0, 0))
-    planned = Plan(_design(system.of, system.structure, middle, settings, *ranges), system.params | sets)
+    planned = Plan(_design(system.of, system.hamiltonian, middle, settings, *ranges), system.params | sets)
     with stage("parameter sets, as one batch"):
         batch, solver = sweep_plan(planned, field, energy_uK)
         found = Probabilities(*map(np.array, batch))

@@ -5,30 +5,30 @@ from typing import Any
 
 import numpy as np
 
-from jaxqdt.channels.system import System
 from jaxqdt.errors import AccuracyWarning, InputError
+from jaxqdt.interpolation.axis import Axis
 from jaxqdt.observables.plans import Plan
 from jaxqdt.observables.requests import check_system, describe, extent, on_device, read_fields, searchable
 from jaxqdt.observables.result import Result, static
 from jaxqdt.observables.scattering import cross_section, speed
-from jaxqdt.planning.layout import solver_for
-from jaxqdt.planning.searches import MOST_PROPAGATIONS
-from jaxqdt.planning.tables import tabulated
-from jaxqdt.planning.thermal import COLDEST, HIGHEST, thermal_charts, thermal_energies
-from jaxqdt.propagation.settings import Settings
-from jaxqdt.running.charts import fill
-from jaxqdt.running.solver import Solver
-from jaxqdt.running.thermal import averages
+from jaxqdt.roots.searches import MOST_PROPAGATIONS
+from jaxqdt.solver.preparation import solver_for
+from jaxqdt.solver.settings import Settings
+from jaxqdt.solver.solver import Solver
+from jaxqdt.solver.tabulation import tabulated
 from jaxqdt.support.arrays import Array, constant, namespace
 from jaxqdt.support.flagging import blanked
 from jaxqdt.support.inputs import as_real, as_whole
-from jaxqdt.support.interpolation import Axis
 from jaxqdt.support.limits import MAX_ENERGY_UK, check_points, check_size
 from jaxqdt.support.progress import counted
 from jaxqdt.support.tracing import at_once, is_hidden, is_traced, known_value, plain
 from jaxqdt.support.units import MICROKELVIN
+from jaxqdt.sweeps.interpolant import fill
+from jaxqdt.sweeps.thermal_average import averages
+from jaxqdt.sweeps.thermal_range import COLDEST, HIGHEST, thermal_energies, thermal_interpolants
+from jaxqdt.systems.system import System
 
-_ALLOWED_DOUBT = 1e-3
+_ALLOWED_ERROR = 1e-3
 
 
 class ThermalRates(Result):
@@ -82,10 +82,10 @@ def thermal_rates(
         arguments = field.ravel(), temperature.ravel() * MICROKELVIN
         found, solver = _of_plan(wave, *arguments) if isinstance(wave, Plan) else _of_system(wave, *arguments, settings)
         totals = totals + multiplicity * found
-    structure, shape = system.structure, system.batch_shape + field.shape + temperature.shape
-    totals = totals * cross_section(1.0, 1.0, structure.identical) * speed(1.0, structure.mass)
+    hamiltonian, shape = system.hamiltonian, system.batch_shape + field.shape + temperature.shape
+    totals = totals * cross_section(1.0, 1.0, hamiltonian.identical) * speed(1.0, hamiltonian.mass)
     elastic, inelastic, doubt = (totals[..., i, :].reshape(shape) for i in range(3))
-    ok = constant(doubt) <= _ALLOWED_DOUBT * constant(elastic + inelastic)
+    ok = constant(doubt) <= _ALLOWED_ERROR * constant(elastic + inelastic)
 
     about = dict(describe(solver)) | {"system": repr(system), "sum_ml": int(sum_ml), "sum_to_l": str(sum_to_l)}
     if isinstance(system, Plan):
@@ -105,14 +105,14 @@ def _waves(system: System, sum_ml: bool, sum_to_l: int | None) -> list[tuple[Sys
     """Each entrance wave to calculate, and how many it stands for. Without spin-spin coupling all m_l are alike."""
     if sum_to_l is None and not sum_ml:
         return [(system, 1)]
-    structure = system.structure
+    hamiltonian = system.hamiltonian
     if sum_to_l is not None:
         check_size(0, as_whole(sum_to_l, "sum_to_l"))
     waves = []
-    for l in [int(structure.l[system.entrance])] if sum_to_l is None else range(sum_to_l + 1):
-        for ml in range(-l, l + 1) if structure.spin_spin else [0]:
+    for l in [int(hamiltonian.l[system.entrance])] if sum_to_l is None else range(sum_to_l + 1):
+        for ml in range(-l, l + 1) if hamiltonian.spin_spin else [0]:
             if (wave := system.with_wave(l, ml)) is not None:
-                waves.append((wave, 1 if structure.spin_spin else 2 * l + 1))
+                waves.append((wave, 1 if hamiltonian.spin_spin else 2 * l + 1))
     if not waves:
         raise InputError(f"no partial wave up to {sum_to_l} is allowed for these atoms. Raise the limit of the sum.")
     return waves
@@ -120,14 +120,14 @@ def _waves(system: System, sum_ml: bool, sum_to_l: int | None) -> list[tuple[Sys
 
 def _of_plan(plan: Plan, field: Array, temperature: Array) -> tuple[Array, Solver]:
     """Shaped (*parameters, field, 3, temperature), and the solver that describes them."""
-    charted = plan.design.thermal()
+    interpolated = plan.design.thermal()
     if plan.batch_shape:
-        return plan.over_sets("thermal", lambda *given: _of_plan(*given)[0], field, temperature), charted.solver
+        return plan.over_sets("thermal", lambda *given: _of_plan(*given)[0], field, temperature), interpolated.solver
     low, high = plan.design.energies
     is_planned = Axis(max(low, COLDEST), high, 0).holds(temperature)
     xp = namespace(temperature)
-    found = averages(plan.series(charted), field, xp.where(is_planned, temperature, max(high, COLDEST)))
-    return found * xp.where(is_planned, 1.0, np.nan), charted.solver
+    found = averages(plan.series(interpolated), field, xp.where(is_planned, temperature, max(high, COLDEST)))
+    return found * xp.where(is_planned, 1.0, np.nan), interpolated.solver
 
 
 def _of_system(system: System, field: Array, temperature: Array, settings: Settings | None) -> tuple[Array, Solver]:
@@ -136,8 +136,10 @@ def _of_system(system: System, field: Array, temperature: Array, settings: Setti
     planner = at_once(tabulated, planner, MOST_PROPAGATIONS, (is_traced(field), False))
     solver = planner.with_system(system) if is_traced(system) else planner
     rows, parts = [], []
-    charts = thermal_charts(planner, plain(field), is_traced(field))
-    for served, chart, values in at_once(lambda: list(charts)):
+    interpolants = thermal_interpolants(planner, plain(field), is_traced(field))
+    for served, interpolant, values in at_once(lambda: list(interpolants)):
         rows.append(served)
-        parts.append(averages(fill(solver, chart, values if solver is planner else None), field[served], temperature))
+        parts.append(
+            averages(fill(solver, interpolant, values if solver is planner else None), field[served], temperature)
+        )
     return namespace(parts).concatenate(parts)[np.argsort(np.concatenate(rows))], planner

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from jaxqdt.channels.system import System
 from jaxqdt.errors import InputError
 from jaxqdt.observables.requests import (
     check_system,
@@ -14,14 +13,15 @@ from jaxqdt.observables.requests import (
     solver_at,
     unplanned,
 )
-from jaxqdt.planning.roots import stencils_for
-from jaxqdt.planning.searches import STENCIL_G, Target, field_search, search_in_field
-from jaxqdt.propagation.settings import Settings
-from jaxqdt.running.conditions import length_mismatch, length_parts
+from jaxqdt.roots.conditions import length_mismatch, length_parts
+from jaxqdt.roots.search import stencils_for
+from jaxqdt.roots.searches import STENCIL_G, Target, field_search, search_in_field
+from jaxqdt.solver.settings import Settings
 from jaxqdt.support.arrays import Array
 from jaxqdt.support.flagging import blanked
 from jaxqdt.support.inputs import as_known, as_real
 from jaxqdt.support.tracing import at_once, is_traced, plain
+from jaxqdt.systems.system import System
 
 _WAVENUMBERS = 0.01 * np.arange(5)  # over the range of the potential
 _WITH_SPIN_SPIN = 2.0  # times those, so that its term in k is small beside that in k^2
@@ -38,14 +38,14 @@ def effective_range(system: System, field_G: Array = 0.0, *, settings: Settings 
     check_system(system)
     field = read_fields(field_G)
     solver = solver_at(system, field, np.zeros(1), settings)
-    structure, scale = solver.structure, solver.radii.length_scale
-    radial = at_once(structure.radial, structure.defaults, solver.radii.r_max * np.array([1.0, 2.0]))
-    far = np.abs(radial[:, :-1] if structure.spin_spin else radial).max(axis=1)
-    if structure.l[system.entrance] > 0 or far[1] > far[0] / 2**5.5:
+    hamiltonian, scale = solver.hamiltonian, solver.radii.length_scale
+    radial = at_once(hamiltonian.radial, hamiltonian.defaults, solver.radii.r_max * np.array([1.0, 2.0]))
+    far = np.abs(radial[:, :-1] if hamiltonian.spin_spin else radial).max(axis=1)
+    if hamiltonian.l[system.entrance] > 0 or far[1] > far[0] / 2**5.5:
         raise InputError("there is no effective range for l > 0 or a tail as long as r^-5. Use l = 0, or a(k) itself.")
 
-    k = _WAVENUMBERS / scale * (_WITH_SPIN_SPIN if structure.spin_spin else 1.0)
-    fields, energies = grid_points(field, k**2 / (2 * structure.mass))
+    k = _WAVENUMBERS / scale * (_WITH_SPIN_SPIN if hamiltonian.spin_spin else 1.0)
+    fields, energies = grid_points(field, k**2 / (2 * hamiltonian.mass))
     response = solver.respond(fields, energies)
     # The two parts are fitted apart, since a narrow resonance gives their ratio a pole at a tiny energy.
     x = _WAVENUMBERS / _WAVENUMBERS[1]
@@ -79,7 +79,7 @@ def fields_where(
     searcher, search = at_once(
         field_search, searchable(system), settings, (low, high), float(energy), whole_pieces=False
     )
-    fields = np.linspace(*searcher.layout.fields, _LOSS_SAMPLES)
+    fields = np.linspace(*searcher.domain.fields, _LOSS_SAMPLES)
     lossy = not at_once(searcher.is_lossless, fields, np.full(len(fields), energy)).all()
     roots = at_once(search_in_field, searcher, Target(as_known(length, "a_bohr"), lossy), search, float(energy))
     if not roots:
@@ -90,6 +90,6 @@ def fields_where(
         denominator, numerator = length_parts(solver, field, energy)
         return length_mismatch(numerator, denominator, length, lossy)[None]
 
-    stencils, guess = stencils_for(roots, STENCIL_G, searcher.layout.fields)
+    stencils, guess = stencils_for(roots, STENCIL_G, searcher.domain.fields)
     found = stencils.polish(mismatch, guess).position.real
     return found[np.flatnonzero((plain(found) >= low) & (plain(found) <= high))]

@@ -9,12 +9,12 @@ from statistics import NormalDist
 
 import numpy as np
 
-from jaxqdt.channels.system import System
 from jaxqdt.errors import InputError
 from jaxqdt.potentials.error_budget import ErrorBudget
-from jaxqdt.propagation.settings import Settings
+from jaxqdt.solver.settings import Settings
 from jaxqdt.support.arrays import Array
 from jaxqdt.support.units import MEAN_LENGTH
+from jaxqdt.systems.system import System
 
 _FRACTION = 0.01  # of a standard deviation: the step of a difference
 _ROUNDING = 1e-14  # an eigenvalue of the correlation matrix below this is noise
@@ -23,7 +23,7 @@ _SEARCH_MARGIN_G = 0.5  # a root moves far less than this in a difference
 
 
 def _budget(system: System) -> ErrorBudget | None:
-    return getattr(system.structure, "error_budget", None)
+    return getattr(system.hamiltonian, "error_budget", None)
 
 
 def has_uncertainty(system: System) -> bool:
@@ -38,8 +38,8 @@ def model_error_G(system: System) -> float:
 
 
 def _length_error_bohr(system: System) -> float:
-    budget, structure = _budget(system), system.structure
-    return budget.length_error_bohr if budget and structure.l[structure.entrance] == 0 else 0.0
+    budget, hamiltonian = _budget(system), system.hamiltonian
+    return budget.length_error_bohr if budget and hamiltonian.l[hamiltonian.entrance] == 0 else 0.0
 
 
 def principal_shifts(system: System) -> list[dict[str, float]]:
@@ -94,9 +94,9 @@ def a_sigma_bohr(
         others.append(length(system, _FRACTION * model_error))
 
     # Differences are taken of 1 / (a - i abar), which stays finite through a pole.
-    structure = system.structure
-    mean_length = MEAN_LENGTH * (2 * structure.mass * structure.defaults["C6"]) ** 0.25
-    offset = 1j * mean_length ** (2 * structure.l[structure.entrance] + 1)
+    hamiltonian = system.hamiltonian
+    mean_length = MEAN_LENGTH * (2 * hamiltonian.mass * hamiltonian.defaults["C6"]) ** 0.25
+    offset = 1j * mean_length ** (2 * hamiltonian.l[hamiltonian.entrance] + 1)
     size = np.abs(central - offset)
     variance = sum(np.abs(1 / (other - offset) - 1 / (central - offset)) ** 2 for other in others)
     relative = size * np.sqrt(variance) / _FRACTION  # to first order

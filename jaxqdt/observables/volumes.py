@@ -9,33 +9,33 @@ from functools import lru_cache
 
 import numpy as np
 
-from jaxqdt.channels.system import Structure, System
 from jaxqdt.files.formats import Columns
 from jaxqdt.observables.scattering import scatter
-from jaxqdt.planning.followers import ROAMING_G
-from jaxqdt.planning.layout import solver_for
-from jaxqdt.planning.resonances import CONVERGED
-from jaxqdt.planning.tables import tabulated
-from jaxqdt.propagation.settings import Settings
-from jaxqdt.running.found import FoundResonances
-from jaxqdt.running.poles import Poles, expand
-from jaxqdt.running.solver import Solver
+from jaxqdt.roots.followers import ROAMING_G
+from jaxqdt.roots.found import FoundResonances
+from jaxqdt.roots.poles import Poles, expand
+from jaxqdt.roots.resonance_search import CONVERGED
+from jaxqdt.solver.preparation import solver_for
+from jaxqdt.solver.settings import Settings
+from jaxqdt.solver.solver import Solver
+from jaxqdt.solver.tabulation import tabulated
 from jaxqdt.support.arrays import Array, namespace
 from jaxqdt.support.tracing import at_once
 from jaxqdt.support.units import MICROKELVIN
+from jaxqdt.systems.system import Hamiltonian, System
 
 _WAVENUMBER = 0.02  # over the range of the potential. Any lower, and Born's term would bury the background.
 _CURVE_WAVENUMBER = 0.004  # the same for a curve, whose poles it moves by about a milligauss
 _FAR_BOHR = 1e7  # where nothing but the r^-3 term is left
 
 
-def has_dipolar_volume(structure: Structure, energy: float) -> bool:
-    return bool(structure.spin_spin and structure.l[structure.entrance] == 1 and energy <= 0)
+def has_dipolar_volume(hamiltonian: Hamiltonian, energy: float) -> bool:
+    return bool(hamiltonian.spin_spin and hamiltonian.l[hamiltonian.entrance] == 1 and energy <= 0)
 
 
 def volume_columns(system: System, field_G: np.ndarray, settings: Settings) -> Columns:
     """Those of a sweep near threshold, with Born's terms taken off the volume."""
-    two_mu = 2 * system.structure.mass
+    two_mu = 2 * system.hamiltonian.mass
     k = _CURVE_WAVENUMBER / (two_mu * system.params["C6"]) ** 0.25
     columns = scatter(system, field_G, k**2 / two_mu / MICROKELVIN, settings=settings).columns()
     return columns | {"a_re_bohr": columns["a_re_bohr"] - _born_volume(system, field_G, k)}
@@ -45,7 +45,7 @@ def dipolar_volumes(found: FoundResonances, system: System, position: Array | No
     """Strengths and backgrounds. `position` has the poles at threshold if they have been followed to `system`."""
     solver, planned = at_once(_planned, found)
     poles = planned if position is None else _expansion(found, solver.with_system(system), position)
-    xp, k = namespace(poles), solver.wavenumber(solver.layout.energies[0])
+    xp, k = namespace(poles), solver.wavenumber(solver.domain.energies[0])
     has_strength = poles.is_found & (planned.residue_error < CONVERGED * np.abs(planned.residue.real))
     background = poles.background.real - _born_volume(system, poles.position.real, k)
     return xp.where(has_strength, -poles.residue.real, np.nan), xp.where(poles.is_found, background, np.nan)
@@ -53,25 +53,25 @@ def dipolar_volumes(found: FoundResonances, system: System, position: Array | No
 
 def _born_volume(system: System, field: Array, k: Array) -> Array:
     """What the r^-3 and r^-6 tails add to the scattering volume in first order."""
-    structure = system.structure
-    entrance = structure.frame(system.params, field).rotation[..., structure.entrance]
-    c3 = structure.radial(system.params, np.array([_FAR_BOHR]))[0, -1] * _FAR_BOHR**3
-    dipolar = 2 * structure.mass * c3 * ((entrance @ structure.couplings[-1]) * entrance).sum(axis=1) / (4 * k**2)
-    return dipolar + np.pi / 35 * 2 * structure.mass * system.params["C6"] * k
+    hamiltonian = system.hamiltonian
+    entrance = hamiltonian.asymptote(system.params, field).rotation[..., hamiltonian.entrance]
+    c3 = hamiltonian.radial(system.params, np.array([_FAR_BOHR]))[0, -1] * _FAR_BOHR**3
+    dipolar = 2 * hamiltonian.mass * c3 * ((entrance @ hamiltonian.couplings[-1]) * entrance).sum(axis=1) / (4 * k**2)
+    return dipolar + np.pi / 35 * 2 * hamiltonian.mass * system.params["C6"] * k
 
 
 @lru_cache(maxsize=8)
 def _planned(found: FoundResonances) -> tuple[Solver, Poles]:
     own, field, reach = found.solver, found.poles.position.real, ROAMING_G + found.stencils.half_width
-    energy = (_WAVENUMBER / own.radii.length_scale) ** 2 / (2 * own.structure.mass)
+    energy = (_WAVENUMBER / own.radii.length_scale) ** 2 / (2 * own.hamiltonian.mass)
     fields = float((field - reach).min()), float((field + reach).max())
-    solver = solver_for(own.system, own.settings, fields, (energy, energy), own.layout.companions)
+    solver = solver_for(own.system, own.settings, fields, (energy, energy), own.domain.companions)
     solver = tabulated(solver, len(found.stencils.owner))
     return solver, _expansion(found, solver, found.poles.position)
 
 
 def _expansion(found: FoundResonances, solver: Solver, position: Array) -> Poles:
     """Each level reaches the solver's energy a little beyond the field at which it crosses the threshold."""
-    energy, states = solver.layout.energies[0], found.states
+    energy, states = solver.domain.energies[0], found.states
     guess = position + energy * states.norms.sum(axis=1) / states.zeeman.sum(axis=(1, 2))
-    return expand(solver, dataclasses.replace(found.stencils, limits=solver.layout.fields), guess, energy)
+    return expand(solver, dataclasses.replace(found.stencils, limits=solver.domain.fields), guess, energy)

@@ -1,11 +1,11 @@
-"""Radial wavefunctions, on the mesh's radii and beyond, or on radii that the user gives."""
+"""Radial wavefunctions, on the grid's radii and beyond, or on radii that the user gives."""
 
 from typing import Any
 
 import numpy as np
 
-from jaxqdt.channels.system import System
 from jaxqdt.errors import InputError
+from jaxqdt.observables.outer_radii import outer_radii
 from jaxqdt.observables.requests import (
     describe,
     grid_points,
@@ -15,17 +15,17 @@ from jaxqdt.observables.requests import (
     warn_of_failures,
 )
 from jaxqdt.observables.result import Result, static
-from jaxqdt.planning.radii import outer_radii
-from jaxqdt.propagation.settings import Settings
-from jaxqdt.running.quadrature import quadrature, uneven_weights
-from jaxqdt.running.resampling import resampled
-from jaxqdt.running.solver import Solver
+from jaxqdt.solver.quadrature import quadrature, uneven_weights
+from jaxqdt.solver.resampling import resampled
+from jaxqdt.solver.settings import Settings
+from jaxqdt.solver.solver import Solver
 from jaxqdt.support.arrays import Array, namespace, squared_modulus
 from jaxqdt.support.flagging import blanked
 from jaxqdt.support.inputs import as_known, as_real
 from jaxqdt.support.limits import MAX_POINTS_IN_MEMORY, check_points
 from jaxqdt.support.tracing import is_hidden, plain
 from jaxqdt.support.units import MHZ, MICROKELVIN
+from jaxqdt.systems.system import System
 
 _MOST_VALUES = 2 * MAX_POINTS_IN_MEMORY
 _DIED_AWAY = 1e-9  # of its largest value, below which a level's tail is not returned
@@ -94,12 +94,12 @@ def wavefunction(
     check_points(count, _MOST_VALUES // (max(len(r), 0 if radii is None else len(radii)) * solver.size))
     fields, energies = grid_points(field, energy)
     wave, kappa2 = solver.waves(fields, energies, is_level=False), solver.points(fields, energies).kappa2
-    xp, per_hartree = namespace(wave), np.sqrt(2 * solver.structure.mass / np.pi)
+    xp, per_hartree = namespace(wave), np.sqrt(2 * solver.hamiltonian.mass / np.pi)
     ok = solver.serves(fields, energies) & xp.isfinite(wave.values).all(axis=(1, 2))
     warn_of_failures(ok)
 
     density = squared_modulus(blanked(wave.values, ok)) * per_hartree**2
-    norms = weights @ density + solver.mesh.tail_weights[1:] @ squared_modulus(wave.beyond * per_hartree)
+    norms = weights @ density + solver.grid.tail_weights[1:] @ squared_modulus(wave.beyond * per_hartree)
     inside = (weights * (r < solver.radii.length_scale)) @ density
     if radii is None:
         outer = outer_radii(solver, _MOST_VALUES // (count * solver.size))
@@ -131,7 +131,7 @@ def normalised_waves(
     Open channels are left out.
     """
     r, weights = quadrature(solver)
-    r, weights = np.append(r, solver.mesh.tail_r[1:]), np.append(weights, solver.mesh.tail_weights[1:])
+    r, weights = np.append(r, solver.grid.tail_r[1:]), np.append(weights, solver.grid.tail_weights[1:])
     wave, kappa2 = solver.waves(field, energy, is_level=True), solver.points(field, energy).kappa2
     xp, is_closed = namespace(wave), (kappa2 > 0)[:, None]
     values = xp.concatenate([wave.values, wave.beyond], axis=1).real * is_closed

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from jaxqdt.channels.system import System
+from jaxqdt.systems.system import System
 
 
 def potential_matrix(system: System, field_G: float, r_bohr: np.ndarray) -> np.ndarray:
     """W (r, channel, channel) in hartree, from the entrance threshold."""
-    structure = system.structure
-    rotation, thresholds = structure.frame(system.params, np.array(field_G))
-    in_basis = np.tensordot(structure.radial(system.params, r_bohr), structure.couplings, 1)
+    hamiltonian = system.hamiltonian
+    rotation, thresholds = hamiltonian.asymptote(system.params, np.array(field_G))
+    in_basis = np.tensordot(hamiltonian.radial(system.params, r_bohr), hamiltonian.couplings, 1)
     return np.asarray(rotation.T @ in_basis @ rotation + np.diag(thresholds))
 
 

@@ -13,7 +13,7 @@ from jaxqdt.paper.comparison import FIGURE_DPI, Row, gauss
 from jaxqdt.plots.canvas import COLOURS, GUIDE, LABELS, new_figure, save
 from jaxqdt.plots.grid import Grid
 from jaxqdt.plots.lengths import draw_lengths
-from jaxqdt.propagation.settings import Settings
+from jaxqdt.solver.settings import Settings
 from jaxqdt.support.progress import counted
 
 # The closed channels that the paper keeps, and the two of the same M_F that it drops.
@@ -169,7 +169,7 @@ def _draw_against_field(cases: dict[str, tuple[Pair, float]], path: Path) -> Non
         top, middle, bottom = panels[column :: len(cases)]
         field = peak + np.linspace(-0.3, 0.3, 600)
         out = scatter(pair, field, _ENERGY_UK)
-        beta = (2 * pair.structure.mass * pair.params["C6"]) ** 0.25
+        beta = (2 * pair.hamiltonian.mass * pair.params["C6"]) ** 0.25
         top.plot(field, out.T2)
         top.set(title=f"{name}: peak at {peak:.2f} G", ylabel=LABELS["T2"], xlim=field[[0, -1]])
         middle.plot(field, out.sigma_el_cm2)

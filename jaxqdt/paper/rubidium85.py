@@ -4,7 +4,6 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxqdt.channels.examples import two_channel_rb85
 from jaxqdt.observables.resonances import resonances
 from jaxqdt.observables.scattering import scatter
 from jaxqdt.paper.comparison import FIGURE_DPI, Row, gauss
@@ -12,6 +11,7 @@ from jaxqdt.paper.interaction import coupling_ratio
 from jaxqdt.plots.canvas import LABELS, new_figure, save
 from jaxqdt.plots.grid import Grid
 from jaxqdt.plots.lengths import draw_lengths, mark_fields
+from jaxqdt.systems.examples import two_channel_rb85
 
 _RANGE_G = (140.0, 180.0)
 _OFF_RESONANCE_G = (157.0, 162.0)

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from jaxqdt.atoms.isotopes import Isotope, isotope, reduced_mass
+from jaxqdt.interpolation.axis import monotone_cubic
 from jaxqdt.potentials.curves import SPINS, Curves, Parameters, power_series
 from jaxqdt.support.arrays import Array, namespace
-from jaxqdt.support.interpolation import monotone_cubic
 from jaxqdt.support.units import ANGSTROM, INVERSE_CM
 
 _POWERS = (6, 8, 10, 26)

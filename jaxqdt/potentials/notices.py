@@ -36,12 +36,12 @@ def announce(potential: "Potential", lmax: int | None) -> None:
         )
 
 
-def warn_of_depth(structure: Any, depth_MHz: float) -> None:
+def warn_of_depth(hamiltonian: Any, depth_MHz: float) -> None:
     """For a search of levels down to this depth, in a structure of any kind."""
-    potential = getattr(structure, "potential", None)
+    potential = getattr(hamiltonian, "potential", None)
     if getattr(potential, "is_model", False) and depth_MHz > _MODEL_DEPTH_MHZ:
         _say(
-            f"{structure.potential.name} has stand-in wells, so its levels deeper than {_MODEL_DEPTH_MHZ / 1e3:g} GHz "
+            f"{potential.name} has stand-in wells, so its levels deeper than {_MODEL_DEPTH_MHZ / 1e3:g} GHz "
             "are not those of the real molecule. Give a spectroscopic potential file for them."
         )
 

@@ -18,7 +18,7 @@ def run(options: Namespace) -> None:
     status = np.where(
         np.arange(len(thresholds)) == pair.entrance, "entrance", np.where(thresholds <= energy, "open", "closed")
     )
-    a, b, l, ml = zip(*pair.structure.channels, strict=True)
+    a, b, l, ml = zip(*pair.hamiltonian.channels, strict=True)
     columns = {
         "index": np.arange(len(thresholds)),
         "state_a": np.array([str(state) for state in a]),

@@ -19,7 +19,7 @@ from jaxqdt.cli.options import check_paths, plot_labels, settings_from
 from jaxqdt.cli.output import output_format, say_what_was_used, write_list
 from jaxqdt.errors import BroadResonanceWarning, CalculationError, InputError
 from jaxqdt.files.formats import Columns
-from jaxqdt.propagation.settings import Settings
+from jaxqdt.solver.settings import Settings
 from jaxqdt.support.progress import stage
 
 _SAMPLED_FIELDS = 33
@@ -45,8 +45,8 @@ class Search:
         """The rows of all. In a survey, a failure is noted in `failures` and the rest is still returned."""
         if not is_survey(self.options):
             return _joined([self._rows(entrance, settings) for entrance in entrances])
-        from jaxqdt.planning.layout import sharing_kernels
-        from jaxqdt.running.batching import side_by_side
+        from jaxqdt._runtime.batching import side_by_side
+        from jaxqdt.solver.preparation import sharing_kernels
 
         def attempt(entrance: Entrance) -> Columns | None:
             _searched.states = states = f"{entrance.state_a} {entrance.state_b}: "

@@ -14,7 +14,7 @@ from jaxqdt.cli.options import check_paths, pair_from, plot_labels, settings_fro
 from jaxqdt.cli.output import output_format, say_what_was_used, write_list
 from jaxqdt.errors import InputError
 from jaxqdt.files.formats import Columns
-from jaxqdt.propagation.settings import Settings
+from jaxqdt.solver.settings import Settings
 
 
 def run(options: Namespace) -> None:

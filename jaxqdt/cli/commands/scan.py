@@ -15,7 +15,7 @@ from jaxqdt.cli.stored_scan import StoredScan, potential_to_resume
 from jaxqdt.errors import CalculationError, InputError
 from jaxqdt.files.checkpoints import Checkpoints
 from jaxqdt.files.formats import Columns
-from jaxqdt.propagation.settings import Settings
+from jaxqdt.solver.settings import Settings
 from jaxqdt.support.progress import counted, stage
 
 _LONG_TABLE = 10_000  # rows

@@ -1,0 +1,1 @@
+"""Running kernels on a device: batching, the store of compiled code, and the workarounds for XLA."""

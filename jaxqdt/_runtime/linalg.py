@@ -1,0 +1,116 @@
+"""Linear algebra on many small matrices at once.
+
+The elimination is written out for two reasons. The node count needs the signs of its pivots, and batched LAPACK calls
+can deadlock jaxlib 0.10 when a caller's program holds two of them. It goes row by row: eliminating whole panels is
+faster, but loses twice as many digits at a small pivot.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxqdt._runtime import devices
+from jaxqdt._runtime.small_product import small_product
+from jaxqdt.support.arrays import Array
+
+_CACHED_ELEMENTS = 6500  # of matrices that are worked on together
+_SMALL = 8  # up to this size, vectorising across matrices beats a library product
+
+
+class Inverse(NamedTuple):
+    matrix: Array
+    log_det: Array  # the sum of the pivots' logarithms: of their moduli if real, principal values if complex
+    sign_changes: Array  # negative pivots of a real matrix, plus row swaps
+
+
+def multiply(a: Array, b: Array) -> Array:
+    return (a[:, :, None] * b).sum(axis=1) if len(b) <= _SMALL else a @ b
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def invert(matrix: Array, pivoting: bool = False) -> Inverse:
+    """Gauss-Jordan elimination. Unpivoted, a real symmetric matrix has as many negative pivots as eigenvalues."""
+    index = jnp.arange(len(matrix))
+
+    def eliminate(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        work, used = state
+        column = work[:, k]
+        chosen = jnp.argmax(jnp.where(used, -1.0, abs(column.real) + abs(column.imag))) if pivoting else k
+        is_chosen = index == chosen
+        if pivoting and len(matrix) <= _SMALL:  # across many small matrices, a masked sum beats a gather
+            pivot, row = (column * is_chosen).sum(), (work * is_chosen[:, None]).sum(axis=0)
+        else:
+            pivot, row = column[chosen], work[chosen]
+        pivot = jnp.where(pivot == 0, 1e-100, pivot)
+        row = jnp.where(index == k, 1, row) / pivot
+        work = jnp.where(is_chosen[:, None], row, jnp.where(index == k, 0, work) - column[:, None] * row)
+        return (work, used | is_chosen if pivoting else used), (pivot, chosen)
+
+    unroll = devices.is_accelerator() and len(matrix) <= _SMALL
+    (work, _), (pivots, order) = jax.lax.scan(eliminate, (matrix, index < 0), index, unroll=unroll)
+    changes = jnp.zeros(())
+    if pivoting:
+        work = work[order][:, jnp.argsort(order)]
+        changes += ((order[:, None] > order) & (index[:, None] < index)).sum()
+    if jnp.iscomplexobj(matrix):
+        return Inverse(work, jnp.log(pivots).sum(), changes)
+    return Inverse(work, jnp.log(jnp.abs(pivots)).sum(), changes + (pivots < 0).sum())
+
+
+@invert.defjvp
+def _invert_jvp(pivoting: bool, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Inverse, Inverse]:
+    inverse = invert(primals[0], pivoting)
+    relative = multiply(inverse.matrix, tangents[0])
+    return inverse, Inverse(-multiply(relative, inverse.matrix), jnp.trace(relative), jnp.zeros(()))
+
+
+class Stack:
+    """One square matrix for each block of a grid. Small ones keep the block as their last axis."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self.blocks_last = size <= _SMALL
+        self.column_axis = 1 if self.blocks_last else 2
+        self.identity = self.constant(np.eye(size))
+
+    def constant(self, matrix: Array) -> Array:
+        return matrix[..., None] if self.blocks_last else matrix
+
+    def scalars(self, values: Array) -> Array:
+        """One number a block."""
+        return values if self.blocks_last else values[:, None, None]
+
+    def rows(self, values: Array) -> Array:
+        """One number for each (block, row)."""
+        return values.T[:, None] if self.blocks_last else values[:, :, None]
+
+    def combine(self, weights: Array, matrices: Array) -> Array:
+        """The sum over t of weights[block, t] * matrices[t]."""
+        if len(matrices) > 6:
+            return jnp.einsum("bt,tij->ijb" if self.blocks_last else "bt,tij->bij", weights, matrices)
+        return sum(self.scalars(weights[:, t]) * self.constant(matrices[t]) for t in range(len(matrices)))
+
+    def product(self, a: Array, b: Array) -> Array:
+        return small_product(a, b) if self.blocks_last else a @ b
+
+    def unit_solutions(self, blocks: int) -> tuple[Array, Array]:
+        """The values (I, 0) and slopes (0, I) from which a block's transfer matrix grows."""
+        ones = self.scalars(jnp.ones(blocks))
+        values, slopes = np.split(np.eye(2 * self.size), 2)
+        return ones * self.constant(values), ones * self.constant(slopes)
+
+    def in_groups(self, function: Callable[[Any], Any], steps: Any) -> Any:
+        """function(steps) for arrays (step, block, ...). A CPU takes as many blocks at a time as its cache holds."""
+        blocks = jax.tree.leaves(steps)[0].shape[1]
+        if self.blocks_last or devices.is_accelerator():
+            return function(steps)
+        group = max(n for n in (1, 2, 4, 8) if n == 1 or (blocks % n == 0 and n * self.size**2 <= _CACHED_ELEMENTS))
+        grouped = jax.tree.map(lambda leaf: leaf.reshape(len(leaf), -1, group, *leaf.shape[2:]).swapaxes(0, 1), steps)
+        return jax.tree.map(lambda leaf: leaf.reshape(blocks, *leaf.shape[2:]), jax.lax.map(function, grouped))
+
+    def blocks_first(self, matrices: Array) -> Array:
+        return jnp.moveaxis(matrices, -1, 0) if self.blocks_last else matrices

@@ -1,1 +1,0 @@
-"""Coupled-channel problems: alkali pairs and users' own models."""

@@ -1,0 +1,1 @@
+"""Chebyshev interpolation. It knows no physics."""

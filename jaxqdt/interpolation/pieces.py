@@ -1,0 +1,87 @@
+"""An axis cut into pieces, each with its own Chebyshev nodes.
+
+Where a channel opens, a response goes as powers of the fourth root of the distance from that branch point. Each piece
+takes this root of the distance from the nearest one as its coordinate, in which the response is smooth again.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxqdt.interpolation.axis import Axis
+from jaxqdt.support.arrays import Array, namespace
+
+_NEAR_BRANCH = 1e-2  # gauss, for thresholds that part as the square of the field
+_TINY = 1e-120  # keeps the root's derivative finite on a branch point
+
+
+def _root(distance: Array) -> Array:
+    xp = namespace(distance)
+    return xp.sqrt(xp.sqrt(xp.maximum(abs(distance), _TINY)))
+
+
+class Piece(NamedTuple):
+    """One piece, or with arrays a row of them in ascending order. The branch point lies outside or on an end."""
+
+    low: Array
+    high: Array
+    branch: Array
+
+    def to_unit(self, x: Array) -> Array:
+        """From -1 at the low end to 1 at the high end."""
+        start, end = _root(self.low - self.branch), _root(self.high - self.branch)
+        return (2 * _root(x - self.branch) - start - end) / namespace(start).where(start == end, 1.0, end - start)
+
+    def to_unit_complex(self, x: np.ndarray) -> np.ndarray:
+        """The same off the real axis."""
+        start, end = _root(self.low - self.branch), _root(self.high - self.branch)
+        side = np.sign(self.low + self.high - 2 * self.branch)
+        return (2 * (side * (x - self.branch)) ** 0.25 - start - end) / (end - start)
+
+    def from_unit(self, unit: Array) -> Array:
+        start, end = _root(self.low - self.branch), _root(self.high - self.branch)
+        side = namespace(start).sign(self.low + self.high - 2 * self.branch)
+        return self.branch + side * ((start * (1 - unit) + end * (1 + unit)) / 2) ** 4
+
+    def slope(self, unit: Array) -> Array:
+        """|dx / d unit|."""
+        start, end = _root(self.low - self.branch), _root(self.high - self.branch)
+        return 2 * abs(end - start) * abs((start * (1 - unit) + end * (1 + unit)) / 2) ** 3
+
+    @property
+    def meets_branch(self) -> bool:
+        """Whether a node may lie so near the branch point that rounding decides if the channel is open."""
+        distance = min(abs(self.low - self.branch), abs(self.high - self.branch))
+        return bool(distance < min(_NEAR_BRANCH, 10 * (self.high - self.low)))
+
+    def nodes(self, count: int) -> Float[np.ndarray, "node"]:
+        nodes = np.clip(self.from_unit(Axis(-1, 1, count).nodes), self.low, self.high)
+        nodes[[0, -1]] = self.low, self.high
+        return nodes
+
+
+def in_a_row(pieces: list[Piece], length: int) -> Piece:
+    """Arrays of this length, filled up with copies of the last piece."""
+    return Piece(*np.array(pieces + pieces[-1:] * (length - len(pieces)), float).T)
+
+
+def locate(row: Piece, x: Float[Array, "point"]) -> tuple[Int[Array, "point"], Float[Array, "point"]]:
+    """The piece of each point, and its position in it. A point outside is moved into the nearest piece."""
+    index = jnp.minimum(jnp.searchsorted(row.high, x, method="compare_all"), jnp.argmax(row.high))
+    unit = Piece(*(part[index] for part in row)).to_unit(x)
+    return index, unit + jax.lax.stop_gradient(jnp.where(holds(row, x), 0.0, -unit))
+
+
+def holds(row: Piece, x: Array) -> Bool[Array, "point"]:
+    return Axis(row.low[0], row.high[-1], 0).holds(x)
+
+
+def chebyshev_terms(unit: Array, count: int) -> list[Array]:
+    """T_0 to T_(count - 1)."""
+    terms = [jnp.ones_like(unit), unit]
+    while len(terms) < count:
+        terms.append(2 * unit * terms[-1] - terms[-2])
+    return terms[:count]

@@ -1,1 +1,0 @@
-"""From radial solutions to the R, K and S matrices."""

@@ -1,1 +1,0 @@
-"""Radial grids and the solutions on them."""

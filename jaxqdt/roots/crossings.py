@@ -1,0 +1,111 @@
+"""Avoided crossings: the fields at which two neighbouring levels come closest.
+
+For two levels the square of the splitting is a parabola in field, gap^2 + c (B - B0)^2. Its slope is a straight line,
+whose zero a few secant steps find, and the parabola gives the gap from points that are still well outside it.
+"""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxqdt.roots.level_lines import LevelLines
+from jaxqdt.roots.level_search import LevelSearch
+from jaxqdt.support.progress import stage
+
+_MOST_STEPS = 10
+_SETTLED = 1e-4  # of the square of the splitting, which the parabola may still take off
+_RESOLVED = 1e-3  # of the same: a gap whose square is less is not given
+_OPENS = np.sqrt(2)  # a minimum is a crossing if the splitting grows by this factor on one side of it at least
+_NARROWEST_G = 1e-5  # the slopes cannot be trusted in a narrower interval
+
+
+class Crossing(NamedTuple):
+    field: float
+    energy: float
+    gap: float  # NaN if it is too small to be resolved
+    lower: int
+    upper: int
+
+
+class _Split(NamedTuple):
+    field: float
+    middle: float
+    size: float
+    rise: float  # half the slope of its square
+
+
+def find_crossings(lines: LevelLines) -> list[Crossing]:
+    """Among lines that have been refined. The fields at which it looks are added to them."""
+    with stage("measuring the gaps"):
+        for _ in range(_MOST_STEPS):
+            unsettled = [_vertex(*ends).field for _, ends in _brackets(lines) if not _is_settled(*ends)]
+            before = len(lines.ladders)
+            if unsettled:
+                lines.add(np.array(unsettled))
+                _drop_unresolved(lines, unsettled)
+            if len(lines.ladders) == before:
+                break
+    found = []
+    for pair, ends in _brackets(lines):
+        vertex = _vertex(*ends)
+        found.append(Crossing(vertex.field, vertex.middle, _gap(lines.search, *ends), *pair))
+    return sorted(found)
+
+
+def _gap(search: LevelSearch, left: _Split, right: _Split) -> float:
+    """Midway between two levels the condition goes as the square of their splitting, as does the table's error."""
+    near = min(left, right, key=lambda split: split.size)
+    field = np.array([near.field])
+    kappa = np.sqrt([2 * search.solver.hamiltonian.mass * (search.rim - near.middle)])
+    correction = (
+        search.interpolation_error(field, kappa) / search.condition(field)(kappa, np.zeros(1, int))
+    ).real.item()
+    square = _vertex(left, right).size ** 2 + correction * near.size**2
+    return np.sqrt(square) if square > _RESOLVED * near.size**2 else np.nan
+
+
+def _brackets(lines: LevelLines) -> list[tuple[tuple[int, int], tuple[_Split, _Split]]]:
+    """The names of each pair of levels that has a crossing, and the pair at the fields on either side."""
+    names, splits = lines.names(), {}  # type: ignore[var-annotated]
+    for place, field in enumerate(lines.fields.tolist()):
+        energy, slope = lines.ladders[field][:2]
+        for i, pair in enumerate(pairwise(names[field].tolist())):
+            size = energy[i + 1] - energy[i]
+            split = _Split(field, energy[i] + size / 2, size, size * (slope[i + 1] - slope[i]))
+            splits.setdefault(pair, []).append((place, split))
+    brackets = []
+    for pair, entries in splits.items():
+        places, row = zip(*entries, strict=True)
+        for i, (left, right) in enumerate(pairwise(row)):
+            if places[i + 1] == places[i] + 1 and left.rise < 0 <= right.rise:
+                widest = max(_next_maximum(row[i::-1]), _next_maximum(row[i + 1 :]))
+                if not widest < _OPENS * _vertex(left, right).size:
+                    brackets.append((pair, (left, right)))
+    return brackets
+
+
+def _next_maximum(row: tuple[_Split, ...]) -> float:
+    return next((near.size for near, far in pairwise(row) if far.size < near.size), row[-1].size)
+
+
+def _vertex(left: _Split, right: _Split) -> _Split:
+    share = left.rise / (left.rise - right.rise)
+    field = left.field + share * (right.field - left.field)
+    near = min(left, right, key=lambda split: abs(split.field - field))
+    square = near.size**2 - near.rise * (near.field - field)
+    return _Split(field, left.middle + share * (right.middle - left.middle), np.sqrt(max(square, 0.0)), 0.0)
+
+
+def _is_settled(left: _Split, right: _Split) -> bool:
+    least = min(left.size, right.size) ** 2
+    return abs(least - _vertex(left, right).size ** 2) <= _SETTLED * least or right.field - left.field < _NARROWEST_G
+
+
+def _drop_unresolved(lines: LevelLines, added: list[float]) -> None:
+    """Two levels that all but coincide can be missed together, which shows as two fewer than on either side."""
+    fields = lines.fields.tolist()
+    counts = [len(lines.ladders[field].energy) for field in fields]
+    for i in range(1, len(fields) - 1):
+        if fields[i] in added and counts[i] <= min(counts[i - 1], counts[i + 1]) - 2:
+            del lines.ladders[fields[i]]

@@ -1,0 +1,78 @@
+"""What planning hands over of the resonances and levels that it has found. These hold plain numbers only."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxqdt.interpolation.axis import Axis
+from jaxqdt.roots.conditions import energy_below
+from jaxqdt.roots.poles import Poles
+from jaxqdt.roots.states import States, states_at
+from jaxqdt.roots.stencils import Stencils
+from jaxqdt.solver.grid.radial_grid import Domain
+from jaxqdt.solver.solver import Solver
+from jaxqdt.support.arrays import Array
+
+# These keep the inverse iteration for a level's wave, and its derivative, off the singularity.
+DETUNING_G = 1e-7  # for a resonance
+DETUNING = 1e-9  # for a bound level, as a share of its kappa
+STENCIL_KAPPA = 2e-3  # half the width of a level's stencil, over the range of the potential
+
+
+@dataclass(frozen=True, eq=False)
+class StateDomain:
+    domain: Domain
+    inner_axes: tuple[Axis, Axis] | None
+
+    def solver(self, matcher: Solver) -> Solver:
+        """For the matcher's parameters. The two have one grid inside r_m, and so share its table."""
+        solver = Solver(self.domain, matcher.system)
+        if self.domain.grid.sectors is not None:
+            solver.table = matcher.table
+        return solver
+
+    def for_moved(self) -> "StateDomain":
+        """For levels that may have left the range of the interpolation, or whose slopes across it are wanted."""
+        return StateDomain(self.domain, None)
+
+    def states(self, matcher: Solver, field: Array, energy: Array) -> States:
+        return states_at(self.solver(matcher), field, energy, self.inner_axes)
+
+
+class Zeros(NamedTuple):
+    """Those that lie too far from their poles for the expansion."""
+
+    pole: np.ndarray  # the index of each one's pole
+    field: np.ndarray  # NaN if it was not found
+    half_step: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class FoundResonances:
+    solver: Solver  # covers every stencil
+    energy: float
+    stencils: Stencils
+    poles: Poles
+    zeros: Zeros
+    state_domain: StateDomain
+    states: States
+    labels: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class FoundLevels:
+    """One entry for each level at each field, deepest first."""
+
+    solver: Solver
+    rows: np.ndarray  # the index of each level's field
+    stencils: Stencils
+    kappa: np.ndarray
+    state_domain: StateDomain
+    states: States
+    labels: tuple[str, ...]
+
+
+def level_energy(solver: Solver, energy: Array) -> Array:
+    """At threshold, a level behind a centrifugal barrier has a norm in the entrance too. Just below, it is counted."""
+    return energy + energy_below(solver, 0.0) * (solver.hamiltonian.l[solver.hamiltonian.entrance] > 0)

@@ -1,0 +1,153 @@
+"""Finding the levels below threshold at any fields of a range, from one interpolant or one table of the short range."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from jaxqdt.interpolation.pieces import Piece
+from jaxqdt.roots.conditions import along_kappa, energy_below
+from jaxqdt.roots.found import DETUNING, STENCIL_KAPPA, FoundLevels, StateDomain
+from jaxqdt.roots.labels import domain_for_states, level_labels
+from jaxqdt.roots.search import Root, Samples, Search, find_roots, stencils_for
+from jaxqdt.roots.searches import KAPPA_TOLERANCE, MOST_PROPAGATIONS, roots_in_kappa
+from jaxqdt.roots.stencils import Function, Stencils
+from jaxqdt.solver.grid.radial_grid import Range
+from jaxqdt.solver.preparation import solver_for
+from jaxqdt.solver.settings import Settings
+from jaxqdt.solver.solver import Solver
+from jaxqdt.solver.tabulation import tabulated
+from jaxqdt.sweeps.branch_points import gaps, lattice
+from jaxqdt.sweeps.interpolant import Series, fill
+from jaxqdt.sweeps.refinement import NODES, Span, make_interpolant
+from jaxqdt.systems.system import System
+
+INTERPOLANT_ERROR = 10.0  # times the accuracy; kappa is then good to the accuracy, over the range of the potential
+BROADEST = 0.1  # over the range of the potential: the imaginary part of kappa up to which a root is a level
+_INTERPOLANT_PAYS = (
+    20_000  # fields times channels squared; below this, counting the levels at each field is quick enough
+)
+
+
+def level_solver(system: System, settings: Settings, fields: Range, depth: float) -> Solver:
+    return tabulated(solver_for(system, settings, fields, (-depth, 0.0)), MOST_PROPAGATIONS)
+
+
+class Guesses(NamedTuple):
+    """Levels that are yet to be polished, deepest first at each field."""
+
+    rows: np.ndarray  # the index of each level's field
+    stencils: Stencils
+    kappa: np.ndarray
+
+
+class LevelSearch:
+    """Finds the levels at any fields within the range of those that it was made for."""
+
+    rim = 0.0  # the solver's zero of energy, above the threshold of the free atoms
+
+    def __init__(self, solver: Solver, depth: float, series: Series | None = None) -> None:
+        self.solver, self.depth, self.series = solver, depth, series
+
+    @classmethod
+    def at(cls, solver: Solver, fields: np.ndarray, depth: float) -> "LevelSearch":
+        return cls(solver, depth, _interpolant_of(solver, fields, depth))
+
+    @property
+    def window(self) -> Range:
+        """The energies that are searched, from the threshold of the free atoms."""
+        return -self.depth, 0.0
+
+    def guesses(self, fields: np.ndarray) -> Guesses | None:
+        solver, depth, scale = self.solver, self.depth, self.solver.radii.length_scale
+        if self.series is None:
+            roots = roots_in_kappa(solver, fields, depth)
+        else:
+            roots = interpolant_roots(self.series, solver, fields, (0.0, np.sqrt(2 * solver.hamiltonian.mass * depth)))
+        roots = [root for root in roots if abs(root.position.imag) <= BROADEST / scale]
+        return self._with_stencils(roots, fields, STENCIL_KAPPA / scale)
+
+    def _with_stencils(self, roots: list[Root], fields: np.ndarray, half_width: float) -> Guesses | None:
+        if not roots:
+            return None
+        roots = sorted(_without_echoes(self.solver, roots, fields), key=lambda root: (root.search, -root.position.real))
+        deepest = np.sqrt(2 * self.solver.hamiltonian.mass * (self.depth + self.rim))
+        return Guesses(np.array([root.search for root in roots]), *stencils_for(roots, half_width, (0.0, deepest)))
+
+    def condition(self, fields: np.ndarray) -> Function:
+        """The function of kappa that vanishes at a level, for roots that have these fields."""
+        if (series := self.series) is None:
+            return along_kappa(self.solver, fields)
+        return lambda kappa, owner: _denominator(series, fields[owner], kappa)[None]
+
+    def interpolation_error(self, fields: np.ndarray, kappa: np.ndarray) -> np.ndarray:
+        """What must be added to the condition at these points to make it exact."""
+        if self.series is None:
+            return np.zeros(len(fields))
+        exact = along_kappa(self.solver, fields)(kappa, np.arange(len(fields)))[0]
+        return exact - _denominator(self.series, fields, kappa)
+
+    def find(self, fields: np.ndarray, guesses: Guesses | None = None) -> FoundLevels | None:
+        if (guesses := guesses or self.guesses(fields)) is None:
+            return None
+        solver, (rows, stencils, guess) = self.solver, guesses
+        condition, error = self.condition(fields[rows]), self.interpolation_error(fields[rows], guess.real)
+        kappa = stencils.polish(lambda kappa, owner: condition(kappa, owner) + error[owner], guess).position
+        kappa = np.where(guess.imag == 0, kappa.real, kappa)
+
+        field, energy = fields[rows], energy_below(solver, kappa * (1 + DETUNING)).real
+        state_domain = self.state_domain(len(rows), (field.min(), field.max()), (energy.min(), energy.max()))
+        states = state_domain.states(solver, field, energy)
+        labels = self.labels(field, energy, states.norms)
+        return FoundLevels(solver, rows, stencils, kappa, state_domain, states, labels)
+
+    def state_domain(self, count: int, fields: Range, energies: Range) -> StateDomain:
+        return domain_for_states(self.solver, count, fields, energies)
+
+    def labels(self, field: np.ndarray, energy: np.ndarray, norms: np.ndarray) -> tuple[str, ...]:
+        return level_labels(self.solver, field, energy, norms)
+
+
+def _without_echoes(solver: Solver, roots: list[Root], fields: np.ndarray) -> list[Root]:
+    """A level just under a lower channel's threshold is seen from above it too, as a complex root with no decay."""
+    rows, kappa = np.array([root.search for root in roots]), np.array([root.position for root in roots])
+    suspects = np.flatnonzero(kappa.imag != 0)
+    if suspects.size:
+        suspects = suspects[solver.is_lossless(fields[rows[suspects]], energy_below(solver, kappa[suspects].real))]
+    is_real = kappa.imag == 0
+    echoes = {i for i in suspects if (abs(kappa[is_real & (rows == rows[i])] - kappa[i]) < 10 * roots[i].reach).any()}
+    return [root for i, root in enumerate(roots) if i not in echoes]
+
+
+def _interpolant_of(solver: Solver, fields: np.ndarray, depth: float) -> Series | None:
+    """Many fields of a large basis share one interpolant, if no channel lies below the entrance within the depth."""
+    span, thresholds = Span.of(fields), gaps(solver, fields)
+    pieces = len(lattice(solver.hamiltonian, span.range)) - 1
+    pays = len(fields) * solver.size**2 > _INTERPOLANT_PAYS and len(fields) > max(NODES[0] * (pieces - 1), NODES[0] / 2)
+    if not (pays and solver.settings.fast) or ((thresholds < -1e-17) & (thresholds > -depth)).any():
+        return None
+    doubt = INTERPOLANT_ERROR * solver.settings.accuracy
+    series = fill(solver, *make_interpolant(solver, Span(*span.range), Span(-depth, 0.0), doubt))
+    return series if (series.doubt <= doubt).all() else None
+
+
+def interpolant_roots(series: Series, solver: Solver, fields: np.ndarray, kappas: Range) -> list[Root]:
+    is_lossless = solver.is_lossless(fields, energy_below(solver, 0 * fields))
+    edges = list(series.scale.k_unit * np.sinh(np.unique(series.energies.low)[1:]))
+    searches = [Search(*kappas, [kappas[0], *edges, kappas[1]])] * len(fields)
+    return find_roots(
+        lambda i, kappa: Samples(_denominator(series, fields[i], kappa), is_lossless[i], None),
+        searches,
+        KAPPA_TOLERANCE / solver.radii.length_scale,
+    )
+
+
+def _denominator(series: Series, field: np.ndarray, kappa: np.ndarray) -> np.ndarray:
+    """Read from the interpolant on the host, point by point."""
+    cell, terms = [], []
+    for row, x, count in zip(
+        series[:2], (field, np.arcsinh(kappa / series.scale.k_unit)), series.coefficients.shape[2:4], strict=True
+    ):
+        cell.append(np.minimum(np.searchsorted(row.high, x), row.high.argmax()))
+        terms.append(chebyshev.chebvander(Piece(*(part[cell[-1]] for part in row)).to_unit(x), count - 1))
+    return np.einsum("pi,pij,pj->p", terms[0], series.coefficients[..., 1][tuple(cell)], terms[1])

@@ -1,0 +1,232 @@
+"""Newton's step towards a root, and the root's derivative in the whole potential, from one propagation.
+
+The log-derivative is carried from the wall to r_max and kept. A solution F of F'' = Q F + source then costs only
+products of matrices with vectors. The overlap h = source . F has a pole at each level, and
+
+    dh = sum over nodes of F dQ F, plus a term from the boundary at r_max.
+
+So the step to the level is h over the expectation value of dQ along the line searched, and the level's derivative in
+any parameter is the ratio of two expectation values. With an incoming wave for a source, the same holds for tan(delta).
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Complex, Float, Int
+
+from jaxqdt._runtime.linalg import Stack, invert, multiply
+from jaxqdt.solver.matching.mqdt import Outside
+from jaxqdt.solver.matching.rmatrix import Match, add_tail, reference_pair, row_size
+from jaxqdt.solver.propagation.equations import BLOCK, Channels, Point, Zone
+from jaxqdt.solver.propagation.green_on_nodes import off_diagonal_couplings
+from jaxqdt.solver.propagation.log_derivative import Chain, from_wall
+from jaxqdt.solver.propagation.numerov import Transfer, by_step, numerov_matrix
+from jaxqdt.solver.propagation.tail import Boundary, Lane, Tail, boundary, free_waves
+from jaxqdt.solver.propagation.wronskian import FASTEST_DECAY, diagonal_q, starting_pair
+from jaxqdt.support.arrays import Array
+
+# What is wanted of an open entrance: no sine wave, no cosine wave, or that Re tan(delta) vanishes.
+POLE, ZERO, TANGENT = 0, 1, 2
+_ITERATIONS = 3  # each shrinks the share of another level by the ratio of the two distances
+_NUDGE = 1e-5  # of kappa^2, for the boundary's slope
+
+
+class Job(NamedTuple):
+    """One point, with all that is needed to propagate it."""
+
+    whole: Outside  # from the wall to r_max
+    tail: Tail
+    channels: Channels
+    point: Point
+    direction: Point  # the derivative of the point along the line searched
+    goal: Int[Array, ""]
+
+
+class Gradient(NamedTuple):
+    """The derivative of a root in all that can depend on the parameters, or a change of those things."""
+
+    nodes: Float[Array, "node t"]
+    tail: Float[Array, "point t"]
+    point: Point
+
+
+class Step(NamedTuple):
+    step: Complex[Array, ""]  # to the root, which is complex if its level decays
+    gradient: Gradient  # of the real part of the root; for TANGENT, of Re tan(delta)
+    slope: Float[Array, ""]  # for TANGENT, that of Re tan(delta) along the line
+    tangent: Float[Array, ""]  # for TANGENT, Re tan(delta)
+    count: Float[Array, ""]  # of the levels below the point, if nothing decays
+    level: Float[Array, ""]  # the mean of the counts on the two sides of the root
+    resolved: Bool[Array, ""]
+
+
+class _Solution(NamedTuple):
+    values: Complex[Array, "block channel"]  # at the start of each block
+    slopes: Complex[Array, "block channel"]
+    at_edge: Complex[Array, "twice_channels"]  # the values at r_max, and the slopes less Y times them
+    overlap: Complex[Array, ""]
+
+
+def root_step(job: Job, *, coupled_tail: bool) -> Step:
+    whole, tail, channels, point, direction, goal = job
+    is_open, q = point.kappa2 <= 0, diagonal_q(whole.zone, channels, point)
+    transfer, kicks = _transfer(whole.zone, channels, point, q)
+    regular = from_wall(transfer)
+
+    nudge = _NUDGE * point.kappa2
+    nudged = point.kappa2 + np.array([[0], [-1], [1]]) * nudge
+    matches = jax.vmap(lambda kappa2: _match(job, regular, kappa2, coupled_tail))(nudged)
+    conditions = _conditions(jax.tree.map(lambda leaf: leaf[0], matches), is_open, channels.entrance, goal)
+
+    # A channel is empty where its decay is capped, and an exit has no norm, so neither is driven.
+    is_alive = q[:-2] < FASTEST_DECAY**2
+    metric = (is_alive * whole.zone.energy[:-2, None])[:-1:BLOCK] * direction.kappa2 * (~is_open | channels.entrance)
+    incoming = channels.entrance * (goal == TANGENT) / matches.size[0]
+    solution = _solve(regular, transfer, conditions, incoming, metric * (goal != TANGENT))
+    waves = _waves(kicks, solution)
+
+    (sines, _, _), (cosines, _, _) = coefficients = [(part * solution.at_edge).sum(axis=-1) for part in matches[:2]]
+    sine_changes, cosine_changes = (part[2] - part[1] for part in coefficients)
+    at_boundary = (cosines * sine_changes - sines * cosine_changes) / (2 * jnp.where(nudge == 0, 1.0, nudge))
+    beyond = _beyond(tail, channels, point, solution, sines * (goal != POLE), cosines)
+    change = _expectation(job, waves, is_alive[1:].T, beyond, at_boundary)
+    slope = sum((own * part).sum() for own, part in zip(change.point, direction, strict=True))
+
+    tangent, is_tangent = (cosines * channels.entrance).sum().real, goal == TANGENT
+    divisor = jnp.where(is_tangent | (slope == 0), 1.0, slope)
+    step = jnp.where(is_tangent, tangent / jnp.where(slope.real == 0, 1.0, slope.real), solution.overlap / divisor)
+    # This product is congruent to Y less the log-derivative that is wanted, so its negative pivots count levels.
+    on_values, on_slopes = jnp.split(conditions.real, 2, axis=1)
+    count = regular.nodes + invert(multiply(on_values, on_slopes.T)).sign_changes
+    return Step(
+        step=jnp.where(slope == 0, jnp.nan, step),
+        gradient=jax.tree.map(lambda part: -(part / divisor).real, change),
+        slope=-slope.real,
+        tangent=tangent,
+        count=count,
+        level=count - jnp.sign(solution.overlap.real) / 2,
+        resolved=q.min() > -((jnp.pi / BLOCK) ** 2),
+    )
+
+
+def _transfer(zone: Zone, channels: Channels, point: Point, q: Float[Array, "node channel"]) -> tuple[Transfer, Array]:
+    """Numerov's steps in the asymptotic channels, through all blocks side by side, and the kick of each step."""
+    stack, couplings = Stack(len(channels.l)), off_diagonal_couplings(channels, point)
+
+    def step(solutions: Transfer, node: tuple[tuple[Array, Array], tuple[Array, Array]]) -> tuple[Transfer, Array]:
+        full = (stack.combine(w, couplings) + stack.rows(d) * stack.identity for w, d in zip(*node, strict=True))
+        here, values = numerov_matrix(*full, stack.product, stack.identity), solutions[0] + solutions[1]  # type: ignore
+        return (values, solutions[1] + stack.product(here, values)), here
+
+    start = stack.unit_solutions(len(q) // BLOCK)
+    (values, slopes), kicks = jax.lax.scan(step, start, (by_step(zone.radial), by_step(q)))
+    return (stack.blocks_first(values), stack.blocks_first(slopes)), kicks
+
+
+def _match(job: Job, regular: Chain, kappa2: Float[Array, "channel"], coupled_tail: bool) -> Match:
+    """The matrices (channel, 2 channel) from `_Solution.at_edge` to F = s A + c B."""
+    channels, point, is_open = job.channels, job.point._replace(kappa2=kappa2), kappa2 <= 0
+    far = _far(job.tail, channels, point, coupled_tail)
+    last_nodes = Zone(*(part[-5:] for part in job.whole.zone))
+    pair = starting_pair(far, job.whole.edge, diagonal_q(last_nodes, channels, point), is_open)
+    (s, s_slope), (c, c_slope) = (part[..., None] for part in reference_pair(*pair, is_open))
+    unit = np.eye(len(kappa2))
+    values, slopes = np.hstack([unit, 0 * unit]), jnp.hstack([regular.log_derivative, unit])
+    size = jnp.where(channels.entrance & (job.goal == ZERO), row_size(*pair[::-1], is_open), row_size(*pair, is_open))
+    return add_tail(Match(c * slopes - c_slope * values, s_slope * values - s * slopes, size), far, channels.entrance)
+
+
+def _far(tail: Tail, channels: Channels, point: Point, coupled: bool) -> Boundary:
+    couplings, entrance = channels.asymptotic(point), channels.entrance.argmax()
+    own = Lane(point.kappa2, channels.l, jnp.diagonal(couplings, axis1=1, axis2=2).T)
+    incoming = Lane(point.kappa2[entrance], channels.l[entrance], (couplings[:, entrance] * ~channels.entrance).T)
+    return jax.vmap(boundary, (None, 0, Lane(None, None, 0) if coupled else None), -1)(
+        tail, own, incoming if coupled else None
+    )
+
+
+def _conditions(
+    matched: Match, is_open: Array, entrance: Array, goal: Array
+) -> Complex[Array, "channel twice_channels"]:
+    """What must vanish at r_max: growth in a closed channel, inflow in an exit, and A or B in the entrance."""
+    of_sine = jnp.where(is_open & entrance & (goal == ZERO), 0.0, 1.0)
+    of_cosine = jnp.where(is_open, jnp.where(entrance, 1 - of_sine, 1j), 1.0)
+    return (of_sine[:, None] * matched.a - of_cosine[:, None] * matched.b) / matched.size[:, None]
+
+
+def _solve(regular: Chain, transfer: Transfer, conditions: Array, incoming: Array, metric: Array) -> _Solution:
+    """Inverse iteration, with sources at the blocks' edges. Its metric singles out the root nearest along the line."""
+    blocks, size = metric.shape
+    inverse = invert(conditions[:, :size], True).matrix
+
+    def apply(matrix: Array, vector: Array) -> Array:
+        return (matrix * vector).sum(axis=-1)
+
+    def forward(drive: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
+        return apply(block[0].T, drive + block[1]), drive + block[1]
+
+    def backward(value: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
+        return (apply(block[0], value - block[1]),) * 2
+
+    def iterate(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
+        sources = (metric * state[0]).ravel()
+        largest = jax.lax.stop_gradient(sources[jnp.abs(sources).argmax()])
+        sources = (sources / jnp.where(largest == 0, 1.0, largest)).reshape(blocks, size)
+        drive, drives = jax.lax.scan(forward, jnp.zeros(size, complex), (regular.back_steps, sources))
+        last = apply(inverse, incoming - apply(conditions[:, size:], drive))
+        driven = apply(transfer[0][:, :, size:], drives[:, None])
+        _, values = jax.lax.scan(backward, last, (regular.back_steps, driven), reverse=True)
+        return (values, drives, jnp.concatenate([last, drive]), (sources * values).sum()), None
+
+    arbitrary = np.sin(np.arange(blocks * size) ** 2.0).reshape(blocks, size) + 0j
+    start = (arbitrary, arbitrary, np.zeros(2 * size, complex), np.complex128(0))
+    values, drives, at_edge, overlap = jax.lax.scan(iterate, start, length=_ITERATIONS)[0]
+    return _Solution(values, apply(regular.at_starts, values[:, None]) + drives, at_edge, overlap)
+
+
+def _waves(kicks: Array, solution: _Solution) -> Complex[Array, "channel node"]:
+    """The wavefunction itself, and not Numerov's variable, from the second node to r_max."""
+    size = solution.values.shape[1]
+    stack = Stack(size)
+
+    def step(state: tuple[Array, ...], here: Array) -> tuple[tuple[Array, ...], Array]:
+        u = state[0] + state[1]
+        kicked = stack.product(here, u)
+        return (u, state[1] + kicked), u + kicked / 12 - stack.product(here, kicked) / 160
+
+    start = tuple(jnp.stack([part.real, part.imag], axis=-1) for part in solution[:2])
+    _, waves = jax.lax.scan(step, tuple(jnp.moveaxis(x, 0, -1) for x in start) if stack.blocks_last else start, kicks)
+    real, imaginary = waves.transpose((2, 1, 3, 0) if stack.blocks_last else (3, 2, 1, 0)).reshape(2, size, -1)
+    return jax.lax.complex(real, imaginary)
+
+
+def _beyond(
+    tail: Tail, channels: Channels, point: Point, solution: _Solution, sines: Array, cosines: Array
+) -> Complex[Array, "channel point"]:
+    """The wave outside r_max. Exit waves oscillate there, and add nothing."""
+    s, c = free_waves(tail.r[1:], tail.r[0], point.kappa2[:, None], channels.l[:, None], len(tail.orders) - 1)
+    incoming = channels.entrance[:, None] * (s * sines[:, None] + c * cosines[:, None])
+    return jnp.where(point.kappa2[:, None] <= 0, incoming, c)
+
+
+def _expectation(job: Job, waves: Array, is_alive: Array, beyond: Array, at_boundary: Array) -> Gradient:
+    """The derivative of F Q F in each sample of the potential and in the point."""
+    zone, (terms, size, _) = job.whole.zone, job.channels.couplings.shape
+    nodes, is_open = waves.shape[1], job.point.kappa2[:, None] <= 0
+    beyond = jnp.where(is_open, beyond, beyond * waves[:, -1:] * jnp.sqrt(job.whole.edge.spacing))
+    everywhere = jnp.hstack([waves, beyond])
+    in_basis = _times(job.point.rotation, everywhere)
+    applied = _times(job.channels.couplings.reshape(-1, size), in_basis).reshape(terms, size, -1)
+    densities = (applied * in_basis).sum(axis=1).T
+    on_grid = densities[:nodes].at[-1].multiply(0.5)  # the tail takes over in the middle of the last node's cell
+    potential_on_waves = sum(
+        term[:, :nodes] * weight for term, weight in zip(applied, zone.radial[1:-2].T, strict=True)
+    )
+    in_point = Point(2 * potential_on_waves @ waves.T, (is_alive * waves**2) @ zone.energy[1:-2] + at_boundary)
+    return Gradient(jnp.pad(on_grid, ((1, 2), (0, 0))), jnp.pad(densities[nodes:], ((1, 0), (0, 0))), in_point)
+
+
+def _times(matrix: Float[Array, "i j"], vectors: Complex[Array, "j k"]) -> Complex[Array, "i k"]:
+    return jax.lax.complex(matrix @ vectors.real, matrix @ vectors.imag)

@@ -1,0 +1,1 @@
+"""The radii at which a Hamiltonian is sampled."""

@@ -1,0 +1,1 @@
+"""From the radial solutions to the R, K and S matrices."""

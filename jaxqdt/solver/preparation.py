@@ -1,0 +1,209 @@
+"""Choosing the grid and the channels that a range of fields and energies needs."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from functools import lru_cache
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from jaxqdt.errors import InputError
+from jaxqdt.solver.far_zone import EMPTY
+from jaxqdt.solver.grid.coupled_sectors import make_coupled_sectors
+from jaxqdt.solver.grid.decayed_channels import choose_dropped_channels
+from jaxqdt.solver.grid.nodes import make_nodes
+from jaxqdt.solver.grid.radial_grid import Domain, Grid, Radii, Range
+from jaxqdt.solver.grid.roughness import resolving_step
+from jaxqdt.solver.grid.scales import Envelope, Scales, scales
+from jaxqdt.solver.grid.sectors import make_sectors
+from jaxqdt.solver.propagation.dropping import DroppedChannels
+from jaxqdt.solver.propagation.tail import tail_quadrature
+from jaxqdt.solver.settings import Settings
+from jaxqdt.solver.solver import Solver
+from jaxqdt.support.tracing import at_once
+from jaxqdt.systems.system import Hamiltonian, System
+
+Values = tuple[tuple[str, float], ...]
+Purpose = Literal["matching", "integrals", "waves", "matrices"]
+_FINER_SECTORS = 3  # for integrals, since the cross-check knows a wave only at the edges of its sectors
+_SAMPLED_FIELDS = 33  # at which the thresholds are looked at
+_LEAST_K2 = 1e-9
+_SHARED_ORDERS = (0, 2, 4, 8, 20)  # bounds on l, so that partial waves share compiled code
+
+
+class Demand(NamedTuple):
+    envelope: Envelope
+    entrance_k2: float
+
+
+_companies: dict[Hamiltonian, tuple[Hamiltonian, ...]] = {}
+
+
+@contextmanager
+def sharing_kernels(systems: Iterable[System]) -> Iterator[None]:
+    """Within this block these systems, which must have one potential and mass, are each other's companions."""
+    company = tuple(dict.fromkeys(system.hamiltonian for system in systems))
+    _companies.update(dict.fromkeys(company, company))
+    try:
+        yield
+    finally:
+        for hamiltonian in company:
+            _companies.pop(hamiltonian, None)
+
+
+def solver_for(
+    system: System,
+    settings: Settings,
+    fields: Range,
+    energies: Range,
+    companions: tuple[Hamiltonian, ...] = (),
+    *,
+    purpose: Purpose = "matching",
+) -> Solver:
+    """Lay the system out for fields in gauss, and energies in hartree from the entrance threshold.
+
+    Args:
+        companions: Solvers that name each other's structures get one envelope and, by empty closed channels, one size.
+            They then share compiled kernels.
+        purpose: Integrals over a level take sectors wherever they can.
+            Waves and matrices need Numerov's grid out to r_max.
+    """
+    if system.batch_shape:
+        raise InputError("arrays of parameter values need `scatter` or a plan. Give one value for each parameter.")
+    hamiltonians = companions or _companies.get(system.hamiltonian, (system.hamiltonian,))
+    values = system.planning_values()
+    return Solver(
+        at_once(_domain, system.hamiltonian, hamiltonians, values, settings, fields, energies, purpose), system
+    )
+
+
+@lru_cache(maxsize=256)
+def _domain(
+    hamiltonian: Hamiltonian,
+    hamiltonians: tuple[Hamiltonian, ...],
+    values: Values,
+    settings: Settings,
+    fields: Range,
+    energies: Range,
+    purpose: Purpose,
+) -> Domain:
+    kappa2 = {each: _thresholds(each, values, fields) for each in (hamiltonian, *hamiltonians)}
+    lowest, highest = (2 * hamiltonian.mass * energy for energy in energies)
+    envelope = Envelope(
+        open_k2=_round_up(highest - min(part.min() for part in kappa2.values()), _LEAST_K2),
+        closed_k2=_round_up(max(part.max() for part in kappa2.values()) - lowest, _LEAST_K2),
+        field=float(np.copysign(_round_up(max(map(abs, fields)), 1.0), sum(fields))),
+    )
+    grid = _grid(hamiltonian, values, Demand(envelope, _round_up(highest, _LEAST_K2)), settings, purpose)
+
+    size = max(len(each.l) for each in kappa2)
+    return Domain(
+        grid,
+        settings,
+        fields,
+        energies,
+        (fields, energies),
+        hamiltonians,
+        dict(values),
+        size,
+        *_far_channels(grid, kappa2[hamiltonian], highest, hamiltonians),
+    )
+
+
+def _far_channels(
+    grid: Grid, kappa2: np.ndarray, entrance_k2: float, companions: tuple[Hamiltonian, ...]
+) -> tuple[np.ndarray, bool, DroppedChannels | None]:
+    """The channels that reach r_max, whether levels can be counted, and which channels are left behind on the way."""
+    # A threshold may dip between the sampled fields, and a Model's may move with its parameters.
+    least = kappa2.min(axis=0) - np.abs(np.diff(kappa2, axis=0)).max(axis=0) - entrance_k2
+    reaching = np.flatnonzero((least < (EMPTY / grid.radii.r_max) ** 2) | grid.hamiltonian.has_moving_thresholds)
+    dropping = (
+        choose_dropped_channels(grid.sectors, least) if len(companions) == 1 else None
+    )  # or none would share a kernel
+    return reaching, bool(grid.sectors is None or kappa2.min() > -_LEAST_K2), dropping
+
+
+def widened(solver: Solver, fields: Range, energies: Range | None = None) -> Solver:
+    """The solver itself if it covers these ranges. Otherwise its grid on wider ones, with its table if that does.
+
+    The grid has some room to spare, and a point that it does not resolve is flagged.
+    """
+    domain = solver.domain
+    fields, energies = (
+        (min(*own, *other), max(*own, *other))
+        for own, other in ((domain.fields, fields), (domain.energies, energies or ()))
+    )
+    if (fields, energies) == (domain.fields, domain.energies):
+        return solver
+    kappa2 = _thresholds(solver.hamiltonian, tuple(domain.values.items()), fields)
+    highest = 2 * solver.hamiltonian.mass * energies[1]
+    reaching, counts_levels, dropping = _far_channels(solver.grid, kappa2, highest, domain.companions)
+    axes = domain.table_axes
+    is_covered = axes and all(
+        axis.holds(np.array(ends)).all() for axis, ends in zip(axes, (fields, energies), strict=True)
+    )
+    wider = solver.with_domain(
+        fields=fields,
+        energies=energies,
+        reaching=reaching,
+        counts_levels=counts_levels,
+        dropping=dropping,
+        table_axes=axes if is_covered else None,
+    )
+    wider.table = solver.table if is_covered else None
+    return wider
+
+
+@lru_cache(maxsize=1024)
+def _thresholds(hamiltonian: Hamiltonian, values: Values, fields: Range) -> np.ndarray:
+    """kappa^2 at the entrance threshold, (field, channel)."""
+    return 2 * hamiltonian.mass * hamiltonian.asymptote(dict(values), np.linspace(*fields, _SAMPLED_FIELDS)).thresholds
+
+
+def _round_up(value: float, least: float) -> float:
+    """To a power of two, so that similar requests share a grid."""
+    return float(2 ** np.ceil(np.log2(max(value, least))))
+
+
+@lru_cache(maxsize=128)
+def _scales_and_step(
+    hamiltonian: Hamiltonian, values: Values, envelope: Envelope, settings: Settings
+) -> tuple[Scales, float]:
+    """A survey, and the phase of a step."""
+    found, step = scales(hamiltonian, values, envelope, settings), settings.phase_step
+    if not (hamiltonian.is_trusted or settings.step):
+        step = resolving_step(hamiltonian, dict(values), found, step, settings.accuracy)
+    return found, step
+
+
+@lru_cache(maxsize=128)
+def _grid(hamiltonian: Hamiltonian, values: Values, demand: Demand, settings: Settings, purpose: Purpose) -> Grid:
+    found, step = _scales_and_step(hamiltonian, values, demand.envelope, settings)
+    highest_wave, is_mqdt = int(hamiltonian.l.max()), settings.method == "mqdt"
+    green = is_mqdt and bool(found.coupled_outside if settings.green is None else settings.green)
+    matches_on_sectors = green and found.coupled_outside
+    if purpose == "integrals" and matches_on_sectors:
+        return _grid(hamiltonian, values, demand, settings, "matching")
+
+    sectors = None
+    if (purpose == "matching" and matches_on_sectors) or (purpose == "integrals" and is_mqdt):
+        sectors = make_sectors(hamiltonian, dict(values), found, *demand, settings.accuracy)
+    if is_mqdt:
+        nodes = make_nodes(found, hamiltonian.joins, highest_wave, step, ends_at_match=sectors is not None)
+    else:
+        step /= _FINER_SECTORS if purpose in ("integrals", "waves") else 1
+        nodes = make_coupled_sectors(found, hamiltonian.joins, highest_wave, step)  # type: ignore[assignment]
+
+    order = next((order for order in _SHARED_ORDERS if order >= highest_wave), highest_wave)
+    return Grid(
+        hamiltonian,
+        Radii(found.r_min, found.r_match, found.r_max, found.length_scale),
+        nodes,
+        sectors,
+        *tail_quadrature(found.r_max, order),
+        highest_order=order,
+        green=green,
+        is_coupled_outside=bool(found.coupled_outside),
+        wavenumber_at_match=float(np.interp(found.r_match, found.r, found.wavenumber)),
+        fastest_wavenumber=float(found.wavenumber.max()),
+    )

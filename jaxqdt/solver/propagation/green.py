@@ -1,0 +1,178 @@
+"""The Green's function beyond r_m for a weak coupling of long range, such as that of the spins.
+
+The zone is cut into a few dozen sectors, which grow with r. In each, F = u a + v b with the uncoupled solutions u and
+v, and the coupling V changes the constants by
+
+    a' = -v V F,    b' = u V F.
+
+These are summed over a few Gauss points, to all orders. At those points each wave is replaced by its closest polynomial
+(Filon's rule), so nothing follows the wavelength of an exit channel, and a state that can decay costs no more than the
+lowest one.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+from numpy.polynomial import legendre
+
+from jaxqdt._runtime.fusion import stored
+from jaxqdt._runtime.linalg import invert, multiply
+from jaxqdt.solver.propagation.constant_perturbation import GAUSS_POINTS, GAUSS_WEIGHTS, long_steps
+from jaxqdt.solver.propagation.equations import Channels, Point
+from jaxqdt.solver.propagation.log_derivative import Chain
+from jaxqdt.solver.propagation.numerov import Transfer
+from jaxqdt.solver.propagation.tail import exit_fade, wavenumber
+from jaxqdt.support.arrays import Array
+
+STEPS = 8  # of the uncoupled solutions in a sector
+COUPLING_POINTS = 8  # points of a sector at which the coupling acts
+# A closed channel that would decay by more e-folds than this across a sector is empty there, so its Q may be capped.
+FASTEST_DECAY = 3.0
+
+# Positions and weights, as fractions of a sector.
+SAMPLE_POSITIONS = (np.arange(STEPS)[:, None] + (1 + GAUSS_POINTS) / 2).ravel() / STEPS
+SAMPLE_WEIGHTS = np.tile(GAUSS_WEIGHTS, STEPS) / (2 * STEPS)
+COUPLING_POSITIONS, COUPLING_WEIGHTS = (part / 2 for part in legendre.leggauss(COUPLING_POINTS))
+COUPLING_POSITIONS = COUPLING_POSITIONS + 0.5
+
+
+def _cardinal(x: np.ndarray) -> Float[np.ndarray, "x kick"]:
+    """The polynomials that are one at one kick and zero at the others."""
+    vandermonde = [legendre.legvander(2 * positions - 1, COUPLING_POINTS - 1) for positions in (x, COUPLING_POSITIONS)]
+    return vandermonde[0] @ np.linalg.inv(vandermonde[1])
+
+
+def _projection() -> Float[np.ndarray, "kick sample"]:
+    """From a wave's samples, which stand for a parabola on each step, to its closest polynomial at the kicks."""
+    x, weights = legendre.leggauss(COUPLING_POINTS)
+    parabolas = legendre.legvander(x, 2) @ np.linalg.inv(legendre.legvander(GAUSS_POINTS, 2))
+    shares = [(_cardinal((step + (1 + x) / 2) / STEPS).T * weights) @ parabolas for step in range(STEPS)]
+    return np.hstack(shares) / (2 * STEPS * COUPLING_WEIGHTS[:, None])
+
+
+_TO_KICKS = _projection()
+# The Green's function has a kink at r = r'. The sum over kicks misses this much of its integral, in sectors squared.
+_MISSED = COUPLING_POSITIONS**2 / 2 - np.maximum(COUPLING_POSITIONS[:, None] - COUPLING_POSITIONS, 0) @ COUPLING_WEIGHTS
+
+
+class Sectors(NamedTuple):
+    width: Float[Array, "sector"]
+    r: Float[Array, "sample sector"]  # the Gauss points of the steps, and then the kicks
+    radial: Float[Array, "sample sector t"]  # 2 mu W there
+    mixing: Float[Array, "t mixing"]  # the combinations of the terms that couple channels out here
+    mixing_terms: Int[Array, "mixing"]  # the coupling matrix that goes with each
+    fade_from: Float[Array, ""]  # the radius beyond which exit waves are free
+
+
+class Uncoupled(NamedTuple):
+    """The solutions u and v of each channel, which start each sector as (1, 0) and (0, 1)."""
+
+    transfer: Float[Array, "2 2 sector channel"]  # (value or slope at its end, u or v)
+    at_coupling_points: Float[Array, "kick 2 sector channel"]  # faded where a wave has left or decayed
+    share: Float[Array, "sector channel"]  # of the kink's correction that passes through each channel
+
+
+def _softly_at_least_one(x: Array) -> Array:
+    """A sharp maximum would put kinks into the dependence on field."""
+    return jnp.sqrt(jnp.sqrt(jnp.sqrt(jnp.sqrt(1 + jnp.maximum(x, 0) ** 16))))
+
+
+def uncoupled_solutions(
+    sectors: Sectors, channels: Channels, point: Point, start: Float[Array, "2 2 channel"]
+) -> Uncoupled:
+    """In the first sector they begin as `start`, which takes over from Numerov's variables."""
+    r, width = sectors.r[..., None], sectors.width[:, None]
+    potential = sectors.radial @ jnp.diagonal(channels.asymptotic(point), axis1=1, axis2=2)
+    decay2 = (potential + point.kappa2 + channels.barrier / r**2) * width**2
+    decay2 = stored(decay2)
+    excess = stored(_softly_at_least_one(decay2 / FASTEST_DECAY**2))
+    q = stored(decay2 / excess / width**2)[:-COUPLING_POINTS].reshape(STEPS, 3, *decay2.shape[1:])
+    steps = long_steps(q.swapaxes(0, 1), width / STEPS)
+
+    def advance(pair: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
+        onward, samples = (matrix[:, 0, None] * pair[0] + matrix[:, 1, None] * pair[1] for matrix in step)
+        return onward, samples
+
+    is_first = np.arange(len(width))[:, None] == 0
+    unit = jnp.where(is_first, start[:, :, None], np.eye(2)[:, :, None, None])
+    transfer, samples = jax.lax.scan(advance, unit, tuple(jnp.moveaxis(part, 2, 0) for part in steps))
+    at_coupling_points = jnp.tensordot(_TO_KICKS, samples.reshape(3 * STEPS, *samples.shape[2:]), 1)
+
+    # A capped channel would answer too strongly, by the ratio of its true kappa^2 to the capped one.
+    k = jnp.where(point.kappa2 <= 0, wavenumber(point.kappa2), 0.0)
+    fade = exit_fade(k - (k * channels.entrance).sum(), r[-COUPLING_POINTS:] - sectors.fade_from)
+    fade /= jnp.sqrt(excess[-COUPLING_POINTS:])
+    share = (fade**2).mean(axis=0) / (1 + _MISSED.mean() * (k * width) ** 2)
+    return Uncoupled(transfer, at_coupling_points * fade[:, None], share)
+
+
+class Crossings(NamedTuple):
+    """What it takes to cross each sector. Each kick is a shear, so the Wronskian is kept exactly."""
+
+    transfer: Float[Array, "*sector 2 2 channel"]
+    waves: Float[Array, "*sector kick 2 channel"]
+    share: Float[Array, "*sector channel"]
+    strengths: Float[Array, "*sector kick mixing"]
+    first_order: Float[Array, "*sector kick term"]  # the mixing terms come first
+    second_order: Float[Array, "*sector kick mixing"]  # makes up for the Green's function's kink
+
+    def apply(self, couplings: Float[Array, "term channel channel"], constants: Transfer) -> tuple[Transfer, Array]:
+        """Carry the constants (a, b) across one sector. Also returns F at each kick."""
+        squares = [multiply(matrix * self.share, matrix) for matrix in couplings[: self.second_order.shape[-1]]]
+
+        def kick(constants: Transfer, here: tuple[Array, Array]) -> tuple[Transfer, Array]:
+            (a, b), (u, v) = constants, here[0][..., None]
+            terms = zip(here[1], [*couplings, *squares], strict=True)
+            wave = u * a + v * b
+            source = multiply(sum(weight * matrix for weight, matrix in terms), wave)
+            return (a - v * source, b + u * source), wave
+
+        return jax.lax.scan(kick, constants, (self.waves, jnp.hstack([self.first_order, self.second_order])))
+
+    def undo(self, couplings: Float[Array, "term channel channel"], at_end: Transfer) -> Transfer:
+        """The values and slopes at the start of one sector, from those at its end."""
+        (u, v), (u_slope, v_slope) = self.transfer[..., None]
+        constants = v_slope * at_end[0] - v * at_end[1], u * at_end[1] - u_slope * at_end[0]
+        backward = self._replace(
+            waves=self.waves[::-1], first_order=-self.first_order[::-1], second_order=-self.second_order[::-1]
+        )
+        return backward.apply(couplings, constants)[0]
+
+
+def crossings_of(
+    sectors: Sectors, channels: Channels, point: Point, uncoupled: Uncoupled
+) -> tuple[Crossings, Float[Array, "mixing channel channel"]]:
+    """Those of every sector, and the matrices that they all use."""
+    width, strengths = sectors.width[:, None, None], (sectors.radial[-COUPLING_POINTS:] @ sectors.mixing).swapaxes(0, 1)
+    first_order = strengths * COUPLING_WEIGHTS[:, None] * width
+    second_order = first_order * strengths * _MISSED[:, None] * width**2
+    couplings = channels.asymptotic(point)[sectors.mixing_terms] * (1 - np.eye(len(channels.l)))
+    transfer, waves = (jnp.moveaxis(part, 2, 0) for part in (uncoupled.transfer, uncoupled.at_coupling_points))
+    return Crossings(transfer, waves, uncoupled.share, strengths, first_order, second_order), couplings
+
+
+def cross_sectors(
+    y: Float[Array, "channel channel"], crossings: Crossings, couplings: Float[Array, "term channel channel"]
+) -> Chain:
+    """Carry the log-derivative Y across the sectors in turn. Only the parity of its node count is sure."""
+
+    def cross(y: Array, sector: Crossings) -> tuple[Array, tuple[Array, ...]]:
+        (a, b), _ = sector.apply(couplings, (jnp.eye(len(y)), y))
+        value, slope = (u[:, None] * a + v[:, None] * b for u, v in sector.transfer)
+        inverse = invert(value)
+        onward = multiply(slope, inverse.matrix)
+        return (onward + onward.T) / 2, (inverse.sign_changes, inverse.log_det, y, inverse.matrix)
+
+    y, (nodes, growth, at_starts, back_steps) = jax.lax.scan(cross, y, crossings)
+    return Chain(y, nodes.sum(), growth.sum(), at_starts, back_steps)
+
+
+def waves_at_coupling_points(
+    crossings: Crossings, couplings: Float[Array, "term channel channel"], values: Array, slopes: Array
+) -> Float[Array, "kick sector channel"]:
+    """Of one solution, from its values and slopes (sector, channel) at the starts."""
+    across = jax.vmap(lambda each, *start: each.apply(couplings, start)[1])
+    return across(crossings, values[..., None], slopes[..., None])[..., 0].swapaxes(0, 1)

@@ -1,0 +1,70 @@
+"""Numerov's kick for two curves that are weakly coupled, with no product of matrices at any step.
+
+In the basis of singlets and triplets Q = D + W, where D is diagonal and W holds the hyperfine, Zeeman and spin-spin
+terms. The kick is a function f(Q), and its series in W has the elements
+
+    f(Q)_ij = f(D_i) delta_ij + W_ij (f(D_i) - f(D_j)) / (D_i - D_j) + (W^2)_ij f''(D) / 2 + ...
+
+From the second order on, D is the mean of D_i and D_j. That is exact where the two curves agree, and where they part
+W is far smaller than Q. W is a sum of a few fixed matrices, so their products are formed once for all steps.
+"""
+
+from collections.abc import Callable
+from itertools import combinations_with_replacement
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxqdt._runtime.fusion import stored
+from jaxqdt.support.arrays import Array
+
+NUMEROV_SERIES = (1, 1 / 12, 1 / 360, 1 / 20160)  # of 2 cosh(sqrt Q) - 2, from Q to Q^4
+NUMEROV_SLOPE = 1 / 240
+
+Weights = Float[Array, "block term"]
+
+
+def expanded_numerov_matrix(
+    matrices: Float[Array, "t channel channel"], thresholds: Float[Array, "channel channel"]
+) -> Callable[[Weights, Weights], Float[Array, "block channel channel"]]:
+    """The kick as a function of the weights of (*matrices, thresholds) and of their slopes.
+
+    The first two matrices, of the curves, and the last two, of the barrier and the grid's curvature, are diagonal.
+    """
+    size, count = len(thresholds), len(matrices)
+    in_diagonal, in_weak = np.array([0, 1, count - 2, count - 1, count]), np.array([*range(2, count - 2), count])
+    mean = jnp.trace(thresholds) / size  # holds the energy, which need not be small
+    diagonals = [*(jnp.diagonal(matrices[t]) for t in in_diagonal[:-1]), mean]
+    weak = [*matrices[2:-2], thresholds - mean * np.eye(size)]
+
+    pairs = list(combinations_with_replacement(range(len(weak)), 2))
+    products = [weak[t] @ weak[u] for t, u in pairs]
+    products = [product if t == u else product + product.T for product, (t, u) in zip(products, pairs, strict=True)]
+    cube, fourth_power = products[-1] @ weak[-1], products[-1] @ products[-1]  # only the thresholds reach so far
+    _, second, third, fourth = NUMEROV_SERIES
+
+    def kick(weights: Weights, slopes: Weights) -> Array:
+        d, d_slope = (
+            stored(sum(each[:, t, None] * row for t, row in zip(in_diagonal, diagonals, strict=True)))
+            for each in (weights, slopes)
+        )
+        w, w_slope = (each.T[in_weak, :, None, None] for each in (weights, slopes))
+        left, right = d[:, :, None], d[:, None]
+        total, squares = left + right, left**2 + right**2
+
+        own = d + d**2 * (second + d * (third + d * fourth)) + NUMEROV_SLOPE * d_slope**2
+        linear = 1 + total * (second + fourth * squares) + third * (squares + left * right)
+        linear_slope = NUMEROV_SLOPE * (d_slope[:, :, None] + d_slope[:, None])
+        quadratic = second + 1.5 * total * (third + fourth * total)
+        return (
+            stored(own)[:, None] * np.eye(size)
+            + sum((w[t] * linear + w_slope[t] * linear_slope) * matrix for t, matrix in enumerate(weak))
+            + sum(
+                (w[t] * w[u] * quadratic + NUMEROV_SLOPE * w_slope[t] * w_slope[u]) * product
+                for (t, u), product in zip(pairs, products, strict=True)
+            )
+            + w[-1] ** 3 * ((third + 2 * fourth * total) * cube + fourth * w[-1] * fourth_power)
+        )
+
+    return kick

@@ -1,0 +1,195 @@
+"""Waves beyond r_max, where the potential is a first-order perturbation.
+
+An open channel has s -> sin(kr - l pi/2) / sqrt(k) and c -> cos(kr - l pi/2) / sqrt(k). In a closed channel c is the
+decaying wave, equal to one at r_max, and s is zero.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxqdt._runtime.fusion import stored
+from jaxqdt.support.arrays import Array
+
+SMALLEST_K = 1e-11
+_FADE_PHASE = 28.0  # radians; fading an oscillation out over so many changes its integral by 5e-5
+_EXIT_FADE_PHASE = 40.0  # the same for an exit wave, which gives 3e-7
+_NEAR_EDGE = np.array([0, 6, 8])  # points of the quadrature within a hundredth of r_max
+_LEAST_COUPLED_PHASE = 5e-5  # k r_max below which the entrance counts as at threshold
+
+
+class Tail(NamedTuple):
+    """A quadrature from r_max to infinity. Its first point is r_max, with the potential there as its weight."""
+
+    r: Array
+    radial: Array  # (point, t): 2 mu W times the weight
+    orders: Array  # 0 to at least the highest l; its length fixes the recurrences
+    weights: Array
+    fade_from: Array  # where the coupling to fast exit waves began to fade, or infinity if it did not
+
+
+class Boundary(NamedTuple):
+    """A channel's uncoupled solutions and their r-derivatives at r_max, and what is left to add beyond."""
+
+    s: Array  # (2,)
+    c: Array
+    phase: Array  # the multiple of c still to be added to s. Under a barrier the sum would hide their Wronskian.
+    entrance_integrals: Array  # (2, 2): of (s, c) of the entrance, W, and (s, c) of this channel
+
+
+class Lane(NamedTuple):
+    """One channel at one point. Out here channels are independent, so one compiled kernel serves every basis."""
+
+    kappa2: Array
+    l: Array
+    couplings: Array  # (t,): to itself, or if this is the entrance, to the other channel
+
+
+def tail_quadrature(r_max: float, highest_wave: int) -> tuple[np.ndarray, np.ndarray]:
+    """The trapezoidal rule in ln r, with doubly exponential ends."""
+    gap = 4.2 / (50 + 2 * highest_wave)
+    last = int(14.5 / gap)
+    t = np.arange(-11, last + 14)
+    soft = np.logaddexp(0, t / 4 - np.exp(-t / 4))
+    soft_slope = (1 + np.exp(-t / 4)) / 4 / (1 + np.exp(np.exp(-t / 4) - t / 4))
+    runaway = 0.2 * np.exp((t - last) / 3)
+    r = r_max * np.exp(4 * gap * soft + runaway)
+    return np.append(r_max, r), np.append(1.0, r * (4 * gap * soft_slope + runaway / 3))
+
+
+def wavenumber(kappa2: Array) -> Array:
+    return jnp.sqrt(jnp.maximum(jnp.abs(kappa2), SMALLEST_K**2))
+
+
+def exit_fade(beat: Array, distance: Array) -> Array:
+    """One, falling smoothly to zero once an exit wave has beaten many times against the entrance wave."""
+    return jnp.exp(-(jnp.clip(beat * jnp.maximum(distance, 0) / _EXIT_FADE_PHASE, 0, 3) ** 6))
+
+
+def _recur(lower: Array, upper: Array, x: Array, l: Array, highest: int, sign: float) -> Array:
+    """From orders -1 and 0 up to order l."""
+    result = upper
+    for order in range(highest):
+        lower, upper = upper, (2 * order + 1) / x * upper + sign * lower
+        result = jnp.where(l == order + 1, upper, result)
+    return result
+
+
+def riccati_bessel(l: Array, x: Array, highest: int) -> tuple[Array, Array]:
+    """x j_l(x) and -x y_l(x), each to full relative accuracy."""
+    sin, cos = stored(jnp.sin(x)), stored(jnp.cos(x))
+    irregular = _recur(-sin, cos, x, l, highest, -1.0)
+    if highest == 0:
+        return sin, irregular
+    # Under the barrier the recurrence for the regular function is unstable, and its series takes over.
+    under = x < l
+    small = jnp.where(under, x, 0.5)
+    series = jnp.ones_like(x)
+    for k in range(10 + highest + highest // 2, 0, -1):
+        series = 1 - series * small**2 * (1 / (2.0 * k * (2 * l + 2 * k + 1)))
+    for order in range(1, highest + 1):
+        series = series * jnp.where(order <= l, small / (2 * order + 1), 1.0)
+    return jnp.where(under, small * series, _recur(cos, sin, jnp.where(under, 1.0, x), l, highest, -1.0)), irregular
+
+
+def _decay_polynomial(x: Array, l: Array, highest: int) -> Array:
+    """exp(x) x k_l(x) over (1 + 1/x)^l, which keeps it from overflowing at small x."""
+    shrink = x / (1 + x)
+    lower = upper = result = jnp.ones_like(x)
+    for order in range(highest):
+        lower, upper = upper * shrink, (2 * order + 1) / (1 + x) * upper + lower * shrink
+        result = jnp.where(l == order + 1, upper, result)
+    return result
+
+
+def free_waves(r: Array, r_max: Array, kappa2: Array, l: Array, highest: int) -> tuple[Array, Array]:
+    """s and c. The arguments broadcast."""
+    k, is_open = wavenumber(kappa2), kappa2 <= 0
+    x = k * r
+    s, c = riccati_bessel(l, jnp.where(is_open, x, 1.0), highest)
+    decaying = jnp.exp(k * r_max - x)
+    if highest:
+        decaying *= _decay_polynomial(x, l, highest) / _decay_polynomial(k * r_max, l, highest)
+        decaying *= ((1 + 1 / x) / (1 + 1 / (k * r_max))) ** l
+    return jnp.where(is_open, s / jnp.sqrt(k), 0.0), jnp.where(is_open, c / jnp.sqrt(k), decaying)
+
+
+class _Waves(NamedTuple):
+    values: Array  # (s or c, point)
+    slopes: Array  # (s or c,) at r_max
+    k: Array  # zero if closed
+    l: Array
+
+
+def _at_edge(tail: Tail, weighted: Array) -> tuple[Array, Array, Array]:
+    """A function and its first two derivatives at r_max, from its weighted values on the quadrature."""
+    r, f = tail.r[_NEAR_EDGE], weighted[_NEAR_EDGE] / tail.weights[_NEAR_EDGE]
+    slopes = jnp.diff(f) / jnp.diff(r)
+    half_curvature = (slopes[1] - slopes[0]) / (r[2] - r[0])
+    return f[0], slopes[0] - half_curvature * (r[1] - r[0]), 2 * half_curvature
+
+
+def _integrals(tail: Tail, potential: Array, one: _Waves, other: _Waves) -> Array:
+    """The integrals (2, 2) of the potential times each product of two waves.
+
+    Whatever oscillates faster than the quadrature can follow is faded out smoothly. That changes its integral only
+    by a boundary term at r_max, which is put back.
+    """
+
+    def faded(beat: Array) -> Array:
+        return -jnp.expm1(-((jnp.clip(beat * tail.r - (one.l + other.l + 4), 0, 100) / _FADE_PHASE) ** 6))
+
+    def nonzero(divisor: Array, fade: Array) -> Array:
+        return jnp.where(fade[0] > 0, divisor, 1.0)
+
+    k_sum = one.k + other.k
+    all_of_it, sum_term = faded(jnp.abs(one.k - other.k)), faded(4 * one.k * other.k / (k_sum + SMALLEST_K))
+    kept = potential * (1 - all_of_it)
+    total = (one.values[:, None] * other.values * kept)[:, :, 1:].sum(axis=2)
+    wronskians = one.slopes[:, None] * other.values[:, 0] - one.values[:, None, 0] * other.slopes
+    total += potential[0] * all_of_it[0] * wronskians / nonzero(one.k**2 - other.k**2, all_of_it)
+
+    (s1, c1), (s2, c2) = one.values, other.values
+    cosine, sine, removed = (c1 * c2 - s1 * s2) / 2, (s1 * c2 + c1 * s2) / 2, kept * sum_term
+    beat = sum(
+        jnp.sqrt(nonzero(jnp.maximum(w.k**2 - w.l * (w.l + 1) / tail.r[0] ** 2, w.k**2 / 4), sum_term) + SMALLEST_K**2)
+        for w in (one, other)
+    )
+    value, slope, curvature = _at_edge(tail, removed)
+    # Three terms of integration by parts. With fewer, an exit wave's echo from r_max ripples through every result.
+    in_phase, out_of_phase = slope / beat**2, (value - curvature / beat**2) / beat
+    cosine, sine = (
+        removed[1:] @ cosine[1:] + in_phase * cosine[0] + out_of_phase * sine[0],
+        removed[1:] @ sine[1:] + in_phase * sine[0] - out_of_phase * cosine[0],
+    )
+    return total - jnp.array([[-cosine, sine], [sine, cosine]])
+
+
+def _waves(tail: Tail, lane: Lane) -> _Waves:
+    def at(r: Array) -> Array:
+        return jnp.stack(free_waves(r, tail.r[0], lane.kappa2, lane.l, len(tail.orders) - 1))
+
+    values, slopes = stored(at(tail.r)), jax.jvp(at, (tail.r[0],), (1.0,))[1]
+    return _Waves(values, slopes, jnp.where(lane.kappa2 <= 0, wavenumber(lane.kappa2), 0.0), lane.l)
+
+
+def boundary(tail: Tail, lane: Lane, entrance: Lane | None) -> Boundary:
+    own, is_open = _waves(tail, lane), lane.kappa2 <= 0
+    (ss, sc), (_, cc) = _integrals(tail, tail.radial @ lane.couplings, own, own)
+
+    # Shears, in the order in which an incoming wave meets them, keep the Wronskian exactly one.
+    sine, cosine = jnp.stack([own.values[:, 0], own.slopes], axis=1)
+    cosine = jnp.exp(sc) * (cosine - cc * jnp.where(is_open, sine, np.array([0.0, 1.0])))
+
+    between = jnp.zeros((2, 2))
+    if entrance is not None:
+        incoming = _waves(tail, entrance)
+        # At threshold this coupling has no first-order effect, and its size against the waves would cost every digit.
+        counts = is_open & (incoming.k * tail.r[0] > _LEAST_COUPLED_PHASE)
+        fade = exit_fade(own.k - incoming.k, tail.r - tail.fade_from)
+        between = _integrals(tail, counts * fade * (tail.radial @ entrance.couplings), incoming, own)
+        # So would the phase of a higher wave there, which multiplies its huge irregular part.
+        ss = jnp.where(is_open & (own.l > incoming.l) & (own.k * tail.r[0] <= _LEAST_COUPLED_PHASE), 0.0, ss)
+    return Boundary(jnp.exp(-sc) * sine, cosine, ss, between)

@@ -1,0 +1,53 @@
+"""The cross-check's propagator: extrapolated Stoermer-Verlet steps in r itself, in sectors that end on the joins."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxqdt._runtime.linalg import Stack
+from jaxqdt.solver.propagation.equations import Channels, Point
+from jaxqdt.solver.propagation.numerov import Transfer
+from jaxqdt.support.arrays import Array
+
+_SUBSTEPS = range(1, 7)  # six sweeps of a sector extrapolate to twelfth order
+_FASTEST_DECAY = 3.0  # across a sector; a channel that decays faster is empty there
+
+
+def _schedule() -> np.ndarray:
+    """For each visit to a point of a sector: its position, kick, drift, and the weight of a sweep that ends there."""
+    rows = []
+    for n in _SUBSTEPS:
+        weight = np.prod([n**2 / (n**2 - m**2) for m in _SUBSTEPS if m != n])
+        rows += [(i / n, (1 if 0 < i < n else 0.5) / n, (i < n) / n, (i == n) * weight) for i in range(n + 1)]
+    return np.array(rows).T
+
+
+VISITS, _KICK, _DRIFT, _WEIGHT = _schedule()
+
+
+class CoupledSectors(NamedTuple):
+    width: Array
+    r: Array  # (visit, sector)
+    radial: Array  # (visit, sector, t): 2 mu W
+
+
+def coupled_transfer(sectors: CoupledSectors, channels: Channels, point: Point) -> Transfer:
+    stack = Stack(len(channels.l))
+    couplings = channels.asymptotic(point)
+    kappa2 = jnp.minimum(point.kappa2, (_FASTEST_DECAY / sectors.width[:, None]) ** 2)
+    width = stack.scalars(sectors.width)
+    start = stack.unit_solutions(len(sectors.width))
+
+    def visit(state: tuple[Array, ...], stop: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:
+        value, slope, value_sum, slope_sum = state
+        r, radial, kick, drift, weight = stop
+        q = stack.combine(radial, couplings) + stack.rows(kappa2 + channels.barrier / r[:, None] ** 2) * stack.identity
+        slope = slope + kick * width * stack.product(q, value)
+        onward = jnp.where(drift == 0, start[0], value + drift * width * slope), jnp.where(drift == 0, start[1], slope)
+        return (*onward, value_sum + weight * value, slope_sum + weight * slope), None
+
+    stops = (sectors.r, sectors.radial, _KICK, _DRIFT, _WEIGHT)
+    (_, _, values, slopes), _ = jax.lax.scan(visit, (*start, 0 * start[0], 0 * start[1]), stops)
+    return stack.blocks_first(values), stack.blocks_first(slopes)

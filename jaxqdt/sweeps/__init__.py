@@ -1,0 +1,1 @@
+"""Many fields and energies from few propagations."""

@@ -1,0 +1,92 @@
+"""A response by components, and the scattering probabilities that follow from them."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Complex, Float
+
+from jaxqdt.solver.solver import Solver
+from jaxqdt.support.arrays import Array, constant, fused, namespace, squared_modulus
+from jaxqdt.support.flagging import blanked
+
+
+class Parts(NamedTuple):
+    """The entrance amplitude, the denominator, the same two without the Green's function if it is on, and the exits."""
+
+    values: Complex[Array, "component *points"]
+    resolved: Bool[Array, "*points"]
+
+
+class Probabilities(NamedTuple):
+    """The arrays of a `Scattering`."""
+
+    tan_delta: Complex[Array, "*points"]
+    loss: Float[Array, "*points"]
+    wave_change: Float[Array, "*points"]
+    green_shift: Float[Array, "*points"]
+    ok: Bool[Array, "*points"]
+
+    def served(self, ok: Bool[Array, "*points"]) -> "Probabilities":
+        """With NaN at the points that are not ok."""
+        tan_delta, loss, wave_change, shift = (blanked(array, ok) for array in self[:-1])
+        return Probabilities(tan_delta, loss, wave_change, shift, ok)
+
+
+def evaluate(
+    solver: Solver,
+    field: Float[Array, "point"],
+    energy: Float[Array, "point"],
+    exits: np.ndarray,
+    at_branch: Array = False,
+) -> Parts:
+    """A point is not resolved if flux leaves it by a channel that is not among the exits.
+
+    Points `at_branch` keep the exits' phases, which makes them continuous where a channel opens.
+    """
+    response = solver.respond(field, energy)
+    rows = [response.amplitudes[None, :, solver.hamiltonian.entrance], response.denominator[None]]
+    rows += [response.uncorrected.T] * solver.grid.green + [response.amplitudes[:, exits].T]
+    is_listed = solver.channels.entrance | np.isin(np.arange(solver.size), exits)
+    is_complete = ((response.amplitudes == 0) | is_listed).all(axis=1)
+    xp = namespace(response)
+    return Parts(
+        xp.concatenate(rows) * xp.where(at_branch, response.exit_phase, 1),
+        response.resolved & is_complete & solver.grid_fits,
+    )
+
+
+def threshold_powers(solver: Solver, exits: np.ndarray) -> Float[np.ndarray, "component"]:
+    """The power of k that each component follows at low energy."""
+    l = solver.hamiltonian.l[solver.hamiltonian.entrance]
+    elastic = [1.0 if solver.hamiltonian.spin_spin else min(2 * l + 1, 4), 0]
+    return np.array(elastic * (1 + solver.grid.green) + [l + 0.5] * len(exits), float)
+
+
+def is_elastic(solver: Solver, exits: np.ndarray) -> Bool[np.ndarray, "exit"]:
+    """Which exits are other partial waves of the entrance state."""
+    return solver.hamiltonian.internal_state[exits] == solver.hamiltonian.internal_state[solver.hamiltonian.entrance]
+
+
+@fused()
+def probabilities(parts: Parts, elastic: Bool[Array, "exit"]) -> Probabilities:
+    xp, first_exit = namespace(parts), len(parts.values) - len(elastic)
+    amplitude, denominator = parts.values[:2]
+    weight = 1 / squared_modulus(denominator)
+    outflow = squared_modulus(parts.values[first_exit:])
+    elastic = elastic.reshape(-1, *[1] * weight.ndim)
+    loss, wave_change = ((outflow * kind).sum(axis=0) * weight for kind in (~elastic, elastic))
+
+    # The optical theorem gives the imaginary part, which so keeps its sign and its relative accuracy.
+    real = (amplitude.real * denominator.real + amplitude.imag * denominator.imag) * weight
+    tan_delta = real + 1j * (loss + wave_change)
+    flux = 4 / (real**2 + (1 + loss + wave_change) ** 2)
+    shift = xp.zeros(real.shape)
+    if first_exit > 2:
+        bare, full = constant((parts.values[2] / parts.values[3], tan_delta))
+        shift = xp.sqrt(squared_modulus(bare - full) / squared_modulus(full))
+    ok = parts.resolved & xp.isfinite(real) & xp.isfinite(flux)
+    return Probabilities(tan_delta, loss * flux, wave_change * flux, shift, ok).served(ok)
+
+
+def transition_probability(tan_delta: Array) -> Array:
+    return 4 * squared_modulus(tan_delta) / squared_modulus(1 - 1j * tan_delta)

@@ -1,0 +1,141 @@
+"""Reading an interpolant on a grid of fields and energies, with its error and the probabilities."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Complex, Float
+from numpy.polynomial import chebyshev
+
+from jaxqdt._runtime import devices
+from jaxqdt._runtime.batching import launch, power_of_two, sharded
+from jaxqdt.interpolation.pieces import chebyshev_terms, holds, locate
+from jaxqdt.support.arrays import Array, constant, squared_modulus
+from jaxqdt.sweeps.interpolant import EXIT_LENIENCE, Series
+from jaxqdt.sweeps.probabilities import Parts, Probabilities, probabilities
+
+CONVERGED = 1e-2  # times the accuracy: a cell with less doubt serves every point, however near a pole or a zero
+_CPU_VALUES = 1 << 16  # interpolated at once, which stay in a core's cache
+_BYTES_A_VALUE = 256  # at the kernel's peak, with room to spare
+_FIELDS_A_LAUNCH = (1 << 10, 1 << 16)  # for a short sweep and a long one
+_ENERGIES_A_LAUNCH = (1 << 6, 1 << 12)  # the least and the most
+_POINTS_A_LAUNCH = 1 << 18
+
+
+def read(series: Series, field: Array, energy: Array, accuracy: float, *, strict: bool) -> Probabilities:
+    """One program for the whole grid, whose results stay on the device."""
+    memory = devices.accelerator_bytes()
+    values_at_once = _CPU_VALUES if memory is None else power_of_two(memory // _BYTES_A_VALUE // 2)
+    return launch(read_grid, series, field, energy, np.float64(accuracy), strict=strict, at_once=values_at_once)
+
+
+def read_in_slabs(series: Series, field: Array, energy: Array, accuracy: float) -> Probabilities:
+    """The same on the host, in slabs of a few shapes, so that another number of points compiles nothing."""
+    columns = int(np.clip(power_of_two(len(energy)), *_ENERGIES_A_LAUNCH)) if len(energy) > 1 else 1
+    rows = min(_FIELDS_A_LAUNCH[len(field) > 8 * _FIELDS_A_LAUNCH[0]], _POINTS_A_LAUNCH // columns)
+    rows, series = rows if len(field) > 1 else 1, jax.device_put(series)
+    whole = Probabilities(*(np.empty((len(field), len(energy)), kind) for kind in (complex, float, float, float, bool)))
+
+    def store(first_row: int, first_column: int, slab: Probabilities) -> None:
+        for array, part in zip(whole, slab, strict=True):
+            target = array[first_row : first_row + rows, first_column : first_column + columns]
+            target[...] = np.asarray(part)[: target.shape[0], : target.shape[1]]
+
+    waiting = []  # the device works on one slab while the last one is copied
+    for i in range(0, len(field), rows):
+        for j in range(0, len(energy), columns):
+            padded = np.resize(field[i : i + rows], rows), np.resize(energy[j : j + columns], columns)
+            waiting.append((i, j, read(series, *padded, accuracy, strict=True)))
+            if len(waiting) > 1:
+                store(*waiting.pop(0))
+    store(*waiting.pop())
+    return whole
+
+
+def read_grid(
+    series: Series,
+    field: Float[Array, "field"],
+    energy: Float[Array, "energy"],
+    accuracy: Float[Array, ""],
+    *,
+    strict: bool,
+    at_once: int,
+) -> Probabilities:
+    """Arrays shaped (field, energy). If `strict`, a point is ok only by its own error estimate."""
+    coordinate = series.scale.coordinate(energy)
+    strip, weights = energy_weights(series, coordinate)
+    law = (series.scale.wavenumber(energy) * series.length_scale) ** series.powers[:, None]
+    in_range = holds(series.energies, coordinate) & (energy >= 0)
+
+    # Whichever order makes the smaller table comes first.
+    table = by_field_term(series)
+    is_summed = len(energy) <= len(weights)
+    if is_summed:
+        table = table @ weights * law
+    errors, doubt = series.errors[:, strip].swapaxes(1, 2) * constant(law), series.doubt[:, strip]
+
+    def read_rows(field: Float[Array, "row"]) -> Probabilities:
+        piece, values = sum_over_field(series, table, field)
+        if not is_summed:
+            values = (values.real @ weights + 1j * (values.imag @ weights)) * law
+        values = values.swapaxes(0, 1)
+        ok = _is_accurate(constant(values), errors[piece].swapaxes(0, 1), accuracy, len(series.is_elastic))
+        if not strict:
+            ok |= doubt[piece] <= CONVERGED * accuracy
+        return probabilities(Parts(values, ok & in_range & holds(series.fields, field)[:, None]), series.is_elastic)
+
+    return _map_rows(read_rows, field, max(1, at_once // (4 * max(law.size, table[0, 0, 0].size))))
+
+
+def energy_weights(series: Series, coordinate: Float[Array, "energy"]) -> tuple[Array, Float[Array, "term energy"]]:
+    """Each energy's strip, and its weight on every energy term of every strip."""
+    _, strips, _, terms, _ = series.coefficients.shape
+    strip, unit = locate(series.energies, coordinate)
+    weights = (strip == np.arange(strips)[:, None, None]) * jnp.stack(chebyshev_terms(unit, terms))
+    return strip, weights.reshape(strips * terms, -1)
+
+
+def by_field_term(series: Series) -> Float[Array, "piece power 2 component term"]:
+    """The real and imaginary parts in powers of the field's coordinate. A series that has converged loses no digits."""
+    pieces, _, terms, _, components = series.coefficients.shape
+    to_powers = np.array([np.pad(chebyshev.cheb2poly(row), (0, terms - 1 - n)) for n, row in enumerate(np.eye(terms))])
+    parts = jnp.stack([series.coefficients.real, series.coefficients.imag])
+    return jnp.einsum("zpsnec,nk->pkzcse", parts, to_powers).reshape(pieces, terms, 2, components, -1)
+
+
+def sum_over_field(
+    series: Series, table: Float[Array, "piece power 2 component column"], field: Float[Array, "row"]
+) -> tuple[Array, Complex[Array, "row component column"]]:
+    """Each field's piece, and its values by Horner's rule, which compiles to a single loop as Clenshaw's does not."""
+    piece, unit = locate(series.fields, field)
+
+    def add_powers(summed: Array, rows: Array) -> tuple[Array, None]:
+        for row in rows[::-1]:
+            summed = summed * unit[:, None, None, None] + row.at[piece].get(mode="promise_in_bounds")
+        return summed, None
+
+    # A loop of two passes keeps XLA from working the whole sum out anew for each of its uses.
+    powers = jnp.pad(table.swapaxes(0, 1), [(0, table.shape[1] % 2)] + [(0, 0)] * 4)
+    halves = powers.reshape(2, -1, *powers.shape[1:])
+    summed, _ = jax.lax.scan(add_powers, jnp.zeros((len(field), *table.shape[2:])), halves, reverse=True)
+    return piece, jax.lax.complex(summed[:, 0], summed[:, 1])
+
+
+def _is_accurate(values: Array, errors: Array, accuracy: Array, exits: int) -> Bool[Array, "row energy"]:
+    amplitude, denominator = jnp.sqrt(squared_modulus(values[:2]))
+    ok = errors[0] * denominator + errors[1] * amplitude <= accuracy * amplitude * denominator
+    if exits:
+        outflow = jnp.sqrt(squared_modulus(values[-exits:]).max(axis=0))
+        ok &= errors[-exits:].max(axis=0) <= accuracy * (EXIT_LENIENCE * outflow + jnp.sqrt(amplitude * denominator))
+    return ok
+
+
+def _map_rows(function: Callable[[Array], Probabilities], field: Array, most_rows: int) -> Probabilities:
+    """A slab of fields at a time, shared out over the devices."""
+    copies = jax.local_device_count()
+    slabs = -(-len(field) // (most_rows * copies))
+    rows = -(-len(field) // (slabs * copies)) * copies
+    padded = jnp.pad(field, (0, slabs * rows - len(field)), mode="edge").reshape(slabs, rows)
+    stacked = jax.lax.map(jax.checkpoint(lambda slab: function(sharded(slab))), padded)
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[: len(field)], stacked)

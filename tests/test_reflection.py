@@ -1,0 +1,89 @@
+"""The table of the outer zone's mirror, against MOLSCAT and against matching every point on its own."""
+
+import numpy as np
+import pytest
+from cases import DIRECT, column, rb85, reference_rows
+
+import jaxqdt as qdt
+from jaxqdt.solver.preparation import solver_for
+from jaxqdt.solver.tabulation import tabulated
+from jaxqdt.support.units import MICROKELVIN
+from jaxqdt.sweeps import reflection_table
+from jaxqdt.sweeps.branch_points import opening_fields
+from jaxqdt.sweeps.reflection_solver import ReflectionSolver, with_reflection_table
+
+ENERGY = 1e-3 * MICROKELVIN
+
+
+def solver_of(pair, fields, energy=ENERGY):
+    return tabulated(solver_for(pair, qdt.Settings(), fields, (energy, energy)), 200)
+
+
+def amplitudes(solver, field):
+    """tan(delta), the size of each exit's wave, and tan(delta) without the Green's function."""
+    response = solver.respond(field, np.full(len(field), solver.domain.energies[0]))
+    assert response.resolved.all()
+    waves = response.amplitudes / response.denominator[:, None]
+    return waves[:, solver.hamiltonian.entrance], abs(waves), np.divide(*response.uncorrected.T)
+
+
+def assert_same(found, expected, tolerance):
+    np.testing.assert_allclose(found[0], expected[0], rtol=tolerance)
+    np.testing.assert_allclose(found[1], expected[1], rtol=0, atol=tolerance * np.sqrt(abs(expected[0]).max()))
+    np.testing.assert_allclose(found[2], expected[2], rtol=tolerance)
+
+
+@pytest.fixture(scope="module")
+def decaying():
+    return solver_of(rb85(lmax=2), (1.0, 1000.0))
+
+
+def test_a_mirror_of_its_own_gives_each_point_the_answer_of_the_plain_match(decaying):
+    field, solver = np.array([1.0, 155.0, 700.0, 1000.0]), decaying.with_domain(table_axes=None)
+    assert_same(amplitudes(ReflectionSolver(solver, "sweep", None), field), amplitudes(solver, field), 1e-9)
+
+
+def test_a_table_serves_many_fields_from_few_nodes(decaying):
+    field, quick = np.linspace(1, 1000, 700), with_reflection_table(decaying, "sweep")
+    found = amplitudes(quick, field)
+    assert 0 < sum(map(len, quick.reflections.pieces)) < len(field) / 5
+    assert_same([part[::100] for part in found], amplitudes(decaying, field[::100]), 1e-6)
+
+
+def test_a_table_that_cannot_converge_costs_little_and_serves_nothing(decaying, monkeypatch):
+    monkeypatch.setattr(reflection_table, "_MISS", 0.0)
+    field, quick = np.linspace(100, 400, 12), with_reflection_table(decaying, "sweep")
+    assert_same(amplitudes(quick, field), amplitudes(decaying, field), 1e-6)
+    assert sum(map(len, quick.reflections.pieces)) <= 3 * len(field)
+
+
+def test_a_dense_sweep_meets_the_rows_of_molscat():
+    rows = [row for row in reference_rows("scattering") if (row["state_a"], row["lmax"]) == ("Rb85:2,-2", "2")]
+    rows = [row for row in rows if row["state_b"] == row["state_a"] and row["energy_uK"] == rows[0]["energy_uK"]]
+    field, expected = column(rows, "field_G"), column(rows, "tan_delta_re") + 1j * column(rows, "tan_delta_im")
+    fields = np.concatenate([field, field + 1e-3, np.linspace(1, 1000, 2000)])
+    swept = qdt.scatter(rb85(lmax=2), fields, float(rows[0]["energy_uK"])).tan_delta
+    found, change = swept[: len(rows)], swept[len(rows) : 2 * len(rows)] - swept[: len(rows)]
+    assert (abs(found - expected) <= 1e-4 * abs(expected) + abs(change) + 1e-3 * column(rows, "k_per_bohr")).all()
+    assert (abs(found.imag - expected.imag) <= 0.01 * expected.imag + abs(change.imag)).all()
+
+
+@pytest.mark.filterwarnings("ignore::jaxqdt.errors.BroadResonanceWarning")
+def test_the_flux_that_interpolation_loses_is_not_taken_for_decay():
+    quick = qdt.resonances(rb85(lmax=2), (1, 1000))
+    slowest = np.nanargmin(quick.gamma_inel_G)
+    field = quick.field_G[slowest]
+    direct = qdt.resonances(rb85(lmax=2), (field - 0.01, field + 0.01), settings=DIRECT)
+    assert direct.gamma_inel_G[0] < 1e-6
+    assert quick.gamma_inel_G[slowest] == pytest.approx(direct.gamma_inel_G[0], rel=1e-3, abs=0)
+
+
+@pytest.mark.slow
+def test_a_thinned_table_holds_on_both_sides_of_a_threshold_that_crosses_slowly():
+    solver = solver_of(qdt.Pair("Rb87:1,1", "Na23:1,-1", lmax=2, potential="NaRb"), (0.6, 200.0))
+    (opening,) = (field for field in opening_fields(solver, (0.6, 200.0), [ENERGY]) if 0.6 < field < 200)
+    near = opening + np.array([-1e-2, -1e-5, -1e-8, 1e-8, 1e-5, 1e-2])
+    field, quick = np.concatenate([near, np.geomspace(0.6, 200, 300)]), with_reflection_table(solver, "sweep")
+    found = amplitudes(quick, field)
+    assert solver.domain.dropping is not None and sum(map(len, quick.reflections.pieces)) < 120
+    assert_same([part[:12] for part in found], amplitudes(solver, field[:12]), 3e-6)
