@@ -114,6 +114,74 @@ def test_forms_of_one_measurement(saved, text):
     assert read_measurements(saved(text)) == [POLE]
 
 
+RB = "Rb87:1,1", "Rb87:1,-1"
+
+
+@pytest.mark.parametrize(
+    ("headings", "cells"),
+    [
+        ("Atom 1,Atom 2", '"87Rb |1,1>","87Rb |1,-1>"'),
+        ("Atom 1,Atom 2", "87Rb |1,+1⟩,87Rb (1,−1)"),
+        ("Species A,Species B", '"87Rb |F=1, mF=1>",Rb-87 |F = 1, m_F = -1>'),
+        ("First atom,Second atom", '"⁸⁷Rb(1, 1)","Rb87 mF=-1, F=1"'),
+        ("State 1,State 2", r'"$^{87}$Rb $|1,1\rangle$",87Rb |1 -1>'),
+        ("state_a,state_b,species", "87Rb |a>,Rb87 c,rubidium"),
+        ("Species 1,State 1,Species 2,State 2", '87Rb,|1,1>,Rb87,"1,-1"'),
+        ("Isotope,F1,mF1,F2,mF2", "87Rb,1,+1,1,-1"),
+        ("Species,Channel", '87Rb,"|1,+1> + |1, -1>"'),
+        ("Species,Channel", '87Rb+87Rb,"|1, +1>|1,-1>"'),
+        ("Entrance channel", '"87Rb (1,1) + 87Rb (1,-1)"'),
+    ],
+)
+def test_states_as_laboratories_write_them(saved, headings, cells):
+    path = saved(f"{headings},B0 (G),Error (G)\n{cells},406.23,0.03")
+    assert read_measurements(path) == [Measurement(*RB, 406.23, 0.03)]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ('Atom 1,Atom 2,B0 (G)\n87Rb,"87Rb |1,1>",406', "'87Rb' is not a state"),
+        ('Atom 1,Atom 2,B0 (G)\n"|1,1>","|1,1>",406', "Write the isotope"),
+        ('state,B0 (G)\n"87Rb |mS=1, mI=1>",406', "has no state"),
+        ("Isotope,mF,B0 (G)\n87Rb,1,406", "Add a column for f"),
+        ("Atom 1,State 1,State 2,B0 (G)\n85Rb,Rb87:a,Rb87:a,406", "does not belong"),
+        ("state_a,state_b,kind,energy_MHz\nRb87:a,Rb87:a,binding,-24", "0 for zero field"),
+        ("state_a,state_b,field_G\nYb174,Yb174,100", "does not feel the field"),
+        ("state_a,state_b,a_bohr\nYb171:1/2,Yb171,-3", "states of both"),
+        ("state_a,state_b,a_bohr,l\nYb174,Yb174,105,2", "s wave"),
+        ("state,kind,field_G,width_G\nRb87:a,width,1007,", "needs its width_G"),
+        ("state,kind,field_G,width_G\nRb87:a,width,1007,narrow", "not a number"),
+    ],
+)
+def test_refusals_of_states_and_kinds(saved, text, cause):
+    assert cause in refusal(read_measurements, saved(text))
+
+
+def test_widths_and_lengths(saved):
+    rows = read_measurements(
+        saved(
+            "state,kind,field_G,sigma_G,Δ (mG),a (a0)\nRb87:a,width,1007,0.03,210,\nRb87:a,width,1007,0.5,-210(20),\n"
+            "Rb87:a,length,10,,,5.29177210903(1) nm\nRb87:a,pole,406,0.03,<1,"
+        )
+    )
+    assert [row.kind for row in rows] == ["width", "width", "length", "pole"]
+    assert [(row.width_G, row.sigma_width_G, row.sigma_G) for row in rows[:2]] == [
+        (0.21, 0.03, None),
+        (-0.21, 0.02, 0.5),
+    ]
+    assert (rows[2].a_bohr, rows[2].sigma_bohr) == pytest.approx((100, 1.89e-10), rel=1e-3)
+    assert rows[3] == Measurement("Rb87:1,1", "Rb87:1,1", 406, 0.03)
+
+
+def test_spinless_atoms_need_no_state_and_no_field(saved):
+    path = saved("Atom 1,Atom 2,E (MHz),a_bohr\n174Yb,Yb176,-70.404(11),\n87Rb,174Yb,,880(120)")
+    assert read_measurements(path) == [
+        Measurement("Yb174", "Yb176", kind="binding", energy_MHz=-70.404, sigma_MHz=0.011),
+        Measurement("Rb87", "Yb174", 0.0, kind="length", a_bohr=880, sigma_bohr=120),
+    ]
+
+
 def test_binding_energy_without_states(saved):
     path = saved("B (G),Kind,energy_kHz,l,T (nK)\n372.4(1.3),Binding,-2.103(56),p,50")
     expected = Measurement("", "", 372.4, 1.3, "binding", 1, None, None, -0.002103, 0.000056, 0.05)

@@ -13,7 +13,7 @@ from jaxqdt.support.units import DALTON, MHZ
 
 @dataclass(frozen=True)
 class Isotope:
-    """An alkali atom in its electronic ground state, in atomic units."""
+    """An atom in its electronic ground state, in atomic units: an alkali atom, or one without electron spin."""
 
     name: str
     element: str
@@ -23,6 +23,7 @@ class Isotope:
     g_electron: float
     g_nuclear: float
     is_boson: bool
+    is_spinless: bool
 
 
 @cache
@@ -30,9 +31,14 @@ def atomic_data() -> dict[str, Any]:
     return tomllib.loads((Path(__file__).parent / "atoms.toml").read_text(encoding="utf-8"))
 
 
+def isotope_table() -> dict[str, dict[str, Any]]:
+    """The constants of every isotope by its name, the alkali atoms first."""
+    return atomic_data()["atom"] | atomic_data()["spinless"]["atom"]
+
+
 def isotope(name: str) -> Isotope:
     """Look up Rb85, 85Rb, rb85 or Rb-85."""
-    table = atomic_data()["atom"]
+    table = isotope_table()
     letters, digits = re.sub(r"[^A-Za-z]", "", name), re.sub(r"\D", "", name)
     key = letters.capitalize() + digits
     if key not in table:
@@ -43,10 +49,11 @@ def isotope(name: str) -> Isotope:
         element=row["element"],
         mass=row["mass_u"] * DALTON,
         nuclear_spin=row["nuclear_spin"],
-        hyperfine=row["A_hfs_MHz"] * MHZ,
-        g_electron=row["g_J"],
-        g_nuclear=row["g_I"],
+        hyperfine=row.get("A_hfs_MHz", 0.0) * MHZ,
+        g_electron=row.get("g_J", 0.0),
+        g_nuclear=row.get("g_I", 0.0),
         is_boson=row["statistics"] == "boson",
+        is_spinless=key in atomic_data()["spinless"]["atom"],
     )
 
 

@@ -2,21 +2,22 @@
 
 import re
 from collections.abc import Iterator
-from functools import lru_cache
+from contextlib import nullcontext, suppress
 from typing import Any
 
-from jaxqdt.atoms.states import parse_state
+from jaxqdt.atoms.states import feels_field
 from jaxqdt.errors import InputError, prefixed, unknown
-from jaxqdt.files.columns import UNITS, Column, squash, unit_size
+from jaxqdt.files.columns import MEASURED_BY, STATE_PARTS, UNITS, Column, own_unit, squash, unit_size
 from jaxqdt.files.numbers import bare, is_number, parse_quantity
+from jaxqdt.files.state_cells import states_in
 from jaxqdt.files.text import excerpt
 
-KINDS = ("pole", "zero", "binding", "shift")
-STATES = ("state_a", "state_b")
+KINDS = ("pole", "zero", "binding", "shift", "width", "length")
 FREE_TEXT = ("source", "provenance")
 _KIND_SYNONYMS = {"resonance": "pole", "zerocrossing": "zero", "bindingenergy": "binding", "bound": "binding"}
-_KIND_SYNONYMS |= {"interactionshift": "shift", "trapshift": "shift"}
-_SIGMA_OF = {"field_G": "sigma_G", "energy_MHz": "sigma_MHz"}
+_KIND_SYNONYMS |= {"interactionshift": "shift", "trapshift": "shift", "resonancewidth": "width"}
+_KIND_SYNONYMS |= {"scatteringlength": "length"}
+_SIGMA_OF = {"field_G": "sigma_G", "energy_MHz": "sigma_MHz", "width_G": "sigma_width_G", "a_bohr": "sigma_bohr"}
 _NO_VALUE = ("", "-", "--", "?", "na", "n/a", "none", "null")
 _WAVES = "spdfg"
 
@@ -33,20 +34,36 @@ def kind_in(cell: str) -> str | None:
 def read_cells(cells: dict[Column, str], marks: set[str], states: bool) -> tuple[dict[str, Any], dict[str, Column]]:
     """The arguments of a Measurement, and the column that gave each."""
     filled = {column: cell for column, cell in cells.items() if is_filled(cell)}
-    needed = (*(STATES if states else ()), "field_G")
-    if missing := [column.heading for column in cells if column.name in needed and column not in filled]:
-        raise InputError(f"there is no {' or '.join(missing)}. Fill it in, or begin the row with # if it is a note.")
-    values: dict[str, Any] = {}
+    by_name = {column.name: bare(cell) for column, cell in filled.items()}
+    state_a, state_b = states_in({name: by_name[name] for name in STATE_PARTS.keys() & by_name}) if states else ("", "")
+    has_field = feels_field(state_a, state_b) if states else any(column.name == "field_G" for column in cells)
+    if has_field and "field_G" not in by_name:
+        heading = next((column.heading for column in cells if column.name == "field_G"), "field_G")
+        raise InputError(f"there is no {heading}. Give it (0 for zero field), or begin the row with # if it is a note.")
+    kind = _kind(by_name, has_field)
+    values: dict[str, Any] = {"state_a": state_a, "state_b": state_b, "kind": kind}
     sources: dict[str, Column] = {}
     for column, cell in filled.items():
-        with prefixed(column.heading):
-            for name, value in _read_cell(column, cell, marks, states, _implied_unit(column, filled)):
+        is_aside = MEASURED_BY.get(column.name, kind) != kind
+        with suppress(InputError) if is_aside else nullcontext(), prefixed(column.heading):
+            for name, value in _read_cell(column, cell, marks, _implied_unit(column, filled)):
                 first = sources.setdefault(name, column)
                 if values.setdefault(name, value) != value:
                     both = f"as {excerpt(cell)} here and in {excerpt(cells[first])} under {first.heading}"
                     raise InputError(f"the uncertainty is given twice, {both}. Keep one.")
     free_text = {column.name: cell for column, cell in cells.items() if column.name in FREE_TEXT}
-    return dict.fromkeys(STATES, "") | values | free_text, sources
+    return values | free_text, sources
+
+
+def _kind(cells: dict[str, str], has_field: bool) -> str:
+    """As the row states it. Otherwise a pole, unless it has a finite length, or an energy and no field to tune."""
+    if "kind" in cells:
+        if not (kind := kind_in(cells["kind"])):
+            raise unknown("kind", cells["kind"], KINDS)
+        return kind
+    if "a_bohr" in cells and not {"width_G", "energy_MHz"} & cells.keys():
+        return "length"
+    return "binding" if "energy_MHz" in cells and not (has_field or "trap_kHz" in cells) else "pole"
 
 
 def _implied_unit(column: Column, cells: dict[Column, str]) -> str:
@@ -58,20 +75,16 @@ def _implied_unit(column: Column, cells: dict[Column, str]) -> str:
             unit = re.sub(r".*[\d)]\s*", "", bare(cell)) or other.unit
             if other.name == "energy_MHz" or (other.name == "field_G" and squash(unit) not in ("", "g", "gauss")):
                 return ""
-    return column.name.partition("_")[2]
+    return own_unit(column.name)
 
 
-def _read_cell(column: Column, cell: str, marks: set[str], states: bool, unit: str) -> Iterator[tuple[str, Any]]:
+def _read_cell(column: Column, cell: str, marks: set[str], unit: str) -> Iterator[tuple[str, Any]]:
     name = column.name
-    if name in STATES and states:
-        yield name, _canonical_state(bare(cell))
-    elif name == "kind":
-        if not (kind := kind_in(cell)):
-            raise unknown("kind", cell, KINDS)
-        yield name, kind
-    elif name in ("l", "ml", "lmax"):
+    if name in ("l", "ml", "lmax"):
         yield name, _quantum_number(cell, letters=name != "ml")
     elif name in UNITS:
+        if own_unit(name) == "bohr":
+            cell = re.sub("Å|Å", "angstrom", re.sub(r"a_?[0₀]", "bohr", cell))
         is_sigma = name in _SIGMA_OF.values()
         quantity = parse_quantity(bare(cell).removeprefix("±").removeprefix("+/-").strip() if is_sigma else cell, marks)
         if not (quantity.unit or unit):
@@ -82,11 +95,6 @@ def _read_cell(column: Column, cell: str, marks: set[str], states: bool, unit: s
             yield _SIGMA_OF[name], float(quantity.sigma * size)
         elif quantity.sigma is not None and is_sigma:
             raise InputError(f"{excerpt(cell)} holds two numbers. Give one uncertainty.")
-
-
-@lru_cache
-def _canonical_state(text: str) -> str:
-    return str(parse_state(text))
 
 
 def _quantum_number(cell: str, letters: bool) -> int:

@@ -12,6 +12,7 @@ from jaxqdt.files.text import excerpt
 _FIELD = {"G": "1", "gauss": "1", "mG": "1e-3", "kG": "1e3", "T": "1e4", "tesla": "1e4", "mT": "10", "uT": "1e-2"}
 _ENERGY = {"MHz": "1", "Hz": "1e-6", "kHz": "1e-3", "GHz": "1e3"}
 _TEMPERATURE = {"uK": "1", "pK": "1e-6", "nK": "1e-3", "mK": "1e3", "K": "1e6"}
+_LENGTH = {"bohr": "1", "a0": "1", "au": "1", "nm": "18.897261246", "angstrom": "1.8897261246", "Å": "1.8897261246"}
 UNITS = {
     "field_G": _FIELD,
     "sigma_G": _FIELD,
@@ -19,31 +20,60 @@ UNITS = {
     "sigma_MHz": _ENERGY,
     "temperature_uK": _TEMPERATURE,
     "trap_kHz": {"kHz": "1", "Hz": "1e-3", "MHz": "1e3"},
+    "width_G": _FIELD,
+    "sigma_width_G": _FIELD,
+    "a_bohr": _LENGTH,
+    "sigma_bohr": _LENGTH,
 }
+# Sheets of poles often list these too, in any form, so only a row of the kind that measures them insists on a number.
+MEASURED_BY = {"width_G": "width", "sigma_width_G": "width", "a_bohr": "length", "sigma_bohr": "length"}
 
 
 def _uncertainties(*symbols: str) -> list[str]:
-    words = ("sigma", "σ", "uncertainty", "unc", "error", "err")
+    words = ("sigma", "σ", "uncertainty", "unc", "error", "err", "std")
     return [name for word in words for symbol in ("", *symbols) for name in (word + symbol, symbol + word)]
 
 
-_STEMS = {
-    "state_a": ["statea", "state1"],
-    "state_b": ["stateb", "state2"],
-    "field_G": ["field", "magneticfield", "bfield", "b0", "b"],
-    "sigma_G": _uncertainties("field", "b"),
+def _for_each_atom(part: str, *words: str) -> dict[str, list[str]]:
+    """The headings of the first atom's column, of the second's, and of one that serves both."""
+    return {
+        f"{part}_a": [name for word in words for name in (f"{word}a", f"{word}1", f"first{word}")],
+        f"{part}_b": [name for word in words for name in (f"{word}b", f"{word}2", f"second{word}")],
+        part: [name for word in words for name in (word, f"{word}s")],
+    }
+
+
+# A state may be spread over several columns.
+STATE_PARTS = {
+    **_for_each_atom("state", "state", "spinstate", "hyperfinestate", "atomstate", "stateofatom", "fmf"),
+    **_for_each_atom("atom", "atom", "species", "isotope", "particle"),
+    **_for_each_atom("f", "f"),
+    **_for_each_atom("mf", "mf"),
+}
+STATE_PARTS["state"] += ["channel", "entrance", "entrancechannel"]
+STATE_PARTS["atom"] += ["pair", "mixture", "system"]
+
+_POSITIONS = ("field", "magneticfield", "bfield", "b0", "b", "bres", "bexp", "b0exp", "position", "resonanceposition")
+_STEMS = STATE_PARTS | {
+    "field_G": [*_POSITIONS, "resonancefield"],
+    "sigma_G": _uncertainties(*_POSITIONS),
     "kind": ["kind"],
     "l": ["l", "partialwave"],
     "ml": ["ml"],
     "lmax": ["lmax"],
-    "energy_MHz": ["energy", "energyh", "bindingenergy", "eb", "eh", "e"],
-    "sigma_MHz": _uncertainties("energy", "e"),
+    "energy_MHz": ["energy", "energyh", "bindingenergy", "eb", "ebh", "eh", "e"],
+    "sigma_MHz": _uncertainties("energy", "e", "eb"),
     "temperature_uK": ["temperature", "temp", "t"],
     "trap_kHz": ["trap", "trapfrequency"],
+    "width_G": ["width", "resonancewidth", "delta", "δ", "deltab", "δb"],
+    "sigma_width_G": _uncertainties("width", "delta", "δ"),
+    "a_bohr": ["a", "as", "length", "scatteringlength"],
+    "sigma_bohr": _uncertainties("a", "length"),
     "source": ["source"],
     "provenance": ["provenance"],
 }
 
+_NEED_A_UNIT = ("b", "e", "eh", "t", "trap", "a", "as", "length", "position")
 _REMARK = re.compile(
     r"(note|comment|remark|reference|citation|author).*|refs?|doi|url|year|date|run|id|no|index|label|origin|unnamed0"
 )
@@ -66,11 +96,12 @@ def _spellings() -> dict[str, Column]:
     spellings: dict[str, Column] = {}
     for name, stems in _STEMS.items():
         for stem in stems:
-            # A lone B, E or T could stand for anything.
-            if name not in UNITS or stem not in ("b", "e", "eh", "t", "trap"):
+            # A lone B, E, T or a could stand for anything.
+            if name not in UNITS or stem not in _NEED_A_UNIT:
                 spellings.setdefault(stem, Column(name))
             for unit in UNITS.get(name, ()):
-                spellings[stem + unit.lower()] = spellings[f"{stem}in{unit.lower()}"] = Column(name, unit)
+                for spelling in (stem + unit.lower(), f"{stem}in{unit.lower()}"):
+                    spellings.setdefault(spelling, Column(name, unit))
     return spellings
 
 
@@ -86,6 +117,10 @@ def recognise(heading: str) -> Column | None:
 def is_remark(heading: str) -> bool:
     """Whether a heading says that its column is only for people to read."""
     return heading == "#" or bool(_REMARK.fullmatch(squash(heading)))
+
+
+def own_unit(column: str) -> str:
+    return column.rpartition("_")[2]
 
 
 def unit_size(column: str, unit: str) -> Decimal:
@@ -118,13 +153,15 @@ def _near_miss(heading: str, present: set[str]) -> str | None:
     typed = squash(heading)
     if typed.startswith("trap"):  # its kind or its depth; a shift that lacks its frequency is refused later
         return None
-    for name in _STEMS:
+    # Other columns, such as rate beside state, are too like these names to be called their misspellings.
+    guarded = [name for name in _STEMS if name not in STATE_PARTS | MEASURED_BY or name in ("state_a", "state_b")]
+    for name in guarded:
         stem = name.partition("_")[0]
         spellings = [stem + unit.lower() for unit in ("", *UNITS[name])] if name in UNITS else [squash(name)]
         if len(name) > 3 and any(_one_slip_apart(typed, spelling) for spelling in spellings):
             return name
     # energy_eV or sigma_stat is harmless beside the real column, but must not silently stand in for it.
-    for name in UNITS:
+    for name in (name for name in guarded if name in UNITS):
         stem = name.partition("_")[0]
         wanted = name not in present and (name != "sigma_MHz" or "energy_MHz" in present)
         if wanted and typed.startswith(stem):

@@ -1,4 +1,4 @@
-"""Tables of measured resonances, zero crossings and binding energies."""
+"""Tables of measured resonances, zero crossings, levels, widths and scattering lengths."""
 
 import dataclasses
 import itertools
@@ -8,18 +8,23 @@ import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from jaxqdt.atoms.notation import split_state
 from jaxqdt.errors import InputError, prefixed
-from jaxqdt.files.cells import FREE_TEXT, STATES, is_filled, kind_in, read_cells
-from jaxqdt.files.columns import UNITS, Column, find_columns, is_remark, recognise, squash
+from jaxqdt.files.cells import FREE_TEXT, is_filled, kind_in, read_cells
+from jaxqdt.files.columns import STATE_PARTS, UNITS, Column, find_columns, is_remark, recognise, squash
 from jaxqdt.files.frames import frame_table, is_frame, is_record, records_table
 from jaxqdt.files.measurement import Measurement, check_measurement
 from jaxqdt.files.numbers import bare, decimal_marks, is_number
+from jaxqdt.files.state_cells import missing_states
 from jaxqdt.files.tables import Row, Table, only_sheet, read_tables
 from jaxqdt.files.text import FilePath, excerpt
 
 __all__ = ["Measurement", "as_measurements", "read_measurements"]
 
 _SPIN = r"[-+]?\d(/2|\.[05])?"
+# What one comma may have split: Rb85:2,-2, 85Rb |2,-2>, (F=2, mF=-2) or 85Rb F=2, mF=-2.
+_SPLIT_STATE = re.compile(rf"[^,]+: *{_SPIN},{_SPIN}|[^,]*[|(][^,>⟩)]+,[^,|(]+[>⟩)]|[^,]*[Ff] ?=[^,]+,m[^,]*=[^,]+")
+_MEASURED = ("field_G", "energy_MHz", "a_bohr")
 
 
 def read_measurements(*paths: Any, states: bool = True) -> list[Measurement]:
@@ -110,7 +115,8 @@ def _read_table(table: Table, header: Row, states: bool, folder: str = "") -> li
     with prefixed(table.place(header)):
         columns = find_columns(headings)
         named = {column.name: column for column in columns.values()}
-        if missing := [name for name in (*(STATES if states else ()), "field_G") if name not in named]:
+        missing = missing_states(named) * states + ["field_G"] * named.keys().isdisjoint(_MEASURED)
+        if missing:
             raise InputError(f"the header has no column {' or '.join(missing)}. Add it, or rename the one meant.")
     _refuse_lost_rows(table, header, columns)
 
@@ -152,7 +158,7 @@ def _report_unused_columns(
         filled = {cells[index] for cells in grid if is_filled(cells[index])}
         label = excerpt(heading) if heading else f"number {index + 1}"
         if index in columns:
-            if columns[index].name in STATES and not states and len(filled) > 1:
+            if columns[index].name in STATE_PARTS and not states and len(filled) > 1:
                 warnings.warn(f"{name}: the rows differ in {heading}, but one model serves them all.", stacklevel=2)
             continue
         kinds = set(map(kind_in, filled))
@@ -199,13 +205,14 @@ def _is_row_of_units(row: Row, headings: list[str]) -> bool:
 
 def _refuse_lost_rows(table: Table, header: Row, columns: dict[int, Column]) -> None:
     """Data must not be lost for looking like a title, or for having a label like #3 in the first column."""
-    at = next(index for index, column in columns.items() if column.name == "field_G")
+    at = next(index for index, column in columns.items() if column.name in _MEASURED)
     starts_with_label = 0 not in columns or columns[0].name in FREE_TEXT
     for row in table.rows:
-        cells = _join_split_states(row.cells, columns)
+        cells = _join_split_states(row.cells, columns, table.separator)
         if len(cells) <= at or not is_number(cells[at]):
             continue
-        has_states = all(":" in "".join(cells[i : i + 1]) for i, column in columns.items() if column.name in STATES)
+        named = [i for i, column in columns.items() if column.name in ("state_a", "state_b")]
+        has_states = all(split_state("".join(cells[i : i + 1]))[0] for i in named)
         if row.number < header.number and not row.comment_mark and has_states and len(cells) >= len(columns):
             raise InputError(f"{table.place(row)}: data stand above the header. Move them down, or begin with #.")
         if row.number > header.number and row.comment_mark and starts_with_label and row.comment_mark[-1] != " ":
@@ -215,19 +222,19 @@ def _refuse_lost_rows(table: Table, header: Row, columns: dict[int, Column]) -> 
             )
 
 
-def _join_split_states(cells: list[str], columns: dict[int, Column]) -> list[str]:
+def _join_split_states(cells: list[str], columns: dict[int, Column], separator: str) -> list[str]:
     """Undo the split of an unquoted Rb85:2,-2. Rb85:2 alone is no state, so there is only one reading."""
     cells = list(cells)
-    for index, column in columns.items():
+    for index, column in columns.items() if separator == "," else ():
         joined = ",".join(map(bare, cells[index : index + 2]))
-        if column.name in STATES and re.fullmatch(rf"[^,]+: *\(?{_SPIN},{_SPIN}\)?", joined):
+        if column.name.startswith(("state", "atom")) and _SPLIT_STATE.fullmatch(joined):
             cells[index : index + 2] = [joined]
     return cells
 
 
 def _aligned_cells(row: Row, columns: dict[int, Column], width: int, separator: str) -> list[str]:
     """One cell for each heading."""
-    cells = _join_split_states(row.cells, columns)
+    cells = _join_split_states(row.cells, columns, separator)
     surplus = cells[width:]
     if surplus and not surplus[0].startswith("#") and " #" not in cells[width - 1]:
         # Empty cells at the end are harmless, unless a decimal comma pushed them there.

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxqdt.atoms.isotopes import Isotope
-from jaxqdt.atoms.states import parse_state, states_of
+from jaxqdt.atoms.states import atom_of, feels_field, states_of
 from jaxqdt.errors import InputError, prefixed
 from jaxqdt.files.measurements import Measurement
 from jaxqdt.fitting.temperatures import followed_energy_MHz, is_thermal
@@ -19,15 +19,17 @@ from jaxqdt.systems.system import System
 from jaxqdt.systems.trap import KHZ
 
 _MOST_NAMED = 3
+_SIGMA_OF_VALUE = {"width": "sigma_width_G", "length": "sigma_bohr"}
 _LARGEST_SHIFT = 4  # quanta of the trap, whose levels lie two apart
 
 
 class Uncertainty(NamedTuple):
-    """A row's own, in gauss and in MHz. `is_blank` if it states neither."""
+    """A row's own, in gauss and in MHz. `is_blank` if it states none for what it measures."""
 
     field_G: float
     energy_MHz: float
     is_blank: bool
+    value: float = 0.0  # of a width in gauss, or of a scattering length in bohr
 
 
 class Line(NamedTuple):
@@ -52,7 +54,11 @@ def line_of(row: Measurement, system: System, settings: Settings) -> Line:
 
 
 def name_of(row: Measurement) -> str:
-    return f"{row.origin} ({row.field_G:.9g} G)" if row.origin else f"the row at {row.field_G:.9g} G"
+    """With its field, or at zero field with what was measured there."""
+    place = f"{row.field_G:.9g} G"
+    if not row.field_G and (row.kind == "length" or has_energy(row)):
+        place = f"{row.energy_MHz:.9g} MHz" if has_energy(row) else f"{row.a_bohr:.9g} bohr"
+    return f"{row.origin} ({place})" if row.origin else f"the row at {place}"
 
 
 def names_of(rows: list[Measurement]) -> str:
@@ -66,15 +72,36 @@ def pairs_of(rows: list[Measurement], potential: Any) -> list[Any]:
     for row in rows:
         with prefixed(row.origin or name_of(row)):
             if potential is None:
-                potential = starting_potential(*(parse_state(state).atom for state in (row.state_a, row.state_b)))
+                potential = starting_potential(atom_of(row.state_a), atom_of(row.state_b))
             pairs.append(Pair(row.state_a, row.state_b, l=row.l, ml=row.ml or 0, lmax=row.lmax, potential=potential))
         potential = pairs[0].hamiltonian.potential
     return pairs
 
 
+def models_of(rows: list[Measurement], model: System) -> list[System]:
+    """The model in the partial wave of each row."""
+    models = {wave_of(model): model}
+    for row in rows:
+        if row.l is None or row.l in models:
+            continue
+        if np.ptp(model.hamiltonian.l):
+            raise InputError(
+                f"{name_of(row)}: l is {row.l}, but the Model couples several waves and enters with "
+                f"l = {wave_of(model)}. Leave l empty, or give the Model another entrance."
+            )
+        if (in_wave := model.with_wave(row.l, 0)) is None:
+            raise InputError(
+                f"{name_of(row)}: the Model's identical atoms cannot have both l = {wave_of(model)} and l = {row.l}. "
+                "Correct l, or build the Model with identical=False."
+            )
+        models[row.l] = in_wave
+    return [model if row.l is None else models[row.l] for row in rows]
+
+
 def lowest_pair(a: Isotope, b: Isotope, potential: Potential) -> Pair:
+    names = [str(states_of(atom)[0]) if feels_field(a.name, b.name) else atom.name for atom in (a, b)]
     with notices.silenced():
-        return Pair(str(states_of(a)[0]), str(states_of(b)[0]), potential=potential)
+        return Pair(*names, potential=potential)
 
 
 def wave_of(system: System) -> int:
@@ -82,49 +109,54 @@ def wave_of(system: System) -> int:
 
 
 def uncertainties(rows: list[Measurement]) -> list[Uncertainty]:
-    """An empty cell of a binding row takes the largest value that another row of its kind has in that column."""
+    """An empty cell of a level, a width or a length takes the largest value that its kind has in that column."""
 
     def filled(row: Measurement, column: str) -> float:
         if getattr(row, column) is not None:
             return getattr(row, column)
         return max(getattr(other, column) or 0.0 for other in rows if other.kind == row.kind)
 
-    return [
-        Uncertainty(filled(row, "sigma_G"), filled(row, "sigma_MHz"), row.sigma_G is None and row.sigma_MHz is None)
-        if has_energy(row)
-        else Uncertainty(row.sigma_G or 0.0, 0.0, row.sigma_G is None)
-        for row in rows
-    ]
+    def of(row: Measurement) -> Uncertainty:
+        if column := _SIGMA_OF_VALUE.get(row.kind):
+            return Uncertainty(row.sigma_G or 0.0, 0.0, getattr(row, column) is None, filled(row, column))
+        if has_energy(row):
+            is_blank = row.sigma_G is None and row.sigma_MHz is None
+            return Uncertainty(filled(row, "sigma_G"), filled(row, "sigma_MHz"), is_blank)
+        return Uncertainty(row.sigma_G or 0.0, 0.0, row.sigma_G is None)
+
+    return [of(row) for row in rows]
 
 
 def has_energy(row: Measurement) -> bool:
     """Whether it is an energy that was measured, at a chosen field."""
-    return row.kind not in ("pole", "zero")
+    return row.kind in ("binding", "shift")
 
 
 def remarks(rows: list[Measurement], systems: list[System]) -> tuple[list[str], list[str]]:
     """Warnings and notes about cells that are empty or have no effect."""
-    doubts: dict[str, list[Measurement]] = {}
+    warnings: dict[str, list[Measurement]] = {}
     notes: dict[str, list[Measurement]] = {}
     for row, system, sigma in zip(rows, systems, uncertainties(rows), strict=True):
         is_split, wave = system.hamiltonian.spin_spin, wave_of(system)
         if wave and row.ml is not None and not is_split:
             text = "ml has no effect without lmax, which adds the spin-spin splitting. Give lmax, or leave ml empty."
-            (doubts if row.ml else notes).setdefault(text, []).append(row)
+            (warnings if row.ml else notes).setdefault(text, []).append(row)
         if wave and row.ml is None and is_split:
             notes.setdefault("ml is empty, and is taken as 0.", []).append(row)
-        if not isinstance(system, Pair) and (row.lmax is not None or row.l not in (None, wave)):
-            text = f"l and lmax have no effect, since the Model fixes its channels and enters with l = {wave}."
-            (notes if row.l in (None, wave) else doubts).setdefault(text, []).append(row)
+        if not isinstance(system, Pair) and row.lmax is not None:
+            notes.setdefault("lmax has no effect, since the Model fixes its channels.", []).append(row)
+        for kind, column in (("width", "width_G"), ("length", "a_bohr")):
+            if row.kind != kind and getattr(row, column) is not None:
+                notes.setdefault(f"{column} is not fitted. Give it a row of its own, of kind {kind}.", []).append(row)
         if has_energy(row) and row.temperature_uK:
             text = "temperature_uK has no effect on a level. Its energy must be free of thermal shifts."
             notes.setdefault(text, []).append(row)
         if not has_energy(row) and row.sigma_MHz:
             notes.setdefault("an uncertainty in energy has no effect on a pole or a zero.", []).append(row)
         borrows = (row.sigma_G is None and sigma.field_G) or (row.sigma_MHz is None and sigma.energy_MHz)
-        if borrows and not sigma.is_blank:
+        if (borrows and not sigma.is_blank) or (sigma.value and sigma.is_blank):
             notes.setdefault("the empty uncertainty is taken as the largest in its column.", []).append(row)
-    return _sentences(doubts), _sentences(notes)
+    return _sentences(warnings), _sentences(notes)
 
 
 def _sentences(rows_by_text: dict[str, list[Measurement]]) -> list[str]:

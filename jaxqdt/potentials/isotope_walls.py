@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxqdt.atoms.isotopes import Isotope, atomic_data, isotope
+from jaxqdt.atoms.isotopes import Isotope, isotope, isotope_table
+from jaxqdt.atoms.states import atom_of
 
 
 def elements_of(name: str) -> set[str]:
@@ -29,7 +30,7 @@ def wall_name(spin: str, pair: str) -> str:
 
 
 def pairs_of_elements(elements: set[str]) -> dict[str, tuple[Isotope, Isotope]]:
-    atoms = [isotope(name) for name, row in atomic_data()["atom"].items() if row["element"] in elements]
+    atoms = [isotope(name) for name, row in isotope_table().items() if row["element"] in elements]
     pairs = combinations_with_replacement(sorted(atoms, key=lambda atom: atom.mass), 2)
     return {pair_name(a, b): (a, b) for a, b in pairs if {a.element, b.element} == elements}
 
@@ -42,7 +43,7 @@ def isotope_pairs(a: Isotope, b: Isotope) -> dict[str, tuple[Isotope, Isotope]]:
 def measured_pairs(record: Mapping[str, Any]) -> set[str]:
     """The pairs of isotopes that have rows in the record of a fit."""
     rows = [(row["state_a"], row["state_b"]) for row in record.get("data", []) if "state_a" in row]
-    return {pair_name(*(isotope(state.partition(":")[0]) for state in states)) for states in set(rows)}
+    return {pair_name(*map(atom_of, states)) for states in set(rows)}
 
 
 def weights(listed: Sequence[str], a: Isotope, b: Isotope) -> dict[str, float]:
