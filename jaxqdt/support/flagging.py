@@ -23,6 +23,11 @@ def blanked(array: Array, ok: Array) -> Array:
     return array * np.where(ok, 1.0, np.nan) if namespace(array, ok) is np else _blanked(array, ok)
 
 
+def no_slope_at_zero(x: Array) -> Array:
+    """Zeros to add to a function of sqrt(x). Their derivative is NaN where x is zero."""
+    return jnp.where(x == 0, _spoil.bind(x, x != 0), 0.0)
+
+
 @jax.jit
 def _blanked(array: Array, ok: Array) -> Array:
     array, ok = jnp.broadcast_arrays(array, ok)
