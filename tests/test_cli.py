@@ -204,6 +204,7 @@ def begun(sample, folder):
         ("checkpoints-version-1", "--potential Rb2-unretarded --field 150,160 --energy 1", [150, 160]),
         ("checkpoints-version-1-default", "--field 150,155.21078,160 --sweep C6=4710,4711", [150, 155.21078, 160] * 2),
         ("checkpoints-version-2", "--potential Rb2 --field 150,160 --sweep C6=4710:4713:4", [150, 160] * 4),
+        ("checkpoints-version-3", "--potential Rb2 --field 150,160 --sweep C6=4710:4713:4", [150, 160] * 4),
     ],
 )
 def test_checkpoints_of_every_format_resume(run, tmp_path, monkeypatch, sample, options, fields):
@@ -242,7 +243,7 @@ def test_a_sweep_keeps_its_default_potential_and_every_digit_of_its_fields(run, 
     [
         ("[]", "damaged"),
         ('{"format_version": 2}', "damaged"),
-        ('{"format_version": 3}', "Upgrade"),
+        ('{"format_version": 4}', "Upgrade"),
         (None, "no sweep's"),
     ],
 )

@@ -47,7 +47,7 @@ def test_progress_shows_on_a_terminal_and_leaves_only_the_output(monkeypatch):
     def slow_command(options):
         with progress.stage("chunk", 4, done=1) as advance:
             advance()
-            wait_for(lambda: " s left" in terminal.screen()[-1])
+            wait_for(lambda: " left" in terminal.screen()[-1])
             print("a result")
             jax.monitoring.record_scalar(progress._COMPILATION, 0.0)
             wait_for(lambda: terminal.screen()[-1].endswith(": compiling"))
@@ -78,7 +78,7 @@ def test_the_time_left_leaves_out_a_slow_first_chunk(capsys, monkeypatch):
         advance()
         now = 560
         advance()
-    assert capsys.readouterr().err.splitlines() == ["chunk 1/12", "chunk 2/12, 10 min left"]
+    assert capsys.readouterr().err.splitlines() == ["chunk 1/12", "chunk 2/12, 10:00 left"]
 
 
 def test_running_out_of_device_memory_gets_one_line(monkeypatch, capsys):
@@ -104,6 +104,22 @@ def test_the_cache_loses_its_oldest_files_unless_the_user_chose_it(tmp_path, mon
         assert os.environ["JAX_COMPILATION_CACHE_DIR"] == str(folder)
         (folder / "new").write_bytes(bytes(100))
     assert sorted(os.listdir(folder)) == (["0", "1", "2", "3", "new"] if is_chosen else ["0", "new"])
+
+
+def test_a_truncated_entry_of_the_compilation_cache_is_replaced(tmp_path):
+    script = """
+import pathlib, jaxqdt, jax
+double = jax.jit(lambda x: 2 * x)
+double(1.0)
+(entry,) = pathlib.Path().glob("*-cache")
+for kept in (0, 100):
+    entry.write_bytes(entry.read_bytes()[:kept])
+    jax.clear_caches()
+    assert double(1.0) == 2 and entry.stat().st_size > 100
+"""
+    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
+    done = subprocess.run([sys.executable, "-W", "error::UserWarning", "-c", script], cwd=tmp_path, env=environment)
+    assert done.returncode == 0
 
 
 def test_gpus_are_divided_among_the_processes_that_see_them(monkeypatch):

@@ -7,6 +7,8 @@ import socket
 import threading
 import time
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from jaxqdt.cli.gpus import share_of, visible_gpus
 from jaxqdt.errors import InputError
@@ -107,6 +109,33 @@ def _exit_on_signal() -> None:
             os._exit(128 + signal.SIGINT)
 
     threading.Thread(target=watch, daemon=True).start()
+
+
+@contextmanager
+def led_by_first() -> Iterator[None]:
+    """Process 0 runs the block before the others do. If it is refused, so are they."""
+    if not _has_joined.is_set():
+        yield
+        return
+    from jax._src.distributed import global_state
+
+    client, key = global_state.client, "jaxqdt/refusal"
+    assert client is not None
+    if global_state.process_id > 0:
+        with stage("waiting for process 0"):
+            if refusal := json.loads(client.blocking_key_value_get(key, 1000 * _PATIENCE_S)):
+                raise InputError(refusal)
+        yield
+        return
+    refusal = "process 0 failed. See its message."
+    try:
+        yield
+        refusal = None
+    except InputError as error:
+        refusal = str(error)
+        raise
+    finally:
+        client.key_value_set(key, json.dumps(refusal))
 
 
 def leave() -> None:

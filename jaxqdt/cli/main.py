@@ -6,12 +6,12 @@ import io
 import os
 import signal
 import sys
-import warnings
 from argparse import Namespace
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from jaxqdt._runtime.compiler import apply_to_whole_process
 from jaxqdt.cli.compilation_cache import keeping_compiled_code
+from jaxqdt.cli.messages import printing_warnings
 from jaxqdt.cli.parser import parse
 from jaxqdt.errors import CalculationError, InputError, reporting_memory
 from jaxqdt.potentials import notices
@@ -30,8 +30,7 @@ _DOING = {
 
 def main(arguments: list[str]) -> int:
     try:
-        with warnings.catch_warnings(), reporting_memory():
-            warnings.showwarning = _show_warning
+        with printing_warnings(), reporting_memory():
             _run_command(parse(arguments))
     except (InputError, CalculationError) as error:
         print(f"jaxqdt: error: {error}", file=sys.stderr)
@@ -67,7 +66,3 @@ def run() -> NoReturn:
             os._exit(status)  # worker threads may be deep in a compilation
     gc.freeze()
     sys.exit(status)
-
-
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"jaxqdt: warning: {message}", file=sys.stderr)

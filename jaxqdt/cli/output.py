@@ -2,7 +2,7 @@
 
 import sys
 from argparse import Namespace
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TextIO
@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxqdt.errors import InputError
 from jaxqdt.files.atomic import replacing
-from jaxqdt.files.formats import Columns, csv_text, json_text, records, table_text, unit_of
+from jaxqdt.files.formats import Columns, csv_text, json_text, records, table_text
 
 _BY_SUFFIX = {".csv": "csv", ".json": "json", ".txt": "table", ".nc": "netcdf"}
 _ROWS = 50_000  # turned into text at once
@@ -85,26 +85,3 @@ def say_what_was_used(pair: Any, options: Namespace) -> None:
 
 def _wave(pair: Any) -> int:
     return int(pair.hamiltonian.l[pair.entrance])
-
-
-def write_netcdf(
-    pieces: Iterable[tuple[tuple[slice, ...], Columns]], axes: Columns, about: Mapping[str, Any], path: str
-) -> None:
-    """Each piece fills the block of the grid that its slices name."""
-    import h5netcdf
-
-    with replacing(path) as temporary, h5netcdf.File(temporary, "w") as file:
-        file.attrs.update(about)
-        file.dimensions = {name: len(axis) for name, axis in axes.items()}
-        for name, axis in axes.items():
-            file.create_variable(name, (name,), data=axis)
-        for block, columns in pieces:
-            shape = [len(axis[part]) for axis, part in zip(axes.values(), block, strict=True)]
-            for name in columns:
-                if name not in file.variables:
-                    file.create_variable(name, tuple(axes), "i1" if columns[name].dtype == bool else float)
-                if name not in axes:
-                    file.variables[name][block] = columns[name].reshape(shape)
-        for name, variable in file.variables.items():
-            if unit := unit_of(name, about.get("l", 0)):
-                variable.attrs["units"] = unit

@@ -1,10 +1,9 @@
 """The grid of `jaxqdt scan`: its axes, its chunks, and the calculation of one chunk."""
 
-import itertools
 import json
 import math
-import warnings
 from argparse import Namespace
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ import numpy as np
 import jaxqdt
 from jaxqdt.cli import quantities
 from jaxqdt.cli.options import pair_from, plot_labels, settings_from
-from jaxqdt.errors import AccuracyWarning, InputError
+from jaxqdt.errors import InputError
 from jaxqdt.files.formats import Columns
 from jaxqdt.solver.settings import Settings
 from jaxqdt.support.limits import MAX_POINTS_STREAMED, check_points
@@ -25,6 +24,23 @@ _LARGEST_CHUNK = 1_000_000
 _INTERPOLATED_CHUNK = 500_000
 _PROPAGATED_CHUNK = 2000
 _MOST_VALUES = 2000  # of a swept parameter in one chunk, since each has its own potential and propagations
+
+
+class Blocks:
+    """The chunks of a grid, in the order of its rows. There may be too many to list."""
+
+    def __init__(self, lengths: list[int], steps: list[int]) -> None:
+        self._starts = [range(0, length, step) for length, step in zip(lengths, steps, strict=True)]
+
+    def __len__(self) -> int:
+        return math.prod(map(len, self._starts))
+
+    def __getitem__(self, number: int) -> Block:
+        places = np.unravel_index(number, tuple(map(len, self._starts)))
+        return tuple(slice(axis[at], axis[at] + axis.step) for axis, at in zip(self._starts, places, strict=True))
+
+    def __iter__(self) -> Iterator[Block]:
+        return map(self.__getitem__, range(len(self)))
 
 
 class Scan:
@@ -65,13 +81,10 @@ class Scan:
         if self.options.uncertainty and not has_uncertainty(self.pair):
             raise InputError("--uncertainty: this potential has no error bars. Use a default or a fitted one.")
 
-    def blocks(self) -> list[Block]:
-        """The chunks, in the order of the rows."""
-        *swept, fields, columns = map(len, self.axes.values())
-        sides = [(count, self.values_per_chunk) for count in swept]
-        sides += [(fields, max(1, self.chunk_points // columns)), (columns, self.chunk_points)]
-        cuts = ([slice(start, start + step) for start in range(0, count, step)] for count, step in sides)
-        return list(itertools.product(*cuts))
+    def blocks(self) -> Blocks:
+        *swept, _, columns = lengths = list(map(len, self.axes.values()))
+        steps = [self.values_per_chunk] * len(swept) + [max(1, self.chunk_points // columns), self.chunk_points]
+        return Blocks(lengths, steps)
 
     def axes_of(self, block: Block) -> dict[str, np.ndarray]:
         return {name: axis[part] for (name, axis), part in zip(self.axes.items(), block, strict=True)}
@@ -90,13 +103,11 @@ class Scan:
         *swept, (_, field), (_, last) = self.axes_of(block).items()
         batch = {name: values if len(values) > 1 else values[0] for name, values in swept}
         pair, settings = self.pair.replace(**batch), settings or self.settings
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", AccuracyWarning)  # failed points are counted once, at the end
-            if self.is_thermal:
-                sums = {"sum_ml": self.options.sum_ml, "sum_to_l": self.options.sum_to_l}
-                result: Any = jaxqdt.thermal_rates(pair, field, last, **sums, settings=settings)
-            else:
-                result = jaxqdt.scatter(pair, field, last, settings=settings)
+        if self.is_thermal:
+            sums = {"sum_ml": self.options.sum_ml, "sum_to_l": self.options.sum_to_l}
+            result: Any = jaxqdt.thermal_rates(pair, field, last, **sums, settings=settings)
+        else:
+            result = jaxqdt.scatter(pair, field, last, settings=settings)
         coordinates = {*self.axes, *pair.params, "parameter_set"}
         columns = {name: column for name, column in result.columns().items() if name not in coordinates}
 
@@ -106,8 +117,7 @@ class Scan:
         if self.options.uncertainty:
             from jaxqdt.observables.uncertainty import a_sigma_bohr
 
-            with stage("error bars"), warnings.catch_warnings():
-                warnings.simplefilter("ignore", AccuracyWarning)  # the cell of a failed point is left empty
+            with stage("error bars"):
                 columns["a_sigma_bohr"] = np.ravel(a_sigma_bohr(pair, field, last, settings=settings))
         return columns
 

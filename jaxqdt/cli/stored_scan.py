@@ -1,6 +1,5 @@
 """A scan whose chunks go through checkpoints, so that it can be resumed and shared."""
 
-import hashlib
 import json
 import sys
 import warnings
@@ -14,12 +13,13 @@ import numpy as np
 from jaxqdt import __version__
 from jaxqdt.atoms.states import parse_state
 from jaxqdt.cli import cluster
+from jaxqdt.cli.messages import noting_warnings
 from jaxqdt.cli.scan_grid import Scan
-from jaxqdt.errors import InputError
-from jaxqdt.files.checkpoints import FORMAT_VERSION, Checkpoints, Manifest
+from jaxqdt.errors import AccuracyWarning, InputError
+from jaxqdt.files.checkpoints import FORMAT_VERSION, Checkpoints, Chunk, Manifest, digest
 from jaxqdt.files.formats import Columns
 from jaxqdt.potentials.library import BUILT_IN, Potential, default_potential, starting_potential
-from jaxqdt.support.progress import stage
+from jaxqdt.support.progress import counted, stage
 
 _ROUNDING = 1e-14  # relative; two machines may differ in the last digit of a logarithmic axis
 
@@ -65,7 +65,7 @@ class StoredScan:
             is_default_potential=options.potential is None,
             typed_axes=[options.sweep, options.field, options.energy, options.temperature],
         )
-        self.begun = begun = store.begin(wanted)
+        begun = store.begin(wanted)
         request = _request(scan, begun.format_version)
         differing = [key for key, value in begun.request.items() if request.get(key) != value]
         if begun.typed_axes == wanted.typed_axes:  # the same words, whatever this machine's last digits
@@ -73,7 +73,7 @@ class StoredScan:
         if differing:
             raise self._another_sweep(", ".join(differing))
         if options.chunk not in (None, begun.chunk_points):
-            self.begun = begun = self._with_other_chunks(wanted)
+            begun = self._with_other_chunks(wanted)
         if begun.jaxqdt_version != __version__:
             warnings.warn(
                 f"the sweep in {store.folder} was begun by jaxqdt {begun.jaxqdt_version}, and this is {__version__}. "
@@ -82,20 +82,21 @@ class StoredScan:
             )
         scan.chunk_points, scan.values_per_chunk = begun.chunk_points, begun.values_per_chunk
         self.blocks = scan.blocks()
+        self._names: dict[int, tuple[str, ...]] = {}  # the columns of each chunk that is known to be good
         if begun.format_version == 1:
             self._check_coordinates()
 
     def _with_other_chunks(self, wanted: Manifest) -> Manifest:
         """A sweep whose first chunk did not fit in memory must be able to try a smaller one."""
-        if self.store.is_empty() and not cluster.is_shared(self.scan.options):
-            self.store.remove()
-            return self.store.begin(wanted)
+        if not self.store.numbers() and not cluster.is_shared(self.scan.options):
+            return self.store.begin_again(wanted)
+        points = self.store.begun.chunk_points
         warnings.warn(
-            f"--chunk is ignored, since {self.store.folder} was begun with chunks of {self.begun.chunk_points} points. "
+            f"--chunk is ignored, since {self.store.folder} was begun with chunks of {points} points. "
             "Delete the folder to change them.",
             stacklevel=2,
         )
-        return self.begun
+        return self.store.begun
 
     def _another_sweep(self, differences: str) -> InputError:
         return InputError(
@@ -105,43 +106,58 @@ class StoredScan:
 
     def _check_coordinates(self) -> None:
         """Format 1 knows its axes to seven digits only, but its chunks have them in full."""
-        for number in filter(self.store.has, range(len(self.blocks))):
-            wanted = self.scan.coordinates(self.blocks[number])
-            for name, stored in self.store.load(number, list(wanted)).items():
-                if not np.allclose(stored, wanted[name], rtol=_ROUNDING, atol=0):
-                    raise self._another_sweep("axes")
+        for number in self.store.numbers():
+            if number < len(self.blocks) and (chunk := self.store.read(number)):
+                for name, wanted in self.scan.coordinates(self.blocks[number]).items():
+                    if not np.allclose(chunk.columns[name], wanted, rtol=_ROUNDING, atol=0):
+                        raise self._another_sweep("axes")
 
     def fill(self, numbers: range, *, quiet: bool) -> None:
         """Calculate those of these chunks that are missing. Each is saved while the next is calculated."""
-        missing = [number for number in numbers if not self.store.has(number)]
-        done = len(numbers) - len(missing)
+        done = self._take_up(numbers)
         if done and not quiet:
             print(f"resuming: {done} of {len(numbers)} chunks are already in {self.store.folder}", file=sys.stderr)
+        if done == len(numbers) and not self.store.begun.signature:
+            # The older formats kept no warnings. One point brings back those about the potential.
+            self.scan.calculate((slice(0, 1),) * len(self.scan.axes))
         saving: Future | None = None
         with ThreadPoolExecutor(1) as writer, stage("chunk", len(numbers), done=done, logged=not quiet) as advance:
-            for number in missing:
-                columns = self.scan.calculate(self.blocks[number])
+            for number in (number for number in numbers if number not in self._names):
+                with noting_warnings() as given:
+                    columns = self.scan.calculate(self.blocks[number])
                 if saving:
                     saving.result()
-                saving = writer.submit(self._save, number, columns)
+                saving = writer.submit(self._save, number, Chunk(columns, given))
+                self._names[number] = tuple(columns)
                 advance()
             if saving:
                 saving.result()
 
-    def _save(self, number: int, columns: Columns) -> None:
-        if self.begun.format_version == 1:
-            self.store.save(number, {**self.scan.coordinates(self.blocks[number]), **columns})
+    def _take_up(self, numbers: range) -> int:
+        """Count those of these chunks that are stored, and repeat the warnings that another run had from them."""
+        stored = [number for number in self.store.numbers() if number in numbers]
+        self._names = {}
+        for number in counted(stored, "checking chunk", len(stored)):
+            if chunk := self.store.read(number):
+                self._names[number] = tuple(chunk.columns)
+                for message in chunk.warnings:
+                    warnings.warn(message, AccuracyWarning, stacklevel=1)
+        return len(self._names)
+
+    def _save(self, number: int, chunk: Chunk) -> None:
+        if self.store.begun.format_version == 1:
+            columns = {**self.scan.coordinates(self.blocks[number]), **chunk.columns}
         else:  # without loss, half of the columns are the same in every row
-            self.store.save(number, {name: _shortened(column) for name, column in columns.items()})
+            columns = {name: _shortened(column) for name, column in chunk.columns.items()}
+        self.store.save(number, chunk._replace(columns=columns))
 
     def pieces(self) -> Iterator[Columns]:
         """The calculated columns of each chunk. One that an earlier version did not store is left out of all."""
-        stored = [self.store.names(number) for number in range(len(self.blocks))]
-        in_all = set(stored[0]).intersection(*stored)
-        names = [name for name in stored[0] if name in in_all and name not in self.scan.axes]
+        in_all = set(self._names[0]).intersection(*self._names.values())
+        names = [name for name in self._names[0] if name in in_all and name not in self.scan.axes]
         for number, block in enumerate(self.blocks):
-            size = self.scan.size_of(block)
-            yield {name: np.broadcast_to(column, size) for name, column in self.store.load(number, names).items()}
+            size, columns = self.scan.size_of(block), self.store.load(number).columns
+            yield {name: np.broadcast_to(columns[name], size) for name in names}
 
 
 def _shortened(column: np.ndarray) -> np.ndarray:
@@ -150,10 +166,6 @@ def _shortened(column: np.ndarray) -> np.ndarray:
 
 def _potential(scan: Scan) -> Potential:
     return scan.pair.hamiltonian.potential
-
-
-def _digest(data: bytes) -> str:
-    return hashlib.sha256(data).hexdigest()[:16]
 
 
 def _request(scan: Scan, version: int) -> dict[str, Any]:
@@ -166,11 +178,11 @@ def _request(scan: Scan, version: int) -> dict[str, Any]:
         "entrance": pair.channels[pair.entrance],
         "channels": list(pair.channels),
         "lmax": options.lmax,
-        "potential": _digest(json.dumps(potential.published(), sort_keys=True).encode()),
+        "potential": digest(json.dumps(potential.published(), sort_keys=True).encode()),
         "set": [options.set, document.get("adjusted")],
         "columns": [options.sum_ml, options.sum_to_l, options.effective_range],
         "axes": {
-            name: [len(axis), *axis[[0, -1]].tolist(), _digest(axis.astype(precision).tobytes())]
+            name: [len(axis), *axis[[0, -1]].tolist(), digest(axis.astype(precision).tobytes())]
             for name, axis in scan.axes.items()
         },
         **vars(scan.settings),
@@ -179,5 +191,5 @@ def _request(scan: Scan, version: int) -> dict[str, Any]:
     if walls := document.get("isotope_walls"):
         request["set"].append(walls)
     if options.uncertainty:
-        request["columns"].append(_digest(json.dumps(error_bars, sort_keys=True, default=str).encode()))
+        request["columns"].append(digest(json.dumps(error_bars, sort_keys=True, default=str).encode()))
     return json.loads(json.dumps(request))

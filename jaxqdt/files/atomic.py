@@ -1,6 +1,7 @@
 """Writing a file so that it is either complete or left as it was."""
 
 import errno
+import hashlib
 import os
 import re
 import secrets
@@ -8,13 +9,15 @@ import shutil
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from jaxqdt.errors import InputError
+from jaxqdt.files.locks import Lock, locking
 from jaxqdt.files.text import FilePath
 
 _STANDARD_STREAMS = {"/dev/stdout": 1, "/dev/stderr": 2}
+_IN_USE = "-lock"
 _OUT_OF_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
@@ -35,30 +38,33 @@ def check_writable(path: FilePath) -> None:
             raise InputError(f"cannot write {path}: it is read-only. Change its permissions, or choose another name.")
         if not _is_stream(path):
             # Only trying tells: permissions say nothing of read-only mounts and network shares.
-            _create_beside(target, Path(path).suffix).unlink()
+            _create(_hidden_name(target), Path(path).suffix).unlink()
 
 
 @contextmanager
-def replacing(path: FilePath, *, sync: bool = True) -> Iterator[Path]:
+def replacing(path: FilePath, *, is_lasting: bool = True) -> Iterator[Path]:
     """A temporary path to write to, which becomes `path` if the block ends normally and vanishes otherwise.
 
-    With `sync`, the new contents are on the disk before they replace the old.
+    A lasting file is on the disk before it replaces the old one, and what a killed writer of it left is removed.
     """
     check_writable(path)
     target, suffix, is_stream = _target(path), Path(path).suffix, _is_stream(path)
-    with _reporting(path):
-        # A pipe or device gets its bytes at the end, so formats that seek work there too.
-        temporary = _create_private(suffix) if is_stream else _create_beside(target, suffix)
-    try:
+    hidden = _hidden_name(target)
+    with ExitStack() as stack:
+        with _reporting(path):
+            if is_lasting and not is_stream:
+                _remove_abandoned(target)
+                stack.enter_context(locking(Path(f"{hidden}{_IN_USE}")))
+            # A pipe or device gets its bytes at the end, so formats that seek work there too.
+            temporary = _create_private(suffix) if is_stream else _create(hidden, suffix)
+        stack.callback(temporary.unlink, missing_ok=True)
         with _reporting(path, only=_OUT_OF_SPACE):
             yield temporary
         with _reporting(path):
             if is_stream:
                 _pour(temporary, path)
             else:
-                _move(temporary, target, sync)
-    finally:
-        temporary.unlink(missing_ok=True)
+                _move(temporary, target, sync=is_lasting)
 
 
 def _target(path: FilePath) -> Path:
@@ -77,8 +83,25 @@ def _is_stream(path: FilePath) -> bool:
     return _descriptor(path) is not None or (os.path.exists(name) and not os.path.isfile(name))
 
 
-def _create_beside(target: Path, suffix: str) -> Path:
-    temporary = target.with_name(f".jaxqdt-{secrets.token_hex(6)}{suffix}")
+def _hidden_prefix(target: Path) -> str:
+    return f".jaxqdt-{hashlib.sha256(os.fsencode(target.name)).hexdigest()[:8]}-"
+
+
+def _hidden_name(target: Path) -> Path:
+    return target.parent / f"{_hidden_prefix(target)}{secrets.token_hex(6)}"
+
+
+def _remove_abandoned(target: Path) -> None:
+    """Each writer locks a file beside its temporary one, so a lock that is free marks a writer that was killed."""
+    for marker in list(target.parent.glob(f"{_hidden_prefix(target)}*{_IN_USE}")):
+        with locking(marker) as lock, suppress(OSError):
+            if lock is Lock.OURS:
+                for left in set(target.parent.glob(f"{marker.name.removesuffix(_IN_USE)}*")) - {marker}:
+                    left.unlink()
+
+
+def _create(name: Path, suffix: str) -> Path:
+    temporary = Path(f"{name}{suffix}")
     temporary.touch(exist_ok=False)  # unlike mkstemp, this follows the umask
     return temporary
 

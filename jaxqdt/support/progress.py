@@ -1,20 +1,23 @@
-"""What a long calculation is doing. The library reports its stages here, and a command may choose to show them."""
+"""What a long calculation is doing. The library reports its stages here, and a command may choose to show them.
 
-import os
+tqdm draws them. It is imported only when there is something to show, so a short run does not wait for it.
+"""
+
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout, suppress
 from contextvars import ContextVar
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, TextIO, TypeVar
+
+from jaxqdt.support.terminal import terminal_width
 
 _QUIET_S = 1.5  # a run this short shows nothing
 _REFRESH_S = 0.25
 _LOG_EVERY_S = 30
 _COMPILATION = "/jax/core/compile/backend_compile_duration"
-_USUAL_WIDTH = 80
 
 Item = TypeVar("Item")
 
@@ -23,40 +26,32 @@ Item = TypeVar("Item")
 class _Stage:
     doing: str
     total: int | None
-    done_before: int = 0  # by an earlier run
-    is_logged: bool = False
-    done: int = 0
-    advances: int = 0
-    paced_from: tuple[float, int] = field(default_factory=lambda: (time.monotonic(), 0))  # a time, and `done` then
-    advanced: float = 0.0
+    done: int
+    is_logged: bool
+    first: tuple[float, int] | None = None  # when the first item was finished, and `done` then
+    rate: float | None = None  # items a second, without the first, which also paid for compiling
     last_logged: float = float("-inf")
 
     def advance(self, count: int = 1) -> None:
-        if self.advances == 1 and count:  # the first item also paid for compiling, so it sets no pace for long
-            self.paced_from = (self.advanced, self.done)
-        self.advanced = now = time.monotonic()
+        now = time.monotonic()
         self.done += count
-        self.advances += bool(count)
-        if self.is_logged and (now - self.last_logged > _LOG_EVERY_S or self.done_before + self.done == self.total):
+        if self.first is None:
+            self.first = (now, self.done) if count else None
+        elif now > self.first[0]:
+            self.rate = (self.done - self.first[1]) / (now - self.first[0])
+        if self.is_logged and (now - self.last_logged > _LOG_EVERY_S or self.done == self.total):
             self.last_logged = now
-            print(self.describe(with_time=self.advances > 1), file=sys.stderr, flush=True)
+            print(self.describe(), file=sys.stderr, flush=True)
 
-    def describe(self, with_time: bool = True) -> str:
+    def describe(self) -> str:
         if not (self.total and self.total > 1):
             return self.doing
-        finished, (since, done_then) = self.done_before + self.done, self.paced_from
-        text = f"{self.doing} {finished}/{self.total}"
-        if not (with_time and self.done > done_then and finished < self.total):
+        text = f"{self.doing} {self.done}/{self.total}"
+        if not (self.rate and self.done < self.total):
             return text
-        each = (self.advanced - since) / (self.done - done_then)
-        into_this_one = min(time.monotonic() - self.advanced, each)
-        return f"{text}, {_duration(each * (self.total - finished) - into_this_one)} left"
+        from tqdm import tqdm
 
-
-def _duration(seconds: float) -> str:
-    if seconds < 100:
-        return f"{seconds:.0f} s"
-    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+        return f"{text}, {tqdm.format_interval((self.total - self.done) / self.rate)} left"
 
 
 _stages: list[_Stage] = []
@@ -106,12 +101,13 @@ def shown(wanted: bool = True) -> Iterator[None]:
 
 
 class _Line:
-    """The last line of a terminal. The cursor rests at its start."""
+    """The last line of a terminal."""
 
     def __init__(self, terminal: TextIO) -> None:
         self.finished, self.lock = threading.Event(), threading.RLock()
         self.is_free = True  # False while other output has left a line unfinished
-        self._terminal, self._width, self._started = terminal, 0, time.monotonic()
+        self._terminal, self._started = terminal, time.time()
+        self._meter: Any = None
         self._compiling: set[int] = set()  # threads
 
     def keep_drawn(self) -> None:
@@ -119,27 +115,30 @@ class _Line:
             is_listening = False
             while not self.finished.wait(_REFRESH_S):
                 is_listening = is_listening or self._listen_to_compiler(stack)
-                if time.monotonic() - self._started >= _QUIET_S:
-                    self.draw(self._text())
-            self.draw("")
+                if time.time() - self._started >= _QUIET_S:
+                    self._draw(stack)
 
-    def _text(self) -> str:
+    def _draw(self, stack: ExitStack) -> None:
         parts = [*map(_Stage.describe, list(_stages)), *["compiling"] * bool(self._compiling)]
-        return f"{_duration(time.monotonic() - self._started)}: {': '.join(dict.fromkeys(parts))}" if parts else ""
-
-    def draw(self, text: str) -> None:
         with self.lock:
-            if self.is_free and (text or self._width):
-                text = text[: self._columns() - 1]  # a line that wraps cannot be drawn over
-                self._terminal.write(f"\r{text.ljust(self._width)}\r")
-                self._terminal.flush()
-                self._width = len(text)
+            if not (parts and self.is_free):
+                return
+            if self._meter is None:
+                self._meter = stack.enter_context(self._new_meter())
+            self._meter.ncols = terminal_width(self._terminal) - 1  # a line that wraps cannot be drawn over
+            self._meter.set_description_str(": ".join(dict.fromkeys(parts)))
 
-    def _columns(self) -> int:
-        try:
-            return os.get_terminal_size(self._terminal.fileno()).columns or _USUAL_WIDTH
-        except OSError:
-            return _USUAL_WIDTH
+    def _new_meter(self) -> Any:
+        from tqdm import tqdm
+
+        tqdm.set_lock(self.lock)  # its own is a semaphore between processes, which a forced exit would leak
+        meter = tqdm(file=self._terminal, bar_format="{elapsed} {desc}", leave=False, nrows=2)
+        meter.start_t = self._started
+        return meter
+
+    def wipe(self) -> None:
+        if self._meter is not None and self.is_free:
+            self._meter.clear()
 
     def _listen_to_compiler(self, stack: ExitStack) -> bool:
         """Possible only once the command has imported JAX, which announces the start and the end of a compilation."""
@@ -171,7 +170,7 @@ class _AroundLine:
     def write(self, text: str) -> int:
         with self._line.lock:
             if text:
-                self._line.draw("")
+                self._line.wipe()
                 self._line.is_free = text.endswith("\n")
             count = self._stream.write(text)
             self._stream.flush()

@@ -6,6 +6,7 @@ Quantities of astropy and pint are known by their methods, so neither library is
 import itertools
 import math
 import re
+import warnings
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -106,7 +107,7 @@ def _is_masked(value: Any) -> bool:
 def _converted(value: Any, name: str, wanted: Unit) -> Any:
     given = _unit_of(value)
     if isinstance(given, str | bytes):
-        result = _from_label(value, given.decode() if isinstance(given, bytes) else given, wanted)
+        result = _from_label(value, given.decode() if isinstance(given, bytes) else given, name, wanted)
     elif hasattr(value, "m_as"):  # pint, which would take one radian or one turn per second for so many hertz
         is_angular = wanted and "radian" in format((1 * given).to_root_units().units, "D")
         result = None if is_angular else _by_library(value.m_as, wanted)
@@ -130,13 +131,22 @@ def _equivalents(symbol: str) -> dict[str, float]:
     return {other: size / kind[symbol] for other, size in kind.items()}
 
 
-def _from_label(value: Any, label: str, wanted: Unit) -> Any:
+def _from_label(value: Any, label: str, name: str, wanted: Unit) -> Any:
     label = re.sub("[µμ]", "u", label.strip())
     if not wanted:
         return np.asarray(value) if label in ("1", "dimensionless") else None
     (symbol, power), *others = wanted
     size = _equivalents(symbol).get(label)
-    return None if size is None or others or power != 1 else size * np.asarray(value)
+    if size is None or others or power != 1:
+        return None
+    if size != 1:
+        warnings.warn(
+            f"{name} was multiplied by {size:.6g}, from {label} to {symbol}, only because its `units` attribute says "
+            f"{label}. That label survives arithmetic, so check that it still holds. To be safe, give plain numbers in "
+            f"{symbol}, or an astropy or pint quantity.",
+            stacklevel=2,
+        )
+    return size * np.asarray(value)
 
 
 def _by_library(convert: Callable[[str], Any], wanted: Unit) -> Any:

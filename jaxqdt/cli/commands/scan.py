@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -9,12 +10,13 @@ import numpy as np
 from jaxqdt.cli import cluster
 from jaxqdt.cli.checks import check, spread
 from jaxqdt.cli.options import check_paths, plot_labels
-from jaxqdt.cli.output import output_format, say_what_was_used, write_netcdf, write_text
-from jaxqdt.cli.scan_grid import Block, Scan
+from jaxqdt.cli.output import output_format, say_what_was_used, write_text
+from jaxqdt.cli.scan_grid import Blocks, Scan
 from jaxqdt.cli.stored_scan import StoredScan, potential_to_resume
 from jaxqdt.errors import CalculationError, InputError
 from jaxqdt.files.checkpoints import Checkpoints
 from jaxqdt.files.formats import Columns
+from jaxqdt.files.netcdf import write_netcdf
 from jaxqdt.solver.settings import Settings
 from jaxqdt.support.progress import counted, stage
 
@@ -33,16 +35,20 @@ def run(options: Namespace) -> None:
     blocks = scan.blocks()
 
     if store and (len(blocks) > 1 or processes > 1 or store.folder.exists()):
-        stored = StoredScan(scan, store)
-        blocks = stored.blocks
-        stored.fill(range(rank, len(blocks), processes), quiet=options.quiet or rank > 0)
-        cluster.leave()
-        if rank > 0:
-            return
-        if processes > 1:  # in case a chunk was lost on its way to the shared folder
-            stored.fill(range(len(blocks)), quiet=True)
-        failures, kept = _write(scan, kind, blocks, counted(stored.pieces(), "writing chunk", len(blocks)))
-        store.remove()
+        with ExitStack() as lock:
+            with cluster.led_by_first():
+                if rank == 0:
+                    lock.enter_context(store.locked())
+                stored = StoredScan(scan, store)
+            blocks = stored.blocks
+            stored.fill(range(rank, len(blocks), processes), quiet=options.quiet or rank > 0)
+            cluster.leave()
+            if rank > 0:
+                return
+            if processes > 1:  # for the others' warnings, and in case a chunk was lost on its way to the shared folder
+                stored.fill(range(len(blocks)), quiet=True)
+            failures, kept = _write(scan, kind, blocks, counted(stored.pieces(), "writing chunk", len(blocks)))
+            store.remove()
     else:
         cluster.leave()
         pieces = counted(map(scan.calculate, blocks), "chunk", len(blocks), logged=True)
@@ -58,13 +64,14 @@ def run(options: Namespace) -> None:
         raise CalculationError(f"{failures} of {scan.points} points failed: see the column ok. The others are good.")
 
 
-def _write(scan: Scan, kind: str, blocks: list[Block], pieces: Iterable[Columns]) -> tuple[int, list[Columns]]:
+def _write(scan: Scan, kind: str, blocks: Blocks, pieces: Iterable[Columns]) -> tuple[int, list[Columns]]:
     """Returns the number of failed points, and the rows if they are to be drawn."""
-    options, failures, kept = scan.options, [], []
+    options, failures, kept = scan.options, 0, []
 
     def whole_rows() -> Iterator[Columns]:
+        nonlocal failures
         for block, piece in zip(blocks, pieces, strict=True):
-            failures.append(np.count_nonzero(~piece["ok"]))
+            failures += int(np.count_nonzero(~piece["ok"]))
             if options.plot or kind != "netcdf":  # netCDF keeps each axis once
                 piece = {**scan.coordinates(block), **piece}
             if options.plot:
@@ -76,7 +83,7 @@ def _write(scan: Scan, kind: str, blocks: list[Block], pieces: Iterable[Columns]
     else:
         is_long = len(blocks) > 1 or scan.points > _LONG_TABLE
         write_text(whole_rows(), kind, options.output, is_long=is_long, l=plot_labels(scan.pair)["l"])
-    return int(sum(failures)), kept
+    return failures, kept
 
 
 def _plot(scan: Scan, columns: Columns) -> None:
