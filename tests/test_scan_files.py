@@ -23,13 +23,13 @@ SCAN = "scan Rb85:2,-2 Rb85:2,-2 --potential Rb2-unretarded --field 1:4:4 --chun
 
 @pytest.fixture
 def during(monkeypatch):
-    """Replaces the physics by a = a_triplet + field. What is put here under a field is done once, in that chunk."""
+    """Replaces the physics by a = C6 + field. What is put here under a field is done once, in that chunk."""
     events = {}
 
     def calculate(self, block):
         field = self.axes_of(block)["field_G"]
         events.pop(field[0], lambda: None)()
-        return {"a_re_bohr": float(self.pair.params["a_triplet"]) + field, "ok": field > 0, "is_even": field % 2 == 0}
+        return {"a_re_bohr": float(self.pair.params["C6"]) + field, "ok": field > 0, "is_even": field % 2 == 0}
 
     monkeypatch.setattr(Scan, "calculate", calculate)
     return events
@@ -73,34 +73,34 @@ def test_a_resumed_scan_repeats_the_warnings_of_its_stored_chunks(run, during):
 
 
 @pytest.mark.core
-@pytest.mark.parametrize("second", [100, 200])
+@pytest.mark.parametrize("second", [4100, 4200])
 def test_a_second_scan_to_one_output_is_refused(run, during, second):
     statuses = []
-    during[2] = lambda: statuses.append(main(f"{SCAN} --set a_triplet={second} -o out.csv".split()))
-    assert "another scan is writing out.csv" in run(f"{SCAN} --set a_triplet=100 -o out.csv").err
-    assert (statuses, lengths("out.csv"), os.listdir()) == ([2], [101, 102, 103, 104], ["out.csv"])
+    during[2] = lambda: statuses.append(main(f"{SCAN} --set C6={second} -o out.csv".split()))
+    assert "another scan is writing out.csv" in run(f"{SCAN} --set C6=4100 -o out.csv").err
+    assert (statuses, lengths("out.csv"), os.listdir()) == ([2], [4101, 4102, 4103, 4104], ["out.csv"])
 
 
 def test_a_scan_stops_when_another_has_taken_over_its_folder(run, during):
     def take_over():
         shutil.rmtree("out.csv.parts")
         during[3] = interrupt
-        assert main(f"{SCAN} --set a_triplet=200 -o out.csv".split()) == 130
+        assert main(f"{SCAN} --set C6=4200 -o out.csv".split()) == 130
 
     during[1] = take_over
-    assert "deleted or changed" in run(f"{SCAN} --set a_triplet=100 -o out.csv", 2).err
-    assert "resuming: 2 of 4" in run(f"{SCAN} --set a_triplet=200 -o out.csv").err
-    assert lengths("out.csv") == [201, 202, 203, 204]
+    assert "deleted or changed" in run(f"{SCAN} --set C6=4100 -o out.csv", 2).err
+    assert "resuming: 2 of 4" in run(f"{SCAN} --set C6=4200 -o out.csv").err
+    assert lengths("out.csv") == [4201, 4202, 4203, 4204]
 
 
 def test_chunks_of_another_request_are_calculated_again(run, during):
-    for name, length in (("other.csv", 100), ("out.csv", 200)):
+    for name, length in (("other.csv", 4100), ("out.csv", 4200)):
         during[4] = interrupt
-        run(f"{SCAN} --set a_triplet={length} -o {name}", 130)
+        run(f"{SCAN} --set C6={length} -o {name}", 130)
     shutil.copy("other.csv.parts/0000000.npz", "out.csv.parts")
     np.savez("out.csv.parts/0000001.npz", a_re_bohr=[0.0], ok=[True], is_even=[True])  # as format 2 has it
-    assert "resuming: 1 of 4" in run(f"{SCAN} --set a_triplet=200 -o out.csv").err
-    assert lengths("out.csv") == [201, 202, 203, 204]
+    assert "resuming: 1 of 4" in run(f"{SCAN} --set C6=4200 -o out.csv").err
+    assert lengths("out.csv") == [4201, 4202, 4203, 4204]
 
 
 def test_a_file_system_without_locks_gets_a_warning(run, during, monkeypatch):
@@ -108,13 +108,13 @@ def test_a_file_system_without_locks_gets_a_warning(run, during, monkeypatch):
         raise NotImplementedError
 
     monkeypatch.setattr(filelock.FileLock, "acquire", refuse)
-    assert "cannot be locked" in run(f"{SCAN} --set a_triplet=100 -o out.csv").err
-    assert (lengths("out.csv"), os.listdir()) == ([101, 102, 103, 104], ["out.csv"])
+    assert "cannot be locked" in run(f"{SCAN} --set C6=4100 -o out.csv").err
+    assert (lengths("out.csv"), os.listdir()) == ([4101, 4102, 4103, 4104], ["out.csv"])
 
 
 @pytest.mark.parametrize("output", ["", "-o out.nc"])
 def test_a_hundred_million_chunks_begin_at_once(run, during, output):
-    command = SCAN.replace("1:4:4", "1:50000000:2 --sweep C6=4700:4710:50000 --energy 1:2:1000")
+    command = SCAN.replace("1:4:4", "1:2:2 --sweep C6=4700:4710:50000 --energy 1:2:1000")
     during[1] = lambda: during.update({1: interrupt})
     assert "chunk 1/100000000" in run(f"{command} {output}", 130).err
 

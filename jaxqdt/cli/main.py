@@ -23,6 +23,7 @@ _DOING = {
     "bound": "finding levels",
     "fit": "fitting",
     "rf": "calculating the spectrum",
+    "molecules": "calculating rates",
     "reproduce": "reproducing the paper",
     "benchmark": "timing",
 }

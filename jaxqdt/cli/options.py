@@ -22,7 +22,7 @@ def check_paths(options: Namespace) -> None:
         raise InputError(f"--plot: {plot} is no kind of picture. End it with one of {', '.join(_PICTURES)}.")
     taken = [
         *getattr(options, "data", []),
-        *([options.potential] if options.potential and options.command != "fit" else []),
+        *([options.potential] if getattr(options, "potential", None) and options.command != "fit" else []),
     ]
     for path in (options.output, plot):
         if path is not None:

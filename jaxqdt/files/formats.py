@@ -22,6 +22,8 @@ _UNITS = {
     "_bohr": "bohr",
     "_cm2": "cm^2",
     "_cm3_s": "cm^3/s",
+    "_deg": "degree",
+    "_D": "D",
 }
 _PRECISE = ("field_G", "zero_G", "energy_MHz", "frequency_MHz", "threshold_MHz", "measured", "computed", "value")
 

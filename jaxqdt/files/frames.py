@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxqdt.errors import InputError, prefixed
-from jaxqdt.files.columns import UNITS, recognise
+from jaxqdt.files.columns import UNITS, own_unit, recognise
 from jaxqdt.files.numbers import stored_text
 from jaxqdt.files.tables import Row, Table, make_row
 from jaxqdt.support.quantities import has_unit, in_unit
@@ -74,7 +74,7 @@ def _cell(value: Any, heading: str) -> str:
     if column is None or not has_unit(value):
         return value.decode() if isinstance(value, bytes) else stored_text(value)
     number = np.asarray(in_unit(value, column.name)).item()
-    unit = column.name.partition("_")[2] if column.name in UNITS else ""
+    unit = own_unit(column.name) if column.name in UNITS else ""
     return "" if _is_missing(number) else f"{stored_text(number)} {unit}"
 
 

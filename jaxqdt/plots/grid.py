@@ -1,20 +1,30 @@
 """Flat columns put back on the sorted axes of their sweep."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from jaxqdt.files.formats import Columns, unit_of
 from jaxqdt.plots.canvas import LABELS, literal
 
-_SYMBOLS = {"field_G": ("B", "G"), "energy_uK": ("E/k_B", "µK"), "temperature_uK": ("T", "µK")}
+_SYMBOLS = {
+    "field_G": ("B", "G"),
+    "energy_uK": ("E/k_B", "µK"),
+    "temperature_uK": ("T", "µK"),
+    "rabi_MHz": (r"\Omega/2\pi", "MHz"),
+    "detuning_MHz": (r"\Delta/2\pi", "MHz"),
+    "ellipticity_deg": (r"\xi", "°"),
+    "dipole_D": ("d", "D"),
+}
 
 
 class Grid:
-    """The axes are the columns up to the one after field_G. Rows may come in any order."""
+    """By default the axes are the columns up to the one after field_G. Rows may come in any order."""
 
-    def __init__(self, columns: Columns) -> None:
+    def __init__(self, columns: Columns, axes: Sequence[str] | None = None) -> None:
         names = list(columns)
         self.columns = columns
-        self.axes = {name: np.unique(columns[name]) for name in names[: names.index("field_G") + 2]}
+        self.axes = {name: np.unique(columns[name]) for name in axes or names[: names.index("field_G") + 2]}
         self._places = {name: np.searchsorted(axis, columns[name]) for name, axis in self.axes.items()}
 
     def longest_first(self) -> list[str]:

@@ -57,13 +57,19 @@ def _plot(grid: Grid, quantities: dict[str, str], title: str, poles: ArrayLike, 
     if (grid.columns[_LOSS] > 0).any():
         quantities = quantities | {_LOSS: LABELS[_LOSS]}
     shown = _shown_axes(grid)
-    figure = (
-        _curves(grid, shown[0], quantities, title, poles) if len(shown) == 1 else _maps(grid, shown, quantities, title)
-    )
-    if fixed := [grid.describe(name, 0) for name, axis in grid.axes.items() if len(axis) == 1 and name not in shown]:
-        figure.suptitle(f"{figure.get_suptitle()} at {', '.join(fixed)}", fontsize=TITLE_SIZE)
+    if len(shown) == 1:
+        figure = _curves(grid, shown[0], quantities, title, poles)
+    else:
+        figure = draw_maps(grid, shown, quantities, title)
+    name_fixed_axes(figure, grid, shown)
     save(figure, path)
     return figure
+
+
+def name_fixed_axes(figure: Figure, grid: Grid, shown: list[str]) -> None:
+    """Add to the title the value of each axis that has only one."""
+    if fixed := [grid.describe(name, 0) for name, axis in grid.axes.items() if len(axis) == 1 and name not in shown]:
+        figure.suptitle(f"{figure.get_suptitle()} at {', '.join(fixed)}", fontsize=TITLE_SIZE)
 
 
 def _curves(grid: Grid, along: str, quantities: dict[str, str], title: str, poles: ArrayLike) -> Figure:
@@ -90,7 +96,7 @@ def _curves(grid: Grid, along: str, quantities: dict[str, str], title: str, pole
     return figure
 
 
-def _maps(grid: Grid, shown: list[str], quantities: dict[str, str], title: str) -> Figure:
+def draw_maps(grid: Grid, shown: list[str], quantities: dict[str, str], title: str) -> Figure:
     across, up = shown
     third = [name for name in grid.axes if name not in shown]
     count = math.prod(len(grid.axes[name]) for name in third)

@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout, suppress
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TextIO, TypeVar
 
 from jaxqdt.support.terminal import terminal_width
@@ -28,26 +28,26 @@ class _Stage:
     total: int | None
     done: int
     is_logged: bool
+    started: float = field(default_factory=lambda: time.monotonic())
     first: tuple[float, int] | None = None  # when the first item was finished, and `done` then
-    rate: float | None = None  # items a second, without the first, which also paid for compiling
+    rate: float | None = None  # items a second
     last_logged: float = float("-inf")
 
     def advance(self, count: int = 1) -> None:
-        now = time.monotonic()
+        now, is_first = time.monotonic(), self.first is None
+        since, done_then = self.first or (self.started, self.done)  # the first item also paid for compiling
         self.done += count
-        if self.first is None:
-            self.first = (now, self.done) if count else None
-        elif now > self.first[0]:
-            self.rate = (self.done - self.first[1]) / (now - self.first[0])
+        if count and now > since:
+            self.rate, self.first = (self.done - done_then) / (now - since), self.first or (now, self.done)
         if self.is_logged and (now - self.last_logged > _LOG_EVERY_S or self.done == self.total):
             self.last_logged = now
-            print(self.describe(), file=sys.stderr, flush=True)
+            print(self.describe(with_time=not is_first), file=sys.stderr, flush=True)
 
-    def describe(self) -> str:
+    def describe(self, with_time: bool = True) -> str:
         if not (self.total and self.total > 1):
             return self.doing
         text = f"{self.doing} {self.done}/{self.total}"
-        if not (self.rate and self.done < self.total):
+        if not (with_time and self.rate and self.done < self.total):
             return text
         from tqdm import tqdm
 

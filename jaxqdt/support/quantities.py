@@ -6,6 +6,7 @@ Quantities of astropy and pint are known by their methods, so neither library is
 import itertools
 import math
 import re
+import sys
 import warnings
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -174,5 +175,9 @@ def plain_number(value: Any, name: str) -> Any:
     """A quantity or a NumPy scalar as a Python number. Anything else is left for the caller to judge."""
     value = in_unit(value, name)
     if getattr(value, "shape", None) == () and hasattr(value, "item"):
+        if "jax" in sys.modules:  # `item` would drop a derivative in silence
+            from jaxqdt.support.refusals import refuse_traced
+
+            refuse_traced(value, name, "Give a plain number.")
         return value.item()
     return value
