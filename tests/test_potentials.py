@@ -54,8 +54,8 @@ def variant(name, entry):
 @pytest.mark.parametrize("name", DOCUMENTS)
 def test_packaged_files_pass_the_schema_and_a_misspelt_key_does_not(name):
     validate(DOCUMENTS[name], name)
-    with pytest.raises(qdt.InputError, match="Did you mean triplet"):
-        validate(DOCUMENTS[name] | {"tripplet": {}}, name)
+    with pytest.raises(qdt.InputError, match="Did you mean units"):
+        validate(DOCUMENTS[name] | {"untis": {}}, name)
 
 
 @pytest.mark.parametrize(("name", "entry"), checks("samples"))
@@ -193,7 +193,7 @@ def test_the_spin_orbit_exponentials_add_and_each_has_its_derivative():
         ("C8 = 0.1686430e9\n", "", "long_range.C8 is missing"),
         ("C8 = 0.1686430e9", 'C8 = "0.1686430e9"', "Give a finite number"),
         ("C8 = 0.1686430e9", "C8 = nan", "Give a finite number"),
-        ("format_version = 1", "format_version = 3", "Upgrade jaxqdt"),
+        ("format_version = 1", "format_version = 4", "Upgrade jaxqdt"),
         ('length = "angstrom"', 'length = "bohr"', "Choose from angstrom"),
         ("R_SR = 2.181", "R_SR = 21.81", "R_SR < R_m"),
         ("[check]", "[hyperfine]\nc = 0.1\nr0_bohr = 9.0\nwidth_bohr = 0.0\n[check]", "width_bohr"),

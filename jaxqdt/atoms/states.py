@@ -65,6 +65,11 @@ def are_identical(a: State, b: State) -> bool:
     return a == b and (a.atom.is_boson or not isinstance(a, AnyState))
 
 
+def is_allowed(a: State, b: State, l: int) -> bool:
+    """Two atoms in one state meet in even waves if they are bosons, and in odd waves if fermions."""
+    return not are_identical(a, b) or (l % 2 == 0) == a.atom.is_boson
+
+
 def atom_of(text: str) -> Isotope:
     """The isotope in the name of a state."""
     name, _ = split_state(text)

@@ -11,6 +11,7 @@ from jaxqdt.errors import InputError, unknown
 from jaxqdt.files.cells import KINDS
 from jaxqdt.files.columns import MEASURED_BY, UNITS
 from jaxqdt.support.quantities import plain_number
+from jaxqdt.support.tracing import is_traced
 
 _NUMBERS = (*UNITS, "l", "ml", "lmax")
 _SIGNED = ("energy_MHz", "ml", "width_G", "a_bohr")
@@ -43,6 +44,8 @@ class Measurement:
 
     def __post_init__(self) -> None:
         for name in _NUMBERS:
+            if is_traced(getattr(self, name)):
+                raise InputError(f"{name} is traced, but a measurement has no derivative. Give a plain number.")
             object.__setattr__(self, name, plain_number(getattr(self, name), name))
         if self.field_G is None and self.kind not in _IN_FIELD and (not self.state_a or _lacks_spin(self)):
             object.__setattr__(self, "field_G", 0.0)

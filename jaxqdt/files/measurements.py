@@ -105,6 +105,7 @@ def _below_threshold(rows: list[Measurement], places: list[str], unit: str) -> l
 
 def _read_table(table: Table, header: Row, states: bool, folder: str = "") -> list[Measurement]:
     rows = [row for row in table.rows if row.number > header.number and row.cells != header.cells]
+    rows = [row for row in rows if any(map(is_filled, row.cells))]  # a rule of dashes holds nothing
     headings = header.cells
     if rows and _is_row_of_units(rows[0], headings):
         units = rows.pop(0).cells + [""] * len(headings)

@@ -1,4 +1,4 @@
-"""What every functional form of a singlet and triplet pair provides."""
+"""What every functional form of the curves of two atoms provides."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from jaxqdt.atoms.isotopes import Isotope
-from jaxqdt.potentials.isotope_walls import isotope_pairs, pair_name, wall_name
+from jaxqdt.potentials.isotope_walls import SPINS, isotope_pairs, length_name, pair_name, spins_of, wall_name
 from jaxqdt.support.arrays import Array, namespace
 from jaxqdt.support.units import FINE_STRUCTURE
 
-SPINS = ("singlet", "triplet")
+__all__ = ["SPINS", "Curves", "Parameters", "power_series"]
+
 Parameters = Mapping[str, Array]
 _HALF_G_ELECTRON_SQUARED = 1.002320649155
 _WALL_SCALE = 1e-3  # hartree / bohr^2, about the curvature of a triplet well
@@ -27,8 +28,15 @@ class Curves:
     is_trusted = True
 
     def __init__(self, document: dict[str, Any], a: Isotope, b: Isotope) -> None:
-        self.defaults = {f"wall_{spin}": 0.0 for spin in SPINS}
+        self.spins = spins_of(document["pair"])
+        self.lengths = {length_name(spin): spin for spin in self.spins}
+        self.defaults = {wall_name(spin): 0.0 for spin in self.spins}
+        self.has_hyperfine = "hyperfine" in document
+        self.own_walls: dict[str, str] = {}
+        if self.spins == SPINS:
+            self._add_alkali_parameters(document, a, b)
 
+    def _add_alkali_parameters(self, document: dict[str, Any], a: Isotope, b: Isotope) -> None:
         spin_orbit = document.get("spin_orbit", {})
         strengths = np.atleast_1d(spin_orbit.get("A_so_atomic_units", 0.0)).tolist()
         decays = np.atleast_1d(spin_orbit.get("beta_so_per_bohr", 0.7)).tolist()
@@ -36,14 +44,12 @@ class Curves:
         for suffix, strength, decay in zip(self._spin_orbit_suffixes, strengths, decays, strict=True):
             self.defaults |= {f"spin_orbit{suffix}": strength, f"spin_orbit_decay{suffix}": decay}
 
-        self.has_hyperfine = "hyperfine" in document
         if self.has_hyperfine:
             self.defaults["hyperfine"] = document["hyperfine"]["c"]
             self.defaults["hyperfine_radius"] = document["hyperfine"]["r0_bohr"]
             self.defaults["hyperfine_width"] = document["hyperfine"]["width_bohr"]
 
         # Every pair of isotopes carries the walls of all the others, so that one set of parameters serves a joint fit.
-        self.own_walls = {}
         if len(relatives := isotope_pairs(a, b)) > 1:
             self.defaults |= {wall_name(spin, pair): 0.0 for pair in relatives for spin in SPINS}
             self.own_walls = {spin: wall_name(spin, pair_name(a, b)) for spin in SPINS}
@@ -51,14 +57,14 @@ class Curves:
     def scale_of(self, name: str) -> float:
         if name == "hyperfine":
             return _HYPERFINE_SCALE
-        return _WALL_SCALE if name.startswith("wall_") else abs(self.defaults[name])
+        return _WALL_SCALE if name.startswith("wall") else abs(self.defaults[name])
 
     def unshifted(self, spin: str, params: Parameters, r: np.ndarray) -> Array:
         raise NotImplementedError
 
     def curve(self, spin: str, params: Parameters, r: np.ndarray) -> Array:
         """V(r) with its inner wall moved by S (r - r_e)^2, where S is the common shift plus that of these isotopes."""
-        shift = params[f"wall_{spin}"]
+        shift = params[wall_name(spin)]
         if self.own_walls:
             shift = shift + params[self.own_walls[spin]]
         return self.unshifted(spin, params, r) + shift * np.minimum(r - self.r_well[spin], 0) ** 2

@@ -6,37 +6,43 @@ import numpy as np
 
 from jaxqdt.atoms.isotopes import Isotope, isotope, reduced_mass
 from jaxqdt.interpolation.axis import monotone_cubic
-from jaxqdt.potentials.curves import SPINS, Curves, Parameters, power_series
+from jaxqdt.potentials.curves import Curves, Parameters, power_series
+from jaxqdt.potentials.isotope_walls import GROUND
 from jaxqdt.support.arrays import Array, namespace
 from jaxqdt.support.units import ANGSTROM, INVERSE_CM
 
 _POWERS = (6, 8, 10, 26)
+_NO_EXCHANGE = {"A_ex": 0.0, "gamma": 0.0, "beta": 1.0}
 _ADIABATIC_FROM = 1.8 * ANGSTROM  # the series has a pole just inside
 
 
 class Hannover(Curves):
     def __init__(self, document: dict[str, Any], a: Isotope, b: Isotope) -> None:
         super().__init__(document, a, b)
-        self.tables = {spin: document[spin] for spin in SPINS}
+        self.tables = {spin: document[spin] for spin in self.spins}
         self.smooth = document["convention"] == "smooth"
         self.retardation = document.get("retardation")
         reference = document.get("reference_isotope")
         self.adiabatic_weight = 1 - isotope(reference).mass / 2 / reduced_mass(a, b) if reference else 0.0
 
-        tail = document["long_range"]
+        tail = _NO_EXCHANGE | document["long_range"]
         self.gamma = 7 * ANGSTROM / tail["beta"] - 1 if self.smooth else tail["gamma"]
-        self.defaults |= {f"C{n}": tail.get(f"C{n}", 0.0) * INVERSE_CM * ANGSTROM**n for n in _POWERS}
-        self.defaults["exchange"] = tail["A_ex"] * INVERSE_CM / ANGSTROM**self.gamma
-        self.defaults["exchange_decay"] = tail["beta"] / ANGSTROM
+        constants = {f"C{n}": tail.get(f"C{n}", 0.0) * INVERSE_CM * ANGSTROM**n for n in _POWERS}
+        constants["exchange"] = tail["A_ex"] * INVERSE_CM / ANGSTROM**self.gamma
+        constants["exchange_decay"] = tail["beta"] / ANGSTROM
         for spin, table in self.tables.items():
-            self.defaults |= {f"{spin}_a{i}": value * INVERSE_CM for i, value in enumerate(table["a"])}
+            constants |= {f"{spin}_a{i}": value * INVERSE_CM for i, value in enumerate(table["a"])}
+        # Near threshold, the well of a single curve acts through its phase alone, which the wall sets.
+        names = ("C6", "C8", "C10") if GROUND in self.spins else constants
+        self.defaults |= {name: constants[name] for name in names}
+        self._fixed = {name: value for name, value in constants.items() if name not in names}
 
         self.r_well = {spin: table["R_m"] * ANGSTROM for spin, table in self.tables.items()}
         self.joins = tuple({table[key] * ANGSTROM for table in self.tables.values() for key in ("R_SR", "R_m", "R_LR")})
-        self.r_start = 0.62 * self.tables["singlet"]["R_SR"] * ANGSTROM
+        self.r_start = 0.62 * self.tables[self.spins[0]]["R_SR"] * ANGSTROM
 
     def unshifted(self, spin: str, params: Parameters, r: np.ndarray) -> Array:
-        table = self.tables[spin]
+        table, params = self.tables[spin], {**self._fixed, **params}
         r_wall, r_tail, r_well = (table[key] * ANGSTROM for key in ("R_SR", "R_LR", "R_m"))
         power = table["N_SR"]
         series = [params[f"{spin}_a{i}"] for i in range(len(table["a"]))]
@@ -67,7 +73,7 @@ class Hannover(Curves):
     def _tail(self, spin: str, params: Parameters, r: Array, factors: dict[int, np.ndarray]) -> Array:
         dispersion = sum(params[f"C{n}"] * (factors.get(n, 1.0) * (1 / r) ** n) for n in _POWERS)
         exchange = params["exchange"] * r**self.gamma * namespace(params).exp(-params["exchange_decay"] * r)
-        return self.tables[spin]["exchange_sign"] * exchange - dispersion
+        return self.tables[spin].get("exchange_sign", 0) * exchange - dispersion
 
     def _retardation_factors(self, r: np.ndarray) -> dict[int, np.ndarray]:
         if self.retardation is None:

@@ -11,8 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxqdt.atoms.isotopes import Isotope, isotope, isotope_table
+from jaxqdt.atoms.isotopes import Isotope, atomic_data, isotope, isotope_table
 from jaxqdt.atoms.states import atom_of
+
+SPINS = ("singlet", "triplet")
+GROUND = "ground"  # the one curve of a pair in which an atom has no electron spin
 
 
 def elements_of(name: str) -> set[str]:
@@ -25,8 +28,19 @@ def pair_name(a: Isotope, b: Isotope) -> str:
     return "_".join(atom.name for atom in sorted((a, b), key=lambda atom: atom.mass))
 
 
-def wall_name(spin: str, pair: str) -> str:
-    return f"wall_{spin}_{pair}"
+def spins_of(molecule: str) -> tuple[str, ...]:
+    """The names of a molecule's curves: one if either atom has no electron spin, and otherwise two."""
+    spinless = {row["element"] for row in atomic_data()["spinless"]["atom"].values()}
+    return (GROUND,) if elements_of(molecule) & spinless else SPINS
+
+
+def wall_name(spin: str, pair: str = "") -> str:
+    """The parameter that moves this curve's wall, for all isotopes or for one pair: wall_triplet_K39_K39, or wall."""
+    return "_".join(filter(None, ("wall", spin * (spin != GROUND), pair)))
+
+
+def length_name(spin: str) -> str:
+    return "a" if spin == GROUND else f"a_{spin}"
 
 
 def pairs_of_elements(elements: set[str]) -> dict[str, tuple[Isotope, Isotope]]:

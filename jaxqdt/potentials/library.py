@@ -15,14 +15,16 @@ from jaxqdt.files.atomic import replacing
 from jaxqdt.files.curves import read_curve
 from jaxqdt.files.text import read_toml
 from jaxqdt.potentials import isotope_walls
-from jaxqdt.potentials.curves import SPINS, Curves
+from jaxqdt.potentials.curves import Curves
 from jaxqdt.potentials.hannover import Hannover
-from jaxqdt.potentials.isotope_walls import elements_of
+from jaxqdt.potentials.isotope_walls import SPINS, elements_of, spins_of
+from jaxqdt.potentials.lennard_jones import LennardJones
 from jaxqdt.potentials.morse_long_range import MorseLongRange
 from jaxqdt.potentials.points import Points
 from jaxqdt.potentials.schema import FORMAT_VERSION, validate
 
 _DATA = Path(__file__).parent / "data"
+_FORMS = {"hannover": Hannover, "mlr": MorseLongRange, "table": Points, "lennard_jones": LennardJones}
 _LITHIUM_MODELS = ("common_lengths", "original_resonance", "original_lengths")
 _MODELS = ("Cs2", "LiNa", "LiK", "LiRb", "LiCs", "NaK", "KCs", "RbCs")
 _CALIBRATED = ("Li2", "Na2", "K2", "Rb2", "Cs2", "LiRb", "LiCs", "NaK", "NaRb")  # made by fits/calibrate.py
@@ -44,6 +46,8 @@ BUILT_IN: dict[str, tuple[str, dict[str, Any]]] = {
     "KRb": ("KRb", _PUBLISHED),
     "NaRb": ("NaRb", _PUBLISHED),
     "NaCs": ("NaCs", _PUBLISHED),
+    "Sr2": ("Sr2", _PUBLISHED),
+    "Yb2": ("Yb2", {}),
     **{name: (f"model/{name}", {}) for name in _MODELS},
 }
 
@@ -67,6 +71,11 @@ class Potential:
             return "own"
         start = str(self.document["fit"].get("started_from"))
         return _after_fit(built_in(start).standing if start in BUILT_IN else "own")
+
+    @property
+    def spins(self) -> tuple[str, ...]:
+        """The names of its curves."""
+        return spins_of(self.document["pair"])
 
     @property
     def is_model(self) -> bool:
@@ -157,7 +166,7 @@ def _after_fit(standing: str) -> str:
 def _curves(document_json: str, a: Isotope, b: Isotope) -> Curves:
     """Equal documents give one object, so that they share grids and compiled code."""
     document = json.loads(document_json)
-    return {"hannover": Hannover, "mlr": MorseLongRange, "table": Points}[document["form"]](document, a, b)
+    return _FORMS[document["form"]](document, a, b)
 
 
 @cache
@@ -175,11 +184,20 @@ def _packaged(file: str) -> dict[str, Any]:
 
 
 def _names_for(a: Isotope, b: Isotope) -> list[str]:
-    return [name for name in BUILT_IN if elements_of(name) == {a.element, b.element}]
+    names = [name for name in BUILT_IN if elements_of(name) == {a.element, b.element}]
+    if not names:
+        raise InputError(
+            f"there is no built-in potential for {a.name} + {b.name}. "
+            "Give a potential file (--potential), as docs/spinless.md shows."
+        )
+    return names
 
 
 def _advice(a: Isotope, b: Isotope) -> str:
-    return f"Choose from {', '.join(_names_for(a, b))}, or give a potential file."
+    try:
+        return f"Choose from {', '.join(_names_for(a, b))}, or give a potential file."
+    except InputError:
+        return "Give a potential file for these atoms."
 
 
 def default_potential(a: Isotope, b: Isotope) -> Potential:
@@ -210,11 +228,12 @@ def load_potential(choice: "str | os.PathLike[str] | Potential | None", a: Isoto
         raise unknown("potential", text, BUILT_IN)
     document = read_toml(text)
     validate(document, text)
-    for spin in SPINS:
+    for spin in spins_of(document["pair"]):
         if "file" in document[spin]:  # read in, so that a fitted potential stands alone
             r, values = read_curve(Path(text).parent / os.path.expanduser(document[spin]["file"]))
             del document[spin]["file"]
             document[spin] |= {"r_bohr": r.tolist(), "V_hartree": values.tolist()}
-    if document["form"] == "table" and "adjusted" in document and document.get("format_version", 1) == 1:
+    is_version_1 = document.get("format_version", 1) == 1 and "singlet" in document
+    if is_version_1 and document["form"] == "table" and "adjusted" in document:
         document["interpolation"] = "plain"  # a stored fit keeps the spline that it was fitted with
     return Potential(Path(text).name, document)

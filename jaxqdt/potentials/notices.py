@@ -37,9 +37,11 @@ def announce(potential: "Potential", lmax: int | None) -> None:
 
 
 def warn_of_depth(hamiltonian: Any, depth_MHz: float) -> None:
-    """For a search of levels down to this depth, in a structure of any kind."""
+    """For a search of levels down to this depth, of any Hamiltonian."""
     potential = getattr(hamiltonian, "potential", None)
-    if getattr(potential, "is_model", False) and depth_MHz > _MODEL_DEPTH_MHZ:
+    if potential is None or depth_MHz <= _MODEL_DEPTH_MHZ:
+        return
+    if potential.is_model or potential.document["form"] == "lennard_jones":
         _say(
             f"{potential.name} has stand-in wells, so its levels deeper than {_MODEL_DEPTH_MHZ / 1e3:g} GHz "
             "are not those of the real molecule. Give a spectroscopic potential file for them."

@@ -1,4 +1,4 @@
-"""Singlet and triplet curves given as tables of points, with one dispersion tail."""
+"""Curves given as tables of points, with one dispersion tail."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -8,7 +8,7 @@ import numpy as np
 from jaxqdt.atoms.isotopes import Isotope
 from jaxqdt.errors import InputError
 from jaxqdt.files.curves import check_curve
-from jaxqdt.potentials.curves import SPINS, Curves, Parameters
+from jaxqdt.potentials.curves import Curves, Parameters
 from jaxqdt.support.arrays import Array
 from jaxqdt.support.units import ANGSTROM, INVERSE_CM
 
@@ -28,23 +28,23 @@ class Points(Curves):
         given = {n: stated[f"C{n}"] * INVERSE_CM * ANGSTROM**n for n in _POWERS if f"C{n}" in stated}
         rows = {
             spin: check_curve(document[spin]["r_bohr"], document[spin]["V_hartree"], f"the {spin} table")
-            for spin in SPINS
+            for spin in self.spins
         }
         self.r_well = {spin: r[values.argmin()] for spin, (r, values) in rows.items()}
-        self.tables: dict[str, TabulatedCurve] = {}  # as each stands by itself, for its doubt
+        self.tables: dict[str, TabulatedCurve] = {}  # as each stands by itself, for its uncertainty
         self._curves: dict[str, Any]
         if document.get("interpolation") == "plain":
             if len(given) < len(_POWERS):
                 raise InputError('interpolation = "plain" needs C6, C8 and C10 in [long_range]. Add them.')
-            self._curves = {spin: _PlainSpline(rows[spin], given) for spin in SPINS}
+            self._curves = {spin: _PlainSpline(rows[spin], given) for spin in self.spins}
         else:
-            limits = {spin: _limit(document[spin], spin) for spin in SPINS}
+            limits = {spin: _limit(document[spin], spin) for spin in self.spins}
             self._curves = self.tables = _tabulate(rows, given, limits)
             if len(given) < len(_POWERS):
                 # Both curves have one tail, and the table that knows it better supplies it.
                 surer = min(self.tables.values(), key=lambda table: table.C6_sigma)
                 given = {n: surer.coefficients[f"C{n}"] for n in _POWERS} | given
-                self._curves = _tabulate(rows, given, {spin: self.tables[spin].limit_hartree for spin in SPINS})
+                self._curves = _tabulate(rows, given, {spin: self.tables[spin].limit_hartree for spin in self.spins})
         self.defaults |= {f"C{n}": given[n] for n in _POWERS}
         ends = [end for curve in self._curves.values() for end in curve.range_bohr]
         self.joins = tuple({*self.r_well.values(), *ends})
@@ -68,7 +68,7 @@ def _tabulate(
 ) -> dict[str, "TabulatedCurve"]:
     from jaxqdt.potentials.tabulated import TabulatedCurve  # SciPy's splines are slow to import
 
-    tables = {spin: TabulatedCurve(*rows[spin], f"the {spin} table", given=given, limit=limits[spin]) for spin in SPINS}
+    tables = {spin: TabulatedCurve(*rows[spin], f"the {spin} table", given=given, limit=limits[spin]) for spin in rows}
     for table in tables.values():
         if not table.starts_above_limit:
             raise InputError(

@@ -3,11 +3,11 @@
 import math
 from typing import Any
 
-from jaxqdt.atoms.isotopes import isotope
+from jaxqdt.atoms.isotopes import isotope, isotope_table
 from jaxqdt.errors import InputError, unknown
-from jaxqdt.potentials.isotope_walls import elements_of, pairs_of_elements
+from jaxqdt.potentials.isotope_walls import GROUND, SPINS, elements_of, length_name, pairs_of_elements, spins_of
 
-FORMAT_VERSION = 2  # version 2 only adds keys, so a file of version 1 is read as it stands
+FORMAT_VERSION = 3  # each version only adds keys and forms, so an earlier file is read as it stands
 STANDINGS = ("published", "calibrated", "model", "calibrated model", "own", "calibrated own")
 
 # A rule is a type, a list of one rule, a tuple of allowed values or a table of rules.
@@ -19,15 +19,14 @@ _COMMON = _NOTES | {
     "pair": str,
     "form": str,
     "units": {"energy": ("cm^-1",), "length": ("angstrom",), "S?": ("hartree / bohr^2",), "note?": str},
-    "spin_orbit?": _NOTES | {"A_so_atomic_units": object, "beta_so_per_bohr": object},  # see _check_spin_orbit
-    "hyperfine?": _NOTES | {"c": float, "r0_bohr": float, "width_bohr": float},
-    "isotope_walls?": {"*": {"singlet?": float, "triplet?": float}},
     "standing?": STANDINGS,
     "uncertainty?": _NOTES
     | {
         "atoms?": [str],
         "a_singlet_bohr?": [float],
         "a_triplet_bohr?": [float],
+        "a_bohr?": [float],
+        "model_error_rad?": [float],
         "mass_scaling_rad?": float,
         "model_error_G?": float,
         "length_error_bohr?": float,
@@ -35,23 +34,27 @@ _COMMON = _NOTES | {
         "typical_miss_G?": float,
         "recalled_constants?": [int],
     },
-    "least_lmax?": int,
     "adjusted?": {"atoms": [str], "*": float},
     "fit?": {"covariance_of?": [str], "covariance?": [[float]], "model_error_G?": float, "*": object}
-    | {"leave_one_out_rms_G?": float},
+    | {"leave_one_out_rms_G?": float, "model_error_rad?": [float]},
     "check?": dict,
 }
-_HANNOVER_CURVE = dict.fromkeys(("R_SR", "R_LR", "N_SR", "A_SR", "B_SR", "R_m", "b"), float) | {
-    "exchange_sign": (-1, 1),
-    "a": [float],
-    "nu?": [float],
+_OF_TWO_CURVES = {
+    "spin_orbit?": _NOTES | {"A_so_atomic_units": object, "beta_so_per_bohr": object},  # see _check_spin_orbit
+    "hyperfine?": _NOTES | {"c": float, "r0_bohr": float, "width_bohr": float},
+    "isotope_walls?": {"*": {"singlet?": float, "triplet?": float}},
+    "least_lmax?": int,
 }
+_OF_ONE_CURVE = {"known_length?": _NOTES | {"atoms": [str], "a_bohr": float}}
+_SERIES = dict.fromkeys(("R_SR", "R_LR", "N_SR", "A_SR", "B_SR", "R_m", "b"), float) | {"a": [float]}
+_HANNOVER_CURVE = _SERIES | {"exchange_sign": (-1, 1), "nu?": [float]}
 _MLR_CURVE = (
     _DISPERSION
     | dict.fromkeys(("D_e", "r_e", "r_ref", "p", "q", "rho?", "b_damp?", "c_damp?"), float)
     | {"beta": [float], "u_ad": [float]}
 )
 _POINTS = {"file?": str, "r_bohr?": [float], "V_hartree?": [float], "limit?": float, "limit_hartree?": float}
+_SOME_DISPERSION = {"C6?": float, "C8?": float, "C10?": float}
 _FORMS: dict[str, dict[str, Any]] = {
     "hannover": {
         "convention": ("as_published", "smooth"),
@@ -62,7 +65,7 @@ _FORMS: dict[str, dict[str, Any]] = {
         "retardation?": _NOTES | {key: [float] for key in ("r_bohr", "f6", "f8", "f10")},
     },
     "table": {
-        "long_range?": {"C6?": float, "C8?": float, "C10?": float},
+        "long_range?": _SOME_DISPERSION,
         "interpolation?": ("plain",),
         "singlet": _POINTS,
         "triplet": _POINTS,
@@ -75,6 +78,15 @@ _FORMS: dict[str, dict[str, Any]] = {
         "common_tail?": _NOTES | {"*": _DISPERSION},
         "model": {"*": {"tail": ("original", "common"), "origin?": str, "*": {"S_singlet": float, "S_triplet": float}}},
     },
+}
+_FORMS_OF_ONE_CURVE: dict[str, dict[str, Any]] = {
+    "lennard_jones": {
+        "units": {"energy": ("hartree",), "length": ("bohr",), "note?": str},
+        "long_range": {"C6": float, "C8?": float, "C10?": float},
+        GROUND: _NOTES | {"sigma?": float, "levels?": int},
+    },
+    "hannover": {"convention": ("as_published", "smooth"), "long_range": _DISPERSION, GROUND: _SERIES},
+    "table": {"long_range?": _SOME_DISPERSION, GROUND: _POINTS},
 }
 _DESCRIPTIONS = {float: "a finite number", int: "a whole number", str: "text in quotes", dict: "a table"}
 
@@ -89,13 +101,29 @@ def validate(document: dict[str, Any], name: str) -> None:
             )
         if "form" not in document:
             raise InputError(f"form is missing, so this is no potential file. Give one of {', '.join(_FORMS)}.")
-        _check(document["form"], tuple(_FORMS), "form")
-        _check(document, _COMMON | _FORMS[document["form"]], "")
+        _check(document, _rules_for(document), "")
         _check_consistency(document)
+        _check_lennard_jones(document)
         _check_spin_orbit(document)
         _check_isotopes(document)
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
+
+
+def _rules_for(document: dict[str, Any]) -> dict[str, Any]:
+    """They depend on the form, and on whether the molecule has one curve or two."""
+    if "pair" not in document:
+        raise InputError("pair is missing. Add the molecule's name, such as Rb2 or RbYb.")
+    _check(document["pair"], str, "pair")
+    if not pairs_of_elements(elements_of(document["pair"])):
+        elements = ", ".join(dict.fromkeys(row["element"] for row in isotope_table().values()))
+        raise InputError(f"pair is {document['pair']!r}. Name one or two of {elements}, as in Rb2 or RbYb.")
+    has_two = spins_of(document["pair"]) == SPINS
+    forms, extras = (_FORMS, _OF_TWO_CURVES) if has_two else (_FORMS_OF_ONE_CURVE, _OF_ONE_CURVE)
+    if not has_two and document.keys() & SPINS:
+        raise InputError(f"{document['pair']} has one curve, and no singlet or triplet. Call its table [{GROUND}].")
+    _check(document["form"], tuple(forms), "form")
+    return _COMMON | extras | forms[document["form"]]
 
 
 def _check(value: Any, rule: Any, where: str) -> None:
@@ -125,7 +153,8 @@ def _check(value: Any, rule: Any, where: str) -> None:
 
 
 def _check_consistency(document: dict[str, Any]) -> None:
-    for spin in ("singlet", "triplet"):
+    spins = spins_of(document["pair"])
+    for spin in spins:
         table = document[spin]
         if document["form"] == "hannover" and not 0 < table["R_SR"] < table["R_m"] < table["R_LR"]:
             raise InputError(f"[{spin}] needs 0 < R_SR < R_m < R_LR. Correct these distances.")
@@ -142,10 +171,16 @@ def _check_consistency(document: dict[str, Any]) -> None:
             raise InputError("[retardation] needs a rising r_bohr and one f6, f8 and f10 for each. Correct the lists.")
     if document.get("hyperfine", {}).get("width_bohr", 1) <= 0:
         raise InputError("hyperfine.width_bohr is not positive. Give the distance over which A(r) changes.")
-    for spin in ("singlet", "triplet"):
-        length = document.get("uncertainty", {}).get(f"a_{spin}_bohr")
+    for key in ("fit", "uncertainty"):
+        if len(document.get(key, {}).get("model_error_rad", spins)) != len(spins):
+            raise InputError(f"{key}.model_error_rad has the wrong length. Give one for each of {', '.join(spins)}.")
+    for spin in (*SPINS, GROUND):
+        key = f"{length_name(spin)}_bohr"
+        length = document.get("uncertainty", {}).get(key)
+        if length and spin not in spins:
+            raise InputError(f"{document['pair']} has no {spin} curve. Remove uncertainty.{key}.")
         if length and (len(length) != 2 or "atoms" not in document["uncertainty"]):
-            raise InputError(f"uncertainty.a_{spin}_bohr is incomplete. Give [value, sigma], and uncertainty.atoms.")
+            raise InputError(f"uncertainty.{key} is incomplete. Give [value, sigma], and uncertainty.atoms.")
     record = document.get("fit", {})
     messages = record.get("warnings", [])
     if not isinstance(messages, list) or not all(isinstance(message, str) for message in messages):
@@ -163,6 +198,16 @@ def _check_consistency(document: dict[str, Any]) -> None:
                 raise InputError(f"[common_tail.{min(missing)}] is missing. Add it.")
 
 
+def _check_lennard_jones(document: dict[str, Any]) -> None:
+    if document["form"] != "lennard_jones":
+        return
+    well = {key: value for key, value in document[GROUND].items() if key in ("sigma", "levels")}
+    if len(well) != 1 or ("levels" in well and "known_length" not in document):
+        raise InputError(f"[{GROUND}] does not fix the well. Give either sigma, or levels and a [known_length].")
+    if min(*well.values(), document["long_range"]["C6"]) <= 0 or min(document["long_range"].values()) < 0:
+        raise InputError(f"C6 and {min(well)} must be positive, and C8 and C10 not negative. Check their signs.")
+
+
 def _check_spin_orbit(document: dict[str, Any]) -> None:
     """One exponential is two numbers, and several are two lists."""
     if "spin_orbit" not in document:
@@ -176,7 +221,7 @@ def _check_spin_orbit(document: dict[str, Any]) -> None:
 
 
 def _check_isotopes(document: dict[str, Any]) -> None:
-    for key in ("adjusted", "uncertainty"):
+    for key in ("adjusted", "uncertainty", "known_length"):
         atoms = [isotope(name) for name in document.get(key, {}).get("atoms", [])]
         if atoms and (len(atoms) != 2 or {atom.element for atom in atoms} != elements_of(document["pair"])):
             raise InputError(f"{key}.atoms must name two isotopes of {document['pair']}.")

@@ -16,9 +16,11 @@ from jaxqdt.potentials.tail_fit import half_depth_radius
 from jaxqdt.support.arrays import Array
 from jaxqdt.support.inputs import as_known, as_real
 from jaxqdt.support.quantities import has_unit, in_unit
+from jaxqdt.support.refusals import refuse_traced
 from jaxqdt.support.tracing import is_traced
 
 Curve = Callable[[Array], Array]
+_IF_TRACED = "Build the curve from plain numbers, and scale it or add to it inside the Model's function."
 _STEEPNESSES = (0, 6, 12, 18, 24)
 _HIGH_ON_WALL = 30.0  # times the well's depth
 _NOISE_DRAWS = 6
@@ -173,6 +175,7 @@ def _from_arrays(
     table: Array, length_unit: str | None, energy_unit: str | None
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """r in bohr, V in hartree, and the size of V's unit."""
+    refuse_traced(table, "the table", _IF_TRACED)
     if not (isinstance(table, tuple | list | np.ndarray) and np.iterable(table) and len(table) == 2):
         raise InputError("the table is neither a file nor two arrays. Give a path, or (r, V).")
     r, values = table
@@ -184,6 +187,7 @@ def _from_arrays(
 
 
 def _number(value: Array, name: str, **options: Array) -> float:
+    refuse_traced(value, name, _IF_TRACED)
     number = as_known(as_real(value, name, **options), name)
     if number.ndim:
         raise InputError(f"{name} is an array. Give one number.")

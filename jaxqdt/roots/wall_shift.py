@@ -14,9 +14,11 @@ import numpy as np
 
 from jaxqdt.errors import CalculationError
 from jaxqdt.potentials.curves import Curves
+from jaxqdt.potentials.isotope_walls import length_name, wall_name
 from jaxqdt.solver.preparation import solver_for
 from jaxqdt.solver.settings import Settings
 from jaxqdt.support.arrays import Array, iterate, namespace
+from jaxqdt.support.implicit_function import differentiable_root
 from jaxqdt.support.inputs import as_real
 from jaxqdt.support.tracing import is_traced, known_value, settle, untraced
 from jaxqdt.support.units import MEAN_LENGTH
@@ -95,7 +97,7 @@ def phase_for(pair: System, length: Array, levels: Array) -> Array:
 
 def wall_for(pair: System, spin: str, phase: Array) -> Array:
     """The wall shift that gives this phase, differentiable in the phase and in the other parameters."""
-    name, plain, wanted = f"wall_{spin}", untraced(pair), untraced(phase)
+    name, plain, wanted = wall_name(spin), untraced(pair), untraced(phase)
 
     def newton(state: tuple[Array, ...]) -> tuple[Array, ...]:
         wall = state[0]
@@ -103,22 +105,25 @@ def wall_for(pair: System, spin: str, phase: Array) -> Array:
         slope, miss = (above - below) / (2 * _NUDGE), (above + below) / 2 - wanted
         return wall - miss / slope, slope, miss
 
-    wall, slope, miss = iterate(newton, (plain.params[name],), _MOST_STEPS, lambda state: abs(state[2]) < _SETTLED)
+    wall, _, miss = iterate(newton, (plain.params[name],), _MOST_STEPS, lambda state: abs(state[2]) < _SETTLED)
     if known_value(miss) is not None and not abs(miss) < _SETTLED:
         raise CalculationError(
             f"no shift of the {spin} wall gives that scattering length. Change the other parameters less."
         )
-    # The last step is taken with derivatives attached, as the implicit-function theorem asks.
-    wall = wall - (phase_of(pair, spin, **{name: wall}) - phase) / slope
+
+    def mismatch(wall: Array, inputs: tuple[System, Array]) -> Array:
+        return phase_of(inputs[0], spin, **{name: wall}) - inputs[1]
+
+    wall = differentiable_root(mismatch, wall, _NUDGE, (pair, phase))
     return namespace(miss).where(abs(miss) < _SETTLED, 1.0, np.nan) * wall
 
 
 def with_scattering_length(pair: System, spin: str, length: Array) -> Any:
     levels = phase_of(pair, spin, **pair.hamiltonian.defaults) // np.pi
-    phase = phase_for(pair, as_real(length, f"a_{spin}", unit="bohr"), levels)
+    phase = phase_for(pair, as_real(length, length_name(spin), unit="bohr"), levels)
     batch = np.broadcast_shapes(pair.batch_shape, np.shape(phase))
     if not batch:
-        return pair.replace(**{f"wall_{spin}": wall_for(pair, spin, phase)})
+        return pair.replace(**{wall_name(spin): wall_for(pair, spin, phase)})
 
     swept = {name: value for name, value in pair.params.items() if np.ndim(value)}
     sets = jax.tree.map(lambda value: namespace(value).broadcast_to(value, batch).ravel(), (swept, phase))
@@ -130,4 +135,4 @@ def with_scattering_length(pair: System, spin: str, length: Array) -> Any:
         walls = jax.lax.map(solve, sets)
     else:
         walls = np.array([solve(jax.tree.map(lambda value, i=i: value[i], sets)) for i in range(np.prod(batch))])
-    return pair.replace(**{f"wall_{spin}": walls.reshape(batch)})
+    return pair.replace(**{wall_name(spin): walls.reshape(batch)})
