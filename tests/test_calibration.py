@@ -71,12 +71,12 @@ def test_the_doubt_in_a_wall_gives_back_the_stated_doubt_in_a_length_and_grows_w
         ("LiCs", lambda row: True, 4, 0.1),
     ],
 )
-def test_leave_one_out_misses(name, is_counted, count, target):
+def test_the_stored_leave_one_out_misses_meet_the_quoted_figures(name, is_counted, count, target):
+    """This only reads the records. The next test shows that such a record holds the misses of real refits."""
     rows = [row for row in fitted_rows(built_in(f"{name}-calibrated")) if row["kind"] == "pole" and is_counted(row)]
     assert len(rows) == count and rms([row["leave_one_out_G"] for row in rows]) <= target
 
 
-@pytest.mark.slow
 def test_the_script_makes_the_packaged_potential_and_its_misses_are_those_of_real_refits(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "fits")
     script, packaged = importlib.import_module("calibrate"), built_in("Na2-calibrated").document["fit"]

@@ -8,10 +8,12 @@ import numpy as np
 from jaxqdt.errors import InputError
 from jaxqdt.potentials.table_noise import noise_of
 from jaxqdt.potentials.tail_fit import Rows, Tail, fit_tail, half_depth_radius
+from jaxqdt.potentials.tail_power import check_tail_power
 
+VAN_DER_WAALS = 6.0  # the power of a tail, unless another is stated
 _FEWEST_KEPT = 7
 _GAP = 1.5  # a last row may be a marker if its step is this many times the one before
-_CLEARLY = 3.0  # the factor in doubt by which one reading beats another
+_CLEARLY = 3.0  # the factor in uncertainty by which one reading beats another
 _PADDED = 10.0  # times the noise
 _SIGNIFICANT = 2.0  # standard deviations
 _VAGUEST_LIMIT = 6e-4  # of the well's depth
@@ -26,13 +28,20 @@ class Reading(NamedTuple):
 
 
 def read_far_end(
-    r: np.ndarray, values: np.ndarray, name: str, power: float, given: Mapping[float, float], limit: float | None
+    r: np.ndarray,
+    values: np.ndarray,
+    name: str,
+    stated_power: float | None,
+    given: Mapping[float, float],
+    limit: float | None,
 ) -> tuple[Reading, list[Reading]]:
     """The best reading, and those that cannot be ruled out."""
+    power = stated_power or VAN_DER_WAALS
     radius = half_depth_radius(r, values)
     every_row = Rows(r, values, noise_of(r, values))
     kept = _rows_before_marker(r, values)
     unmarked = Rows(r[:kept], values[:kept], noise_of(r[:kept], values[:kept]))
+    check_tail_power(unmarked, name, power, is_stated=bool(stated_power or given))
     at_infinity = Rows(*map(np.append, unmarked, (1e4 * r[-1], values[-1], every_row.noise[-1])))
 
     def with_limit(limit: float | None, given: Mapping[float, float] = given) -> list[Reading]:
@@ -43,16 +52,16 @@ def read_far_end(
         marked = Reading(unmarked, fit_tail(at_infinity, power, given, limit, radius))
         # Rows that repeat one value were either rounded to it, or padded while the tail still had a size.
         is_padded = kept < len(r) - 1 and abs(marked.tail(r[kept])) > _PADDED * every_row.noise[-1]
-        if is_padded or _CLEARLY * marked.tail.doubt < plain.tail.doubt:
+        if is_padded or _CLEARLY * marked.tail.uncertainty < plain.tail.uncertainty:
             return [marked]
-        return [plain, marked] if marked.tail.doubt < _CLEARLY * plain.tail.doubt else [plain]
+        return [plain, marked] if marked.tail.uncertainty < _CLEARLY * plain.tail.uncertainty else [plain]
 
     best, *rivals = with_limit(limit)
     if limit is None:
         zero, *rivals_of_zero = with_limit(0.0)
         if abs(best.tail.limit) <= _SIGNIFICANT * best.tail.limit_sigma:
             best, rivals = zero, rivals_of_zero
-        elif zero.tail.doubt < best.tail.doubt:
+        elif zero.tail.uncertainty < best.tail.uncertainty:
             best, rivals = zero, [best]
         elif best.tail.limit_sigma > _VAGUEST_LIMIT * _depth(values, best.tail.limit):
             raise InputError(
@@ -81,7 +90,7 @@ def _depth(values: np.ndarray, limit: float) -> float:
 
 def _check_against(told: Tail, free: Tail, name: str, given: Mapping[float, float], limit: float | None) -> None:
     """Refuse constants that the table contradicts, since they are most likely in another unit."""
-    if _CLEARLY * free.doubt < told.doubt:
+    if _CLEARLY * free.uncertainty < told.uncertainty:
         stated = [f"C{n:g} = {value:.6g}" for n, value in given.items()] + [f"limit = {limit}"] * (limit is not None)
         raise InputError(
             f"{name} contradicts {', '.join(stated)}: by itself it gives C{free.powers[0]:g} = "

@@ -1,4 +1,4 @@
-"""A curve from a table of points, which knows what the table leaves in doubt."""
+"""A curve from a table of points, which knows how uncertain the table leaves it."""
 
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -13,6 +13,7 @@ from jaxqdt.potentials.interpolant import DEGREE, Flattening, Interpolant, smoot
 from jaxqdt.potentials.table_ends import Reading, read_far_end
 from jaxqdt.potentials.table_probe import probed
 from jaxqdt.potentials.tail_fit import half_depth_radius
+from jaxqdt.potentials.tail_power import SLOWEST
 from jaxqdt.support.arrays import Array
 from jaxqdt.support.inputs import as_known, as_real
 from jaxqdt.support.quantities import has_unit, in_unit
@@ -43,7 +44,7 @@ class TabulatedCurve:
         values: np.ndarray,
         name: str,
         *,
-        power: float = 6,
+        power: float | None = None,
         given: Mapping[float, float] | None = None,
         limit: float | None = None,
     ) -> None:
@@ -137,7 +138,7 @@ def _best_flattening(reading: Reading) -> Flattening:
 def tabulated_curve(
     table: "str | os.PathLike[str] | tuple[Array, Array]",
     *,
-    tail_power: float = 6,
+    tail_power: float | None = None,
     length_unit: str | None = None,
     energy_unit: str | None = None,
     limit: float | None = None,
@@ -147,11 +148,12 @@ def tabulated_curve(
 ) -> TabulatedCurve:
     """V(r) in hartree and bohr, as a JAX function for a `Model` or for `franck_condon`.
 
-    A calculation that uses the curve warns if the table leaves its result in doubt, and says by how much.
+    A calculation that uses the curve warns if the table leaves its result uncertain, and says by how much.
 
     Args:
         table: A file of two columns, or the arrays (r, V).
-        tail_power: The leading power of the tail, -C_n / r^n. The even powers from 6 upwards follow it.
+        tail_power: The leading power of the tail, -C_n / r^n, by default 6. The even powers from 6 upwards follow it.
+            A table that plainly falls by another power is refused.
         length_unit, energy_unit: For a file whose header names none. Arrays are otherwise in bohr and hartree.
         limit: The dissociation limit, in the unit of the table's V. It is subtracted, and fitted if not given.
         C6, C8, C10: In atomic units, positive for attraction. Those not given are fitted.
@@ -162,9 +164,9 @@ def tabulated_curve(
     else:
         name = "the table"
         r, values, unit = _from_arrays(table, length_unit, energy_unit)
-    power = _number(tail_power, "tail_power", least=2.5, most=30)
+    power = None if tail_power is None else _number(tail_power, "tail_power", least=SLOWEST, most=30)
     given = {float(n): _number(c, f"C{n}") for n, c in ((6, C6), (8, C8), (10, C10)) if c is not None}
-    if given and min(given) < power:
+    if given and power and min(given) < power:
         raise InputError(f"C{min(given):g} is given, but tail_power is {power:g}. Leave one of them out.")
     if limit is not None:
         limit = _number(limit, "limit", unit="hartree") * (1 if has_unit(limit) else unit)

@@ -1,7 +1,7 @@
 """The limit and the dispersion tail of a table, V = limit - sum of C_n / r^n, with their uncertainty.
 
 The series is fitted to the rows beyond some radius. A radius far in averages more rows, and one far out
-suffers less from exchange and damping, so many are tried and the one that leaves the least doubt is kept.
+suffers less from exchange and damping, so many are tried and the one that leaves the least uncertainty is kept.
 """
 
 from collections.abc import Mapping
@@ -41,7 +41,7 @@ class Tail:
     coefficients: np.ndarray
     shifts: np.ndarray  # (shift, 1 + term): independent standard deviations of the limit and the coefficients
     misfit: float  # beyond the noise, relative to the tail
-    doubt: float  # proportional to the doubt in a wave's phase; for comparing fits of one table
+    uncertainty: float  # proportional to the uncertainty in a wave's phase; for comparing fits of one table
 
     def __call__(self, r: Array) -> Array:
         """V less the limit."""
@@ -82,7 +82,7 @@ def fit_tail(rows: Rows, power: float, given: Mapping[float, float], limit: floa
     by_row = np.linspace(first, last, _STARTS).astype(int)
     starts = np.unique(np.clip([*by_radius, *by_row], first, last))
     fits = (_Window(rows, start, powers, given, limit, radius).fit() for start in starts)
-    best = min(fits, key=lambda tail: tail.doubt)
+    best = min(fits, key=lambda tail: tail.uncertainty)
     # If the last row still needs the high terms, the series is imitating another form, and fails to do so beyond it.
     high_terms = best.coefficients[_TRUE_TERMS:] @ rows.r[-1] ** (power - powers[_TRUE_TERMS:])
     imitation = np.zeros(1 + len(powers))
@@ -112,7 +112,7 @@ class _Window:
         )
         self.size = (np.abs(values - self.centre[0]) + noise).max() + 1e-30
 
-        design = np.column_stack([np.ones(len(r)), -((self.start / r[:, None]) ** powers)])
+        regressors = np.column_stack([np.ones(len(r)), -((self.start / r[:, None]) ** powers)])
         edges = np.unique(np.round(np.linspace(0, len(r), _MOST_BINS + 1)).astype(int))
         counts = np.diff(edges)
 
@@ -120,8 +120,11 @@ class _Window:
             # Outermost first, since QR is stable with the most precise rows on top.
             return (np.add.reduceat(column, edges[:-1]).T / counts).T[::-1]
 
-        self.design, self.data = binned(design), binned(values - self.centre[0] - design[:, 1:] @ self.centre[1:])
-        self.shape = self.size * np.abs(self.design[:, 1])
+        self.regressors, self.data = (
+            binned(regressors),
+            binned(values - self.centre[0] - regressors[:, 1:] @ self.centre[1:]),
+        )
+        self.shape = self.size * np.abs(self.regressors[:, 1])
         floor = _BEST_PRECISION * (self.shape + 1e-4 * self.size)
         self.noise = np.hypot(np.sqrt(binned(noise**2) / counts[::-1]), floor)
 
@@ -133,16 +136,16 @@ class _Window:
         means, _, log_evidence = self._solve(errors, growths)
         best = log_evidence.argmax()
 
-        # A misfit is smooth, so it does not average out. The doubt is that of the worst plausible trial.
+        # A misfit is smooth, so it does not average out. The uncertainty is that of the worst plausible trial.
         plausible = np.flatnonzero(log_evidence > log_evidence[best] - _PLAUSIBLE)
         _, shifts, _ = self._solve(errors[plausible] * np.sqrt(len(self.data)), growths[plausible])
         whole_tail = np.zeros((len(plausible), 1, len(self.units)))
         whole_tail[:, 0, 1] = misfits[best] * self.size
         shifts = np.concatenate([shifts, whole_tail], axis=1)
-        doubts = self._doubt(shifts)
+        uncertainties = self._uncertainty(shifts)
         limit, *coefficients = (self.centre + means[best]) * self.units
-        worst = _CAUTION * shifts[doubts.argmax()] * self.units
-        return Tail(self.start, limit, self.powers, np.array(coefficients), worst, misfits[best], doubts.max())
+        worst = _CAUTION * shifts[uncertainties.argmax()] * self.units
+        return Tail(self.start, limit, self.powers, np.array(coefficients), worst, misfits[best], uncertainties.max())
 
     def _solve(self, errors: np.ndarray, growths: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each trial: the unknowns, their independent shifts, and the log of the data's probability."""
@@ -150,7 +153,7 @@ class _Window:
         prior = 3 * self.size * np.column_stack([np.ones(len(terms)), terms]) * self.is_free
         sigma, count = np.hypot(self.noise, errors), len(self.units)
         data = np.broadcast_to(self.data[:, None], (*sigma.shape, 1))
-        measured = np.concatenate([self.design * prior[:, None], data], axis=2) / sigma[..., None]
+        measured = np.concatenate([self.regressors * prior[:, None], data], axis=2) / sigma[..., None]
         expected = np.broadcast_to(np.eye(count, count + 1), (len(prior), count, count + 1))
         triangle: Array = np.linalg.qr(np.concatenate([measured, expected], axis=1), mode="r")
         spread = prior[..., None] * np.linalg.inv(triangle[:, :count, :count])
@@ -159,7 +162,7 @@ class _Window:
         log_evidence = -(diagonal[:, -1] ** 2) / 2 - np.log(diagonal[:, :-1]).sum(axis=1) - np.log(sigma).sum(axis=1)
         return means, spread.swapaxes(1, 2), log_evidence
 
-    def _doubt(self, shifts: np.ndarray) -> np.ndarray:
+    def _uncertainty(self, shifts: np.ndarray) -> np.ndarray:
         """The integral of the error in V less the limit, weighted as a phase is, by one over the wavenumber."""
 
         def weight(r: np.ndarray) -> np.ndarray:
