@@ -42,7 +42,8 @@ def isotope(name: str) -> Isotope:
     letters, digits = re.sub(r"[^A-Za-z]", "", name), re.sub(r"\D", "", name)
     key = letters.capitalize() + digits
     if key not in table:
-        raise unknown("isotope", name, table)
+        relatives = [other for other, row in table.items() if row["element"] == letters.capitalize()]
+        raise unknown("isotope", name, relatives or table)
     row = table[key]
     return Isotope(
         name=key,
