@@ -18,7 +18,7 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
-def kick_in_a_new_process():
+def numerov_matrix_in_a_new_process():
     """Nothing that was loaded before is remembered."""
     for key in [key for key in stored_kernels._loaded if key[1][0] is numerov.numerov_matrix]:
         del stored_kernels._loaded[key]
@@ -31,29 +31,29 @@ def exact():
 
 @pytest.mark.core
 def test_a_kernel_is_stored_once_and_then_not_traced_again(folder, monkeypatch):
-    assert kick_in_a_new_process() == exact()
+    assert numerov_matrix_in_a_new_process() == exact()
     monkeypatch.setattr(jax.export, "export", None)
-    assert kick_in_a_new_process() == exact()
+    assert numerov_matrix_in_a_new_process() == exact()
     assert len(list(folder.iterdir())) == 1
 
 
 def test_altered_code_is_stored_apart_whatever_its_file_says(folder, monkeypatch):
     with monkeypatch.context() as altered:
-        altered.setattr(numerov, "KICK_SERIES", (1, 1 / 11, 1 / 360, 1 / 20160))
-        assert kick_in_a_new_process() != exact()
-    assert kick_in_a_new_process() == exact()
+        altered.setattr(numerov, "NUMEROV_SERIES", (1, 1 / 11, 1 / 360, 1 / 20160))
+        assert numerov_matrix_in_a_new_process() != exact()
+    assert numerov_matrix_in_a_new_process() == exact()
 
 
 def test_a_damaged_or_renamed_kernel_is_made_anew(folder, monkeypatch):
-    kick_in_a_new_process()
+    numerov_matrix_in_a_new_process()
     (right,) = folder.iterdir()
     with monkeypatch.context() as altered:
-        altered.setattr(numerov, "KICK_SERIES", (1, 1 / 11, 0, 0))
-        kick_in_a_new_process()
+        altered.setattr(numerov, "NUMEROV_SERIES", (1, 1 / 11, 0, 0))
+        numerov_matrix_in_a_new_process()
     (wrong,) = set(folder.iterdir()) - {right}
     for content in (wrong.read_bytes(), right.read_bytes()[:-9], b""):
         right.write_bytes(content)
-        assert kick_in_a_new_process() == exact()
+        assert numerov_matrix_in_a_new_process() == exact()
 
 
 def test_the_kernels_used_longest_ago_are_evicted(folder, monkeypatch):
@@ -61,7 +61,7 @@ def test_the_kernels_used_longest_ago_are_evicted(folder, monkeypatch):
     stale.write_bytes(bytes(100_000))
     os.utime(stale, (0, 0))
     monkeypatch.setattr(stored_kernels, "MOST_BYTES", 100_000)
-    kick_in_a_new_process()
+    numerov_matrix_in_a_new_process()
     assert not stale.exists() and len(list(folder.iterdir())) == 1
 
 

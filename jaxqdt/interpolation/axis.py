@@ -1,54 +1,72 @@
 """Polynomial interpolation along one axis, with an estimate of its own error."""
 
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import chebyshev
+from jaxtyping import Bool, Float
 
+from jaxqdt.interpolation import chebyshev
+from jaxqdt.interpolation.pieces import Piece, is_between
 from jaxqdt.support.arrays import Array, fused, namespace
 
-_ROUNDING = 1e-12
 
-
-@cache
-def _analysis(count: int) -> np.ndarray:
-    return np.linalg.inv(chebyshev.chebvander(_unit_nodes(count), count - 1))
-
-
-def _unit_nodes(count: int) -> np.ndarray:
-    return chebyshev.chebpts2(count) if count > 1 else np.zeros(1)
-
-
-@fused(1)
-def _weights(unit: Array, count: int) -> Array:
-    rows = [1 + 0 * unit, unit]
-    while len(rows) < count:
-        rows.append(2 * unit * rows[-1] - rows[-2])
-    return namespace(unit).stack(rows[:count]).T @ _analysis(count)
+@fused(1, 2)
+def _weights(unit: Float[Array, "point"], size: int, added: int) -> Float[Array, "point node"]:
+    return chebyshev.chebyshev_terms(unit, size).T @ chebyshev.analysis(size, added)
 
 
 class Axis(NamedTuple):
-    """Chebyshev nodes from low to high, both included.
+    """Chebyshev nodes from low to high, both included, in a coordinate in which the function is smooth.
 
-    A function that holds sqrt((x - Re bend)^2 + (Im bend)^2) converges slowly in x. With `bend`, the nodes are those of
-    asinh((x - Re bend) / Im bend), in which that root is smooth everywhere.
+    Attributes:
+        bend: A complex branch point. A function that holds sqrt((x - Re bend)^2 + (Im bend)^2) converges slowly in x.
+            The coordinate is then asinh((x - Re bend) / Im bend), in which that root is smooth everywhere.
+        branch: A real branch point, outside or on an end. The coordinate is then that of a `Piece`.
+        added: How many of the nodes were added to a shorter axis.
     """
 
     low: float
     high: float
     size: int
     bend: complex | None = None
+    branch: float | None = None
+    added: int = 0
+
+    @classmethod
+    def on(cls, piece: Piece, size: int) -> "Axis":
+        return cls(piece.low, piece.high, size, branch=piece.branch)
 
     @property
-    def nodes(self) -> np.ndarray:
-        return np.clip(self.from_unit(_unit_nodes(self.size)), self.low, self.high)
+    def piece(self) -> Piece:
+        return Piece(self.low, self.high, self.branch)
+
+    @property
+    def meets_branch(self) -> bool:
+        return self.branch is not None and self.piece.meets_branch
+
+    @property
+    def unit_nodes(self) -> Float[np.ndarray, "node"]:
+        return chebyshev.unit_nodes(self.size, self.added)
+
+    @property
+    def nodes(self) -> Float[np.ndarray, "node"]:
+        if self.branch is not None:
+            return self.piece.nodes(self.size, self.added)
+        return np.clip(self.from_unit(self.unit_nodes), self.low, self.high)
+
+    def grown(self, more: int) -> "Axis":
+        """With more nodes between those that it has."""
+        return self._replace(size=self.size + more, added=self.added + more)
 
     def from_unit(self, x: Array) -> Array:
+        if self.branch is not None:
+            return self.piece.from_unit(x)
         along = (self._coordinate(self.low) * (1 - x) + self._coordinate(self.high) * (1 + x)) / 2
         return along if self.bend is None else self.bend.real + self.bend.imag * namespace(x).sinh(along)
 
     def to_unit(self, x: Array) -> Array:
+        if self.branch is not None:
+            return self.piece.to_unit(x)
         low, high = self._coordinate(self.low), self._coordinate(self.high)
         return (2 * self._coordinate(x) - low - high) / (high - low or 1.0)
 
@@ -59,21 +77,25 @@ class Axis(NamedTuple):
         """The e-folds by which each further node lowers the error that a singularity causes."""
         return np.inf if singularity == self.bend else float(abs(np.arccosh(self.to_unit(singularity)).real))
 
-    def holds(self, x: Array) -> Array:
-        slack = _ROUNDING * (abs(self.low) + abs(self.high))
-        return (x >= self.low - slack) & (x <= self.high + slack)
+    def holds(self, x: Float[Array, "*point"]) -> Bool[Array, "*point"]:
+        return is_between(x, self.low, self.high)
 
     def coefficients(self, values: Array, axis: int = 0) -> Array:
-        return namespace(values).tensordot(_analysis(self.size), values, (1, axis))
+        """The terms of the series, along a new first axis."""
+        return namespace(values).tensordot(chebyshev.analysis(self.size, self.added), values, (1, axis))
 
-    def weights(self, x: Array) -> Array:
+    def weights(self, x: Float[Array, "point"]) -> Float[Array, "point node"]:
         """The matrix that takes values at the nodes to values at x."""
-        return _weights(self.to_unit(x), self.size)
+        return _weights(self.to_unit(x), self.size, self.added)
+
+    def last_terms(self, values: Array, count: int, axis: int = 0) -> Array:
+        """The sizes of the last few coefficients, along a new first axis. The constant is never among them."""
+        rows = chebyshev.analysis(self.size, self.added)[1:][-count:]
+        return abs(chebyshev.combine(rows, namespace(values).moveaxis(values, axis, 0)))
 
     def error(self, values: Array, axis: int = 0) -> Array:
         """The size of the last two coefficients, for each entry of the other axes."""
-        last = abs(self.coefficients(values, axis)[1:][-2:])
-        return last.sum(axis=0)
+        return self.last_terms(values, 2, axis).sum(axis=0)
 
 
 def cardinal_polynomials(nodes: np.ndarray, x: np.ndarray) -> np.ndarray:

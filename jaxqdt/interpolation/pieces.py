@@ -6,15 +6,14 @@ takes this root of the distance from the nearest one as its coordinate, in which
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxqdt.interpolation.axis import Axis
-from jaxqdt.support.arrays import Array, namespace
+from jaxqdt.interpolation.chebyshev import unit_nodes
+from jaxqdt.support.arrays import Array, constant, namespace
 
 _NEAR_BRANCH = 1e-2  # gauss, for thresholds that part as the square of the field
+_ROUNDING = 1e-12
 _TINY = 1e-120  # keeps the root's derivative finite on a branch point
 
 
@@ -57,8 +56,8 @@ class Piece(NamedTuple):
         distance = min(abs(self.low - self.branch), abs(self.high - self.branch))
         return bool(distance < min(_NEAR_BRANCH, 10 * (self.high - self.low)))
 
-    def nodes(self, count: int) -> Float[np.ndarray, "node"]:
-        nodes = np.clip(self.from_unit(Axis(-1, 1, count).nodes), self.low, self.high)
+    def nodes(self, count: int, added: int = 0) -> Float[np.ndarray, "node"]:
+        nodes = np.clip(self.from_unit(unit_nodes(count, added)), self.low, self.high)
         nodes[[0, -1]] = self.low, self.high
         return nodes
 
@@ -70,18 +69,17 @@ def in_a_row(pieces: list[Piece], length: int) -> Piece:
 
 def locate(row: Piece, x: Float[Array, "point"]) -> tuple[Int[Array, "point"], Float[Array, "point"]]:
     """The piece of each point, and its position in it. A point outside is moved into the nearest piece."""
-    index = jnp.minimum(jnp.searchsorted(row.high, x, method="compare_all"), jnp.argmax(row.high))
-    unit = Piece(*(part[index] for part in row)).to_unit(x)
-    return index, unit + jax.lax.stop_gradient(jnp.where(holds(row, x), 0.0, -unit))
+    xp = namespace(row, x)
+    index = xp.minimum((row.high[:, None] < x).sum(axis=0, dtype=np.int32), xp.argmax(row.high))
+    unit = Piece(*(xp.asarray(part)[index] for part in row)).to_unit(x)
+    return index, unit + constant(xp.where(holds(row, x), 0.0, -unit))
 
 
-def holds(row: Piece, x: Array) -> Bool[Array, "point"]:
-    return Axis(row.low[0], row.high[-1], 0).holds(x)
+def holds(row: Piece, x: Float[Array, "*point"]) -> Bool[Array, "*point"]:
+    return is_between(x, row.low[0], row.high[-1])
 
 
-def chebyshev_terms(unit: Array, count: int) -> list[Array]:
-    """T_0 to T_(count - 1)."""
-    terms = [jnp.ones_like(unit), unit]
-    while len(terms) < count:
-        terms.append(2 * unit * terms[-1] - terms[-2])
-    return terms[:count]
+def is_between(x: Float[Array, "*point"], low: Array, high: Array) -> Bool[Array, "*point"]:
+    """Up to rounding."""
+    slack = _ROUNDING * (abs(low) + abs(high))
+    return (x >= low - slack) & (x <= high + slack)

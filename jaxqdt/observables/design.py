@@ -16,15 +16,15 @@ from jaxqdt.roots.labels import domain_for_states
 from jaxqdt.roots.level_guesses import kappa_guesses
 from jaxqdt.roots.level_search import INTERPOLANT_ERROR
 from jaxqdt.roots.resonance_search import find_resonances
-from jaxqdt.roots.searches import MOST_PROPAGATIONS
 from jaxqdt.solver.grid.radial_grid import Range
 from jaxqdt.solver.preparation import solver_for
 from jaxqdt.solver.settings import Settings
 from jaxqdt.solver.solver import Solver
-from jaxqdt.solver.tabulation import tabulated
+from jaxqdt.solver.tabulation import MOST_PROPAGATIONS, tabulated
 from jaxqdt.support.tracing import at_once
 from jaxqdt.sweeps.interpolant import Interpolant, Series, fill
 from jaxqdt.sweeps.refinement import TIGHT, Span, make_interpolant
+from jaxqdt.sweeps.reflection_solver import with_reflection_table
 from jaxqdt.sweeps.thermal_range import THERMAL_ERROR, thermal_energies
 from jaxqdt.systems.system import System
 
@@ -84,6 +84,8 @@ class Design:
         if slopes != (field_slope, energy_slope):
             return self.sweep(at_threshold, *slopes)
         solver = tabulated(solver_for(self.system, self.settings, self.fields, energies), MOST_PROPAGATIONS, slopes)
+        if self.fields[0] < self.fields[1] and not slopes[1]:
+            solver = with_reflection_table(solver, "sweep")
         return self._interpolated(solver, Span(*self.fields, None, slopes[0]), Span(*energies, None, slopes[1]), TIGHT)
 
     @_kept
@@ -98,8 +100,8 @@ class Design:
         solver = tabulated(solver_for(self.system, self.settings, self.fields, energies), MOST_PROPAGATIONS, slopes)
         return self._interpolated(solver, Span(*self.fields, None, True), Span(*energies), THERMAL_ERROR)
 
-    def _interpolated(self, solver: Solver, field: Span, energy: Span, doubt: float) -> Interpolated:
-        interpolant, values = make_interpolant(solver, field, energy, doubt * self.settings.accuracy)
+    def _interpolated(self, solver: Solver, field: Span, energy: Span, error: float) -> Interpolated:
+        interpolant, values = make_interpolant(solver, field, energy, error * self.settings.accuracy)
         return Interpolated(solver, interpolant, jax.device_put(fill(solver, interpolant, values)))
 
     @_kept

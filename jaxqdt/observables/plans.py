@@ -134,9 +134,9 @@ def plan(
 
 def _warn_of_gaps(interpolated: Interpolated, settings: Settings) -> None:
     pieces = interpolated.interpolant.pieces[0]
-    doubt = known_value(interpolated.series.doubt)
-    assert doubt is not None
-    gaps = [piece for piece, row in zip(pieces, doubt, strict=False) if (row > settings.accuracy).any()]
+    error = known_value(interpolated.series.relative_error)
+    assert error is not None
+    gaps = [piece for piece, row in zip(pieces, error, strict=False) if (row > settings.accuracy).any()]
     if gaps and sum(gap.high - gap.low for gap in gaps) >= _NOTABLE_GAP * (pieces[-1].high - pieces[0].low):
         warnings.warn(
             f"the plan cannot serve every point from {gaps[0].low:.4g} to {gaps[-1].high:.4g} G, most likely because "

@@ -113,8 +113,8 @@ def _plan_for_hidden_fields(system: System, field: Array, energy: Array, setting
     fields = -settings.max_field_G, settings.max_field_G
     values = tuple((name, float(value)) for name, value in system.params.items())
     design = _design(system.of, system.hamiltonian, values, settings, fields, extent(energy, (0, 0)))
-    doubt = np.asarray(design.sweep(False, False, False).series.doubt)
-    return Plan(design, system.params) if (doubt <= CONVERGED * settings.accuracy).all() else None
+    error = np.asarray(design.sweep(False, False, False).series.relative_error)
+    return Plan(design, system.params) if (error <= CONVERGED * settings.accuracy).all() else None
 
 
 @lru_cache(maxsize=16)

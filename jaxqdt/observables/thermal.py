@@ -11,11 +11,10 @@ from jaxqdt.observables.plans import Plan
 from jaxqdt.observables.requests import check_system, describe, extent, on_device, read_fields, searchable
 from jaxqdt.observables.result import Result, static
 from jaxqdt.observables.scattering import cross_section, speed
-from jaxqdt.roots.searches import MOST_PROPAGATIONS
 from jaxqdt.solver.preparation import solver_for
 from jaxqdt.solver.settings import Settings
 from jaxqdt.solver.solver import Solver
-from jaxqdt.solver.tabulation import tabulated
+from jaxqdt.solver.tabulation import MOST_PROPAGATIONS, tabulated
 from jaxqdt.support.arrays import Array, constant, namespace
 from jaxqdt.support.flagging import blanked
 from jaxqdt.support.inputs import as_real, as_whole
@@ -32,7 +31,7 @@ _ALLOWED_ERROR = 1e-3
 
 
 class ThermalRates(Result):
-    """<sigma v> shaped (*field, *temperature). `ok` is False where the average is in doubt by more than 0.1 %."""
+    """<sigma v> shaped (*field, *temperature). `ok` is False where the average is uncertain by more than 0.1 %."""
 
     field_G: Array
     temperature_uK: Array
@@ -84,8 +83,8 @@ def thermal_rates(
         totals = totals + multiplicity * found
     hamiltonian, shape = system.hamiltonian, system.batch_shape + field.shape + temperature.shape
     totals = totals * cross_section(1.0, 1.0, hamiltonian.identical) * speed(1.0, hamiltonian.mass)
-    elastic, inelastic, doubt = (totals[..., i, :].reshape(shape) for i in range(3))
-    ok = constant(doubt) <= _ALLOWED_ERROR * constant(elastic + inelastic)
+    elastic, inelastic, error = (totals[..., i, :].reshape(shape) for i in range(3))
+    ok = constant(error) <= _ALLOWED_ERROR * constant(elastic + inelastic)
 
     about = dict(describe(solver)) | {"system": repr(system), "sum_ml": int(sum_ml), "sum_to_l": str(sum_to_l)}
     if isinstance(system, Plan):

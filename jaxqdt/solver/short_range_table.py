@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
+from jaxqdt.interpolation.adaptive import interpolate, nodes_of
+from jaxqdt.interpolation.adaptive import node_weights as node_weights
 from jaxqdt.interpolation.axis import Axis
 from jaxqdt.solver.matching.mqdt import InnerSolution
 from jaxqdt.solver.matching.rmatrix import TYPICAL_PHASE
@@ -21,8 +23,7 @@ class ShortRangeTable(NamedTuple):
     values: InnerSolution  # (field node x energy node, ...)
 
     def __call__(self, field: Float[Array, "point"], energy: Float[Array, "point"]) -> InnerSolution:
-        weights = node_weights(self.axes, field, energy)
-        return InnerSolution(*(namespace(weights, part).tensordot(weights, part, 1) for part in self.values))
+        return interpolate(self.axes, self.values, field, energy)
 
     @property
     def errors(self) -> Float[Array, "2"]:
@@ -70,8 +71,4 @@ def _next_term(sizes: Float[Array, "term"]) -> Float[Array, ""]:
 
 
 def table_nodes(axes: tuple[Axis, Axis]) -> list[np.ndarray]:
-    return [nodes.ravel() for nodes in np.meshgrid(*(axis.nodes for axis in axes), indexing="ij")]
-
-
-def node_weights(axes: tuple[Axis, Axis], field: Array, energy: Array) -> Float[Array, "point node"]:
-    return (axes[0].weights(field)[:, :, None] * axes[1].weights(energy)[:, None]).reshape(len(field), -1)
+    return list(nodes_of(axes).coordinates.T)

@@ -7,6 +7,7 @@ from jaxqdt.solver.grid.radial_grid import Range
 from jaxqdt.solver.solver import Solver
 from jaxqdt.support.units import MHZ
 
+MOST_PROPAGATIONS = 200  # for a table that is to serve any number of points
 _SLOPE_MARGIN_G, _SLOPE_MARGIN = 1.0, 0.01  # added to the fields, and to the energies relatively, for a derivative
 _MOST_NODES = 100
 _NEAR_MISS, _WORST = 30.0, 0.05  # a miss by this factor is not worth a second try, up to this share of the accuracy

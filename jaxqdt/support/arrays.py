@@ -6,7 +6,7 @@ compilation for each. Given JAX arrays they become part of the caller's program.
 
 import sys
 from collections.abc import Callable
-from functools import cache, wraps
+from functools import cache, reduce, wraps
 from types import ModuleType
 from typing import Any, TypeAlias, TypeVar, cast
 
@@ -77,6 +77,13 @@ def repeat(step: Callable[[Array], Array], state: Array, times: int) -> Array:
     for _ in range(times):
         state = step(state)
     return state
+
+
+def fold(step: Callable[[Array, Array], Array], state: Array, items: Array) -> Array:
+    """Apply a step with each item in turn. For JAX arrays this is one loop, which compiles once."""
+    if namespace(state, items) is np:
+        return reduce(step, items, state)
+    return sys.modules["jax"].lax.scan(lambda state, item: (step(state, item), None), state, items)[0]
 
 
 def iterate(step: Callable[[Any], Any], state: Any, most: int, is_done: Callable[[Any], Array]) -> Any:

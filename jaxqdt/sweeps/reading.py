@@ -5,17 +5,17 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Complex, Float
-from numpy.polynomial import chebyshev
+from jaxtyping import Bool, Complex, Float, Int
 
 from jaxqdt._runtime import devices
 from jaxqdt._runtime.batching import launch, power_of_two, sharded
-from jaxqdt.interpolation.pieces import chebyshev_terms, holds, locate
-from jaxqdt.support.arrays import Array, constant, squared_modulus
+from jaxqdt.interpolation.chebyshev import chebyshev_terms, to_powers
+from jaxqdt.interpolation.pieces import holds, locate
+from jaxqdt.support.arrays import Array, constant, fold, namespace, squared_modulus
 from jaxqdt.sweeps.interpolant import EXIT_LENIENCE, Series
 from jaxqdt.sweeps.probabilities import Parts, Probabilities, probabilities
 
-CONVERGED = 1e-2  # times the accuracy: a cell with less doubt serves every point, however near a pole or a zero
+CONVERGED = 1e-2  # times the accuracy: a cell with less error serves every point, however near a pole or a zero
 _CPU_VALUES = 1 << 16  # interpolated at once, which stay in a core's cache
 _BYTES_A_VALUE = 256  # at the kernel's peak, with room to spare
 _FIELDS_A_LAUNCH = (1 << 10, 1 << 16)  # for a short sweep and a long one
@@ -73,7 +73,7 @@ def read_grid(
     is_summed = len(energy) <= len(weights)
     if is_summed:
         table = table @ weights * law
-    errors, doubt = series.errors[:, strip].swapaxes(1, 2) * constant(law), series.doubt[:, strip]
+    errors, relative_error = series.errors[:, strip].swapaxes(1, 2) * constant(law), series.relative_error[:, strip]
 
     def read_rows(field: Float[Array, "row"]) -> Probabilities:
         piece, values = sum_over_field(series, table, field)
@@ -82,7 +82,7 @@ def read_grid(
         values = values.swapaxes(0, 1)
         ok = _is_accurate(constant(values), errors[piece].swapaxes(0, 1), accuracy, len(series.is_elastic))
         if not strict:
-            ok |= doubt[piece] <= CONVERGED * accuracy
+            ok |= relative_error[piece] <= CONVERGED * accuracy
         return probabilities(Parts(values, ok & in_range & holds(series.fields, field)[:, None]), series.is_elastic)
 
     return _map_rows(read_rows, field, max(1, at_once // (4 * max(law.size, table[0, 0, 0].size))))
@@ -92,34 +92,45 @@ def energy_weights(series: Series, coordinate: Float[Array, "energy"]) -> tuple[
     """Each energy's strip, and its weight on every energy term of every strip."""
     _, strips, _, terms, _ = series.coefficients.shape
     strip, unit = locate(series.energies, coordinate)
-    weights = (strip == np.arange(strips)[:, None, None]) * jnp.stack(chebyshev_terms(unit, terms))
+    weights = (strip == np.arange(strips)[:, None, None]) * chebyshev_terms(unit, terms)
     return strip, weights.reshape(strips * terms, -1)
+
+
+def read_points(
+    series: Series, field: Float[np.ndarray, "point"], coordinate: Float[np.ndarray, "point"]
+) -> Complex[np.ndarray, "point component"]:
+    """At pairs of field and energy's coordinate, with each component divided by its power of k."""
+    fields, row = np.unique(field, return_inverse=True)
+    _, strips, _, terms, components = series.coefficients.shape
+    summed = sum_over_field(series, by_field_term(series), fields)[1].reshape(-1, components, strips, terms)
+    strip, unit = locate(series.energies, coordinate)
+    return np.einsum("pct,tp->pc", summed[row, :, strip], chebyshev_terms(unit, terms))
 
 
 def by_field_term(series: Series) -> Float[Array, "piece power 2 component term"]:
     """The real and imaginary parts in powers of the field's coordinate. A series that has converged loses no digits."""
-    pieces, _, terms, _, components = series.coefficients.shape
-    to_powers = np.array([np.pad(chebyshev.cheb2poly(row), (0, terms - 1 - n)) for n, row in enumerate(np.eye(terms))])
-    parts = jnp.stack([series.coefficients.real, series.coefficients.imag])
-    return jnp.einsum("zpsnec,nk->pkzcse", parts, to_powers).reshape(pieces, terms, 2, components, -1)
+    xp, (pieces, _, terms, _, components) = namespace(series), series.coefficients.shape
+    parts = xp.stack([series.coefficients.real, series.coefficients.imag])
+    by_power = xp.einsum("zpsnec,nk->pkzcse", parts, to_powers(terms), optimize=True)
+    return by_power.reshape(pieces, terms, 2, components, -1)
 
 
 def sum_over_field(
     series: Series, table: Float[Array, "piece power 2 component column"], field: Float[Array, "row"]
-) -> tuple[Array, Complex[Array, "row component column"]]:
+) -> tuple[Int[Array, "row"], Complex[Array, "row component column"]]:
     """Each field's piece, and its values by Horner's rule, which compiles to a single loop as Clenshaw's does not."""
-    piece, unit = locate(series.fields, field)
+    xp, (piece, unit) = namespace(table, field), locate(series.fields, field)
 
-    def add_powers(summed: Array, rows: Array) -> tuple[Array, None]:
+    def add_powers(summed: Array, rows: Array) -> Array:
         for row in rows[::-1]:
-            summed = summed * unit[:, None, None, None] + row.at[piece].get(mode="promise_in_bounds")
-        return summed, None
+            own = row[piece] if xp is np else row.at[piece].get(mode="promise_in_bounds")
+            summed = summed * unit[:, None, None, None] + own
+        return summed
 
     # A loop of two passes keeps XLA from working the whole sum out anew for each of its uses.
-    powers = jnp.pad(table.swapaxes(0, 1), [(0, table.shape[1] % 2)] + [(0, 0)] * 4)
-    halves = powers.reshape(2, -1, *powers.shape[1:])
-    summed, _ = jax.lax.scan(add_powers, jnp.zeros((len(field), *table.shape[2:])), halves, reverse=True)
-    return piece, jax.lax.complex(summed[:, 0], summed[:, 1])
+    powers = xp.pad(table.swapaxes(0, 1), [(0, table.shape[1] % 2)] + [(0, 0)] * 4)
+    summed = fold(add_powers, xp.zeros((len(field), *table.shape[2:])), powers.reshape(2, -1, *powers.shape[1:])[::-1])
+    return piece, summed[:, 0] + 1j * summed[:, 1] if xp is np else jax.lax.complex(summed[:, 0], summed[:, 1])
 
 
 def _is_accurate(values: Array, errors: Array, accuracy: Array, exits: int) -> Bool[Array, "row energy"]:

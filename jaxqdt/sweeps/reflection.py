@@ -2,8 +2,8 @@
 
 A solution at r_m has a value F and an outward part P = F' + impedance F, which vanishes for a wave that runs inward.
 The reflection matrix gives F from P. Whatever it sends back is thus absorbed at r_m, so it has no resonances.
-Each element turns with the phase of one or two channels,
-and so varies far more slowly with the field than the determinant of them all.
+Each element turns with the phase of one or two channels, and so varies far more slowly with the field than the
+determinant of them all.
 """
 
 from typing import NamedTuple
@@ -12,9 +12,10 @@ import jax.numpy as jnp
 from jaxtyping import Bool, Complex, Float, Int
 
 from jaxqdt._runtime.linalg import invert
-from jaxqdt.solver.matching.mqdt import WeakOutside, handover_of, weak_reference
+from jaxqdt.solver.matching.mqdt import InnerSolution, WeakOutside, handover_of, weak_reference
 from jaxqdt.solver.matching.rmatrix import Match, add_tail, match_solutions, scattering_conditions
 from jaxqdt.solver.propagation.equations import Channels, Point
+from jaxqdt.solver.propagation.numerov import to_channels
 from jaxqdt.solver.propagation.tail import Boundary
 from jaxqdt.solver.propagation.two_port import TwoPort, two_port
 from jaxqdt.solver.propagation.wronskian import Pair, Reference, diagonal_q
@@ -35,10 +36,29 @@ class Reflection(NamedTuple):
     shared_phase: Float[Array, "*point"]  # what the coupling adds to their sum
 
 
+class BothSides(NamedTuple):
+    """Everything that a point's response follows from, in the point's own channels."""
+
+    outer: Reflection
+    inner: InnerSolution
+
+
+def both_sides(
+    outside: WeakOutside,
+    channels: Channels,
+    ports: Int[Array, "port"],
+    point: Point,
+    far: Boundary,
+    inside: InnerSolution,
+) -> tuple[BothSides, Bool[Array, ""]]:
+    """And whether the sectors are fine enough for this point."""
+    outer, resolved = reflection(outside, channels, ports, point, far)
+    return BothSides(outer, inside._replace(cayley=to_channels(inside.cayley, point))), resolved
+
+
 def reflection(
     outside: WeakOutside, channels: Channels, ports: Int[Array, "port"], point: Point, far: Boundary
 ) -> tuple[Reflection, Bool[Array, ""]]:
-    """And whether the sectors are fine enough for this point."""
     is_open, handover = point.kappa2 <= 0, handover_of(outside.handover, channels, point)
     start, reference, crossings, resolved = weak_reference(outside, channels, point, far, handover)
     zone = two_port(*crossings, outside.dropping, ports, point, start)

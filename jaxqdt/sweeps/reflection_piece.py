@@ -1,27 +1,23 @@
-"""The reflection matrix at given fields, and on one piece of the field axis from as few nodes as it needs.
+"""Both sides of r_m at given fields, and interpolated on one piece of the field axis."""
 
-The nodes come in Leja's order, in which each lies where the interpolant through those before it is at its worst. So a
-new node tests that interpolant before it improves it, and none is wasted.
-"""
+from typing import NamedTuple
 
-from functools import cache
-
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from numpy.polynomial import chebyshev
 
 from jaxqdt._runtime.batching import map_points
-from jaxqdt.interpolation.pieces import Piece
+from jaxqdt.interpolation.adaptive import interpolate
+from jaxqdt.interpolation.axis import Axis
 from jaxqdt.solver.solver import Solver
-from jaxqdt.support.arrays import concatenate
-from jaxqdt.sweeps.reflection import Reflection, reflection
+from jaxqdt.support.arrays import Array, constant, fused, namespace
+from jaxqdt.sweeps.reflection import BothSides, both_sides
 
-MOST_NODES = 160
-_FIRST_NODES, _MORE_NODES = 8, 4
-_CANDIDATES = 4097  # from which the nodes are picked
+_TESTED_TERMS = 4  # the last ones of a series, which must all be small
 _EXIT_LENIENCE = 10.0  # loss rates are held to a looser standard than the scattering length
 _SHARED_PORTS = 8  # counts are multiples of this, so that similar ranges share compiled code
-_MOST_GROWTH = 30.0  # of the error, where the interpolant is followed beyond its nodes
+
+Sampled = tuple[BothSides, Bool[Array, "point"]]  # and whether each point is resolved
 
 
 def ports_of(solver: Solver) -> Int[np.ndarray, "port"]:
@@ -34,91 +30,52 @@ def ports_of(solver: Solver) -> Int[np.ndarray, "port"]:
     return carried[np.argsort(~reaches, kind="stable")[: _SHARED_PORTS * -(-reaches.sum() // _SHARED_PORTS)]]
 
 
-def reflections_at(
-    solver: Solver, field: Float[np.ndarray, "point"], ports: Int[np.ndarray, "port"]
-) -> tuple[Reflection, Bool[np.ndarray, "point"]]:
-    """At the domain's one energy. Also returns whether each point is resolved."""
-    points = solver.points(field, np.full(len(field), solver.domain.energies[0]))
-    outside = solver.weak_outside
+def both_sides_at(solver: Solver, field: Float[np.ndarray, "point"], ports: Int[np.ndarray, "port"]) -> Sampled:
+    """At the domain's one energy."""
+    energy, outside = np.full(len(field), solver.domain.energies[0]), solver.weak_outside
+    points = solver.points(field, energy)
+    each = (points, solver.far(points, coupled=True), solver.inside(field, energy))
     cost = solver.cost(4 * len(outside.sectors.width), solver.widths[1], "matching")
-    return map_points(reflection, (outside, solver.channels, ports), (points, solver.far(points, coupled=True)), cost)
+    sides, resolved = map_points(both_sides, (outside, solver.channels, ports), each, cost)
+    return sides, resolved & (solver.table is None or solver.table.serves(field, energy, solver.settings.accuracy))
 
 
-@cache
-def _leja_points() -> Float[np.ndarray, "node"]:
-    candidates, points = chebyshev.chebpts2(_CANDIDATES), [-1.0, 1.0]
-    distances = 1 - candidates**2
-    while len(points) < MOST_NODES:
-        points.append(candidates[distances.argmax()])
-        distances = distances * abs(candidates - points[-1])
-    return np.array(points)
+class ReflectionPiece(NamedTuple):
+    axis: Axis
+    nodes: BothSides
+    error: Float[Array, ""]  # of a series that lacked the tested terms; infinite if a node has failed
+
+    @classmethod
+    def of(
+        cls, axis: Axis, sampled: Sampled, is_exit: Bool[np.ndarray, "port"], ports: np.ndarray
+    ) -> "ReflectionPiece":
+        (outer, inner), resolved = sampled
+        xp = namespace(sampled)
+        nodes = BothSides(outer._replace(phases=xp.unwrap(outer.phases, axis=0)), inner)
+        with np.errstate(all="ignore"):
+            error = _error(axis._replace(low=-1.0, high=1.0, branch=None), constant(nodes), is_exit, ports)
+        return cls(axis, nodes, xp.where(resolved.all() & xp.isfinite(error), error, np.inf))
+
+    def __call__(self, field: Float[np.ndarray, "point"]) -> BothSides:
+        return interpolate((self.axis,), self.nodes, field)
 
 
-def _weights(unit: Float[np.ndarray, "point"], count: int) -> Float[np.ndarray, "point node"]:
-    at_nodes, at_points = (chebyshev.chebvander(x, count - 1) for x in (_leja_points()[:count], unit))
-    return np.linalg.solve(at_nodes.T, at_points.T).T
-
-
-def _combined(weights: Float[np.ndarray, "point node"], nodes: Reflection) -> Reflection:
-    def combine(part: np.ndarray) -> np.ndarray:
-        as_real = part[: weights.shape[1]].reshape(weights.shape[1], -1).view(float)
-        return (weights @ as_real).view(part.dtype).reshape(len(weights), *part.shape[1:])
-
-    return Reflection(*map(combine, nodes))
-
-
-class ReflectionPiece:
-    """Its nodes lie in `inner`, which may stop short of a branch point on the piece's end."""
-
-    def __init__(self, piece: Piece, inner: Piece, ports: Int[np.ndarray, "port"], entrance: int) -> None:
-        self.piece, self._inner, self.ports, self._entrance = piece, inner, ports, entrance
-        self.nodes: Reflection | None = None
-        self.miss = np.inf  # by which the last nodes differed from what the earlier ones foretold
-
-    def __len__(self) -> int:
-        return 0 if self.nodes is None else len(self.nodes.phases)
-
-    def __call__(self, field: Float[np.ndarray, "point"]) -> Reflection:
-        assert self.nodes is not None
-        return _combined(_weights(self._inner.to_unit(field), len(self)), self.nodes)
-
-    def holds(self, field: Float[np.ndarray, "point"]) -> Bool[np.ndarray, "point"]:
-        return (field >= self.piece.low) & (field <= self.piece.high)
-
-    def serves(self, field: Float[np.ndarray, "point"]) -> Bool[np.ndarray, "point"]:
-        beyond = np.arccosh(np.maximum(abs(self._inner.to_unit(field)), 1))
-        return self.holds(field) & (len(self) * beyond <= np.arccosh(_MOST_GROWTH))
-
-    def next_fields(self) -> Float[np.ndarray, "node"]:
-        low, high, _ = self._inner
-        fields = np.append([low, high], np.clip(self._inner.from_unit(_leja_points()[2:]), low, high))
-        return fields[len(self) : max(_FIRST_NODES, len(self) + _MORE_NODES)]
-
-    def extend(self, found: Reflection) -> None:
-        """By the reflection matrix at `next_fields`."""
-        nodes = concatenate([found] if self.nodes is None else [self.nodes, found])
-        unit = _leja_points()[: len(nodes.phases)]
-        phases = np.empty_like(nodes.phases)
-        phases[unit.argsort()] = np.unwrap(nodes.phases[unit.argsort()], axis=0)
-        self.nodes = nodes = Reflection(*map(np.ascontiguousarray, nodes._replace(phases=phases)))
-
-        foretold = _combined(_weights(unit[-_MORE_NODES:], len(unit) - _MORE_NODES), nodes)
-        errors = Reflection(*(guess - part[-_MORE_NODES:] for guess, part in zip(foretold, nodes, strict=True)))
-        self.miss = self._size(errors, nodes)
-
-    def _size(self, errors: Reflection, nodes: Reflection) -> float:
-        """The largest error, as a phase or as a share of the wave that it belongs to."""
-        k, is_entrance = nodes.impedance.imag.mean(axis=0), self.ports == self._entrance
-        exits, tan_delta = errors.amplitudes[:, ~is_entrance], abs(nodes.amplitudes[:, is_entrance, -1]).max()
-        driven = errors.values[..., -1] / abs(nodes.values[..., -1]).max()
-        driven[:, self.ports[nodes.amplitudes.any(axis=(0, 2)) & ~is_entrance]] /= _EXIT_LENIENCE
-        scaled = (
-            errors.values[..., :-1] * np.sqrt(np.outer(k, k)),
-            driven,
-            errors.amplitudes[:, is_entrance, -1] / tan_delta,
-            exits[..., :-1] * np.sqrt(k) / _EXIT_LENIENCE,
-            exits[..., -1] / np.sqrt(tan_delta) / _EXIT_LENIENCE,
-            errors.impedance / k,
-            errors.phases,
-        )
-        return float(np.max([abs(part).max(initial=0) for part in scaled]))
+@fused(0)
+def _error(axis: Axis, nodes: BothSides, is_exit: Bool[Array, "port"], ports: Int[Array, "port"]) -> Float[Array, ""]:
+    """The largest error, as a phase or as a share of the wave that it belongs to."""
+    xp, outer = namespace(nodes), nodes.outer
+    errors, inner_errors = jax.tree.map(lambda part: 2 * axis.last_terms(part, _TESTED_TERMS).max(axis=0), nodes)
+    k, tan_delta = outer.impedance.imag.mean(axis=0), (abs(outer.amplitudes[..., -1]) * ~is_exit).max()
+    is_open_exit = (outer.amplitudes != 0).any(axis=(0, 2)) & is_exit
+    carries_loss = ((np.arange(len(k))[:, None] == ports) & is_open_exit).any(axis=1)
+    scaled = (
+        errors.values[:, :-1] * xp.sqrt(xp.outer(k, k)),
+        errors.values[:, -1] / abs(outer.values[..., -1]).max() / xp.where(carries_loss, _EXIT_LENIENCE, 1.0),
+        errors.amplitudes[:, :-1] * is_exit[:, None] * xp.sqrt(k) / _EXIT_LENIENCE,
+        errors.amplitudes[:, -1] / xp.where(is_exit, xp.sqrt(tan_delta) * _EXIT_LENIENCE, tan_delta),
+        errors.impedance / k,
+        errors.phases,
+        inner_errors.cayley / abs(nodes.inner.cayley).max(),
+        inner_errors.phase,
+    )
+    return xp.stack([part.max() for part in scaled]).max()

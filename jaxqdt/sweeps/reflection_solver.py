@@ -1,25 +1,31 @@
-"""A solver that answers many fields at one energy from tables on both sides of r_m."""
+"""A solver that answers many fields at one energy from a table of both sides of r_m.
+
+It is a second route beside matching each point, since a sweep of 10,000 fields with 27 channels then takes a sixth of
+the time.
+"""
 
 from typing import Literal
 
+import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from jaxqdt._runtime.batching import side_by_side
+from jaxqdt._runtime.batching import Cost, map_points
 from jaxqdt.solver.matching.rmatrix import Response
 from jaxqdt.solver.solver import Solver
-from jaxqdt.support.arrays import concatenate
-from jaxqdt.support.progress import stage
-from jaxqdt.sweeps.reflection import Reflection
-from jaxqdt.sweeps.reflection_piece import ReflectionPiece, ports_of, reflections_at
+from jaxqdt.support.arrays import Array, concatenate
+from jaxqdt.support.tracing import is_staging
+from jaxqdt.sweeps.reflection_piece import Sampled, both_sides_at, ports_of
 from jaxqdt.sweeps.reflection_table import ReflectionTable
 from jaxqdt.sweeps.round_trip import conserving_flux, round_trip
+from jaxqdt.systems.system import System
 
 # A sweep also wants the result without the Green's function, and a pole's decay width wants the flux conserved.
 Purpose = Literal["sweep", "search", "poles"]
 _FEWEST_CHANNELS = 17  # a smaller basis is matched in less time than it takes to start
 _FINEST_ACCURACY = 1e-7  # a finer one would lie below the rounding errors near a threshold
-_ELEMENTS_AT_ONCE = 100_000  # of the points' matrices, which then stay in the cache
+_CACHED_ELEMENTS = 10_000  # of the matrices of a chunk's points
+_MATRICES_A_POINT = 16  # that a round trip holds at its peak
 
 
 def with_reflection_table(solver: Solver, purpose: Purpose, sharing: Solver | None = None) -> Solver:
@@ -36,6 +42,23 @@ def with_reflection_table(solver: Solver, purpose: Purpose, sharing: Solver | No
     return ReflectionSolver(solver, purpose, reflections)
 
 
+def kinks_of(solver: Solver) -> Float[np.ndarray, "kink"]:
+    """The fields at which a solver passes from one piece of its table to another."""
+    return solver.reflections.joins if isinstance(solver, ReflectionSolver) and solver.reflections else np.zeros(0)
+
+
+def kinks_between(
+    solver: Solver, low: Float[np.ndarray, "range"], high: Float[np.ndarray, "range"]
+) -> Bool[np.ndarray, "range"]:
+    kinks = kinks_of(solver)
+    return np.searchsorted(kinks, low, "right") < np.searchsorted(kinks, high)
+
+
+def without_interpolation(solver: Solver) -> Solver:
+    """One with the same normalisation that works out the reflection matrix at every point."""
+    return ReflectionSolver(solver, solver.purpose, None) if isinstance(solver, ReflectionSolver) else solver
+
+
 class ReflectionSolver(Solver):
     """Its amplitudes and denominator share another smooth factor than those of a plain solver. It counts no levels."""
 
@@ -43,36 +66,33 @@ class ReflectionSolver(Solver):
         super().__init__(solver.domain, solver.system)
         self.table, self.purpose, self.reflections = solver.table, purpose, reflections
 
+    def with_system(self, system: System) -> "ReflectionSolver":
+        solver = super().with_system(system)
+        return ReflectionSolver(solver, self.purpose, self.reflections and self.reflections.refilled(solver))
+
     def respond(self, field: Float[np.ndarray, "point"], energy: Float[np.ndarray, "point"]) -> Response:
-        few = max(16, _ELEMENTS_AT_ONCE // self.size**2)
-        served = self.reflections.pieces_for(field) if self.reflections else []
-        jobs = [(piece, some) for piece, rows in served for some in _in_slabs(rows, few)]
-        with stage("matching", len(jobs)) as advance:
+        if self.reflections:
+            self.reflections.extend_to(field)
+        slab = len(field) if is_staging() else self.slab  # in a caller's program each slab would be compiled anew
+        return concatenate(
+            [self._respond(field[i : i + slab], energy[i : i + slab]) for i in range(0, len(field), slab)]
+        )
 
-            def interpolated(job: tuple[ReflectionPiece, np.ndarray]) -> Response:
-                piece, rows = job
-                response = self._from(piece(field[rows]), piece.ports, field[rows], energy[rows])
-                advance()
-                return response
+    def _respond(self, field: Float[np.ndarray, "point"], energy: Float[np.ndarray, "point"]) -> Response:
+        parts, rows = [], np.zeros(0, int)
+        if self.reflections and (served := self.reflections.at(field)):
+            rows, sampled = served
+            parts.append(self._round_trips(sampled, self.reflections.ports, field[rows], energy[rows]))
+        if (left := np.setdiff1d(np.arange(len(field)), rows)).size:
+            ports = ports_of(self)
+            parts.append(self._round_trips(both_sides_at(self, field[left], ports), ports, field[left], energy[left]))
+        back = np.append(rows, left).argsort()
+        return jax.tree.map(lambda part: part[back], concatenate(parts))
 
-            parts, order = side_by_side(interpolated, jobs), [rows for _, rows in jobs]
-
-        left, ports = np.setdiff1d(np.arange(len(field)), np.concatenate([[], *order])), ports_of(self)
-        for rows in _in_slabs(left, self.slab):
-            found, resolved = reflections_at(self, field[rows], ports)
-            parts.append(self._from(found, ports, field[rows], energy[rows])._replace(resolved=resolved))
-            order.append(rows)
-        back = np.concatenate(order).argsort()
-        return self.as_served(Response(*(part[back] for part in concatenate(parts))), field, energy)
-
-    def _from(
-        self, reflection: Reflection, ports: Int[np.ndarray, "port"], field: np.ndarray, energy: np.ndarray
-    ) -> Response:
-        inside, points, entrance = self.inside(field, energy), self.points(field, energy), self.hamiltonian.entrance
+    def _round_trips(self, sampled: Sampled, ports: Int[np.ndarray, "port"], field: Array, energy: Array) -> Response:
+        (sides, resolved), is_open = sampled, self.points(field, energy).kappa2 <= 0
         if self.purpose == "poles" and not self.is_lossless(field, energy).all():
-            reflection, inside = conserving_flux(reflection, inside, ports != entrance)
-        return round_trip(reflection, inside, points, entrance, ports, with_bare=self.purpose == "sweep")
-
-
-def _in_slabs(rows: Int[np.ndarray, "row"], most: int) -> list[np.ndarray]:
-    return [rows[start : start + most] for start in range(0, len(rows), most)]
+            sides = conserving_flux(sides, ports != self.hamiltonian.entrance)
+        cost = Cost(max(4, _CACHED_ELEMENTS // self.size**2), 16 * _MATRICES_A_POINT * self.size**2, "matching")
+        shared, with_bare = (self.channels.entrance, ports), self.purpose == "sweep"
+        return map_points(round_trip, shared, (sides, is_open), cost, with_bare=with_bare)._replace(resolved=resolved)

@@ -1,26 +1,33 @@
 """Where the reflection matrix is tabulated: on pieces that end where channels open, as it is asked for."""
 
+import copy
 from itertools import pairwise
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxqdt._runtime import devices
+from jaxqdt.interpolation.adaptive import Cell, Nodes, nodes_of, refine, split
+from jaxqdt.interpolation.axis import Axis
 from jaxqdt.interpolation.pieces import Piece
 from jaxqdt.solver.solver import Solver
+from jaxqdt.support.arrays import concatenate
 from jaxqdt.support.progress import stage
 from jaxqdt.sweeps.branch_points import FAN_G, cut, gaps, halves, opening_fields, piece_between
-from jaxqdt.sweeps.reflection import Reflection
-from jaxqdt.sweeps.reflection_piece import MOST_NODES, ReflectionPiece, ports_of, reflections_at
+from jaxqdt.sweeps.reflection_piece import ReflectionPiece, Sampled, both_sides_at, ports_of
 
-# Times the accuracy: by how much a piece may have missed its last nodes. They then join its interpolant.
-_MISS = 0.1
-_MOST_MISS = 1e-6  # a larger one saves few nodes, and would spoil a weak loss
+_ERROR, _MOST_ERROR = 0.1, 1e-6  # aimed at, times the accuracy; a larger one saves few nodes, and spoils a weak loss
+_ALLOWED = 10.0  # times that aim: the largest error of a piece that still serves other parameters
+# The nodes that a piece begins with, and those that a round adds. An accelerator pays for rounds and not for nodes.
+_CPU_NODES, _ACCELERATOR_NODES = (8, 4), (48, 56)
+_MOST_NODES = 160  # of a piece, which is then halved
 _FEWEST_POINTS = 10  # for which a piece is begun
 _NODES_A_POINT = 3  # the most that are spent, in each piece and in all, for each point that has been asked for
 _SLOWEST = 0.35  # e-folds a node; a piece whose convergence another branch point would slow more is cut at once
 _CLUSTER_G = 0.02  # branch points this close together are not parted for that
 _ROUNDED_K2 = 1e-14  # a thousand times the rounding error of a threshold
 _CLEARANCES = np.geomspace(1e-14, 1e-2, 25)  # from a branch point, as shares of a piece
+_MOST_GROWTH = 30.0  # of the error, where a series is followed beyond its nodes
 _MOST_BYTES = 1_000_000_000  # of all the nodes
 
 Fields = Float[np.ndarray, "point"]
@@ -31,37 +38,100 @@ class ReflectionTable:
 
     def __init__(self, solver: Solver) -> None:
         self.solver, self.ports, (low, high) = solver, ports_of(solver), solver.domain.fields
+        self.aim = min(_ERROR * solver.settings.accuracy, _MOST_ERROR)
+        self.pieces: dict[Piece, ReflectionPiece] = {}  # those that have converged
         self._branches = opening_fields(solver, (low, high), solver.domain.energies[:1])
+        self._first_nodes, self._more_nodes = _ACCELERATOR_NODES if devices.is_accelerator() else _CPU_NODES
         self._asked, self._spent = np.zeros(0), 0
-        self._most_nodes = _MOST_BYTES // (16 * solver.size * (solver.size + len(self.ports)))
-        self._failed: set[ReflectionPiece] = set()
+        self._most_nodes = _MOST_BYTES // (16 * solver.size * (2 * solver.size + len(self.ports)))
         first = cut([low, *self._fan_edges(low, high), high], self._branches) if low < high else []
-        self.pieces = [self._blank(part) for piece in first for part in self._clear_of_branches(piece)]
+        self._unfinished = {part: self._first_axis(part) for piece in first for part in self._clear_of_branches(piece)}
+        self._sampled: dict[Cell, Sampled] = {}
 
-    def pieces_for(self, field: Fields) -> list[tuple[ReflectionPiece, Int[np.ndarray, "row"]]]:
-        """Those that have converged, each with the indices of the fields that it serves. Some fields may be left."""
+    def extend_to(self, field: Fields) -> None:
+        """Refine the pieces that hold these fields, as far as the points that have been asked for repay it."""
         self._asked = np.append(self._asked, field)
+
+        def sample(nodes: Nodes) -> Sampled:
+            self._spent += len(nodes.coordinates)
+            return both_sides_at(self.solver, nodes.coordinates[:, 0], self.ports)
+
+        def wanted(sampled: dict[Cell, Sampled]) -> list[Cell]:
+            """Every unfinished piece that has been begun is kept for later."""
+            cells = []
+            for piece, axis in self._unfinished.items():
+                is_begun = (axis,) in sampled
+                if self._is_worth_more(piece, axis.size * is_begun, field):
+                    axis = self._unfinished[piece] = axis.grown(self._more_nodes * is_begun)
+                elif not is_begun:
+                    continue
+                cells.append((axis,))
+            return cells
+
+        def improved(sampled: dict[Cell, Sampled]) -> list[Cell]:
+            for piece, axis in list(self._unfinished.items()):
+                if (axis,) in sampled:
+                    self._judge(piece, self._piece_on(axis, sampled[axis,]))
+            return wanted(sampled)
+
         with stage("tabulating the long range"):
-            while growing := [piece for piece in self.pieces if self._is_worth_more(piece, field)]:
-                self._extend(growing)
-        is_left, served = np.ones(len(field), bool), []
-        for piece in filter(self._has_converged, self.pieces):
-            rows = np.flatnonzero(is_left & piece.serves(field))
-            served.append((piece, rows))
-            is_left[rows] = False
-        return served
+            self._sampled = refine(sample, wanted(self._sampled), improved, self._sampled)
+
+    def refilled(self, solver: Solver) -> "ReflectionTable":
+        """The converged pieces for other values of the parameters, which may be traced. It is not refined further."""
+        other = copy.copy(self)
+        other.solver, other._unfinished, other._sampled = solver, {}, {}
+        if axes := [each.axis for each in self.pieces.values()]:
+            fields = nodes_of(*((axis,) for axis in axes)).coordinates[:, 0]
+            parts = split(both_sides_at(solver, fields, self.ports), [axis.size for axis in axes])
+            other.pieces = dict(zip(self.pieces, map(self._piece_on, axes, parts), strict=True))
+        return other
+
+    def at(self, field: Fields) -> tuple[Int[np.ndarray, "row"], Sampled] | None:
+        """The indices of the fields that the table serves, if any, and both sides of r_m there."""
+        is_left, parts = np.ones(len(field), bool), []
+        for piece in sorted(self.pieces):
+            found = self.pieces[piece]
+            beyond = np.arccosh(np.maximum(abs(found.axis.to_unit(field)), 1))
+            is_near = found.axis.size * beyond <= np.arccosh(_MOST_GROWTH)
+            if (rows := np.flatnonzero(is_left & _holds(piece, field) & is_near)).size:
+                is_accurate = (found.error <= _ALLOWED * self.aim) & np.ones(len(rows), bool)
+                parts.append((rows, (found(field[rows]), is_accurate)))
+                is_left[rows] = False
+        return concatenate(parts) if parts else None
+
+    @property
+    def joins(self) -> Fields:
+        """Where a piece meets another, or fields that none serves. The response has a slight kink there."""
+        return np.unique([edge for piece in self.pieces for edge in (piece.low, piece.high)])
 
     def spans_a_join(self, low: Fields, high: Fields) -> Bool[np.ndarray, "point"]:
-        """Whether each range passes from a piece to another, or to fields that none serves. There is a slight kink."""
-        joins = np.array([edge for each in filter(self._has_converged, self.pieces) for edge in each.piece[:2]])
-        return np.searchsorted(joins, low, "right") < np.searchsorted(joins, high)
+        return np.searchsorted(self.joins, low, "right") < np.searchsorted(self.joins, high)
+
+    def _piece_on(self, axis: Axis, sampled: Sampled) -> ReflectionPiece:
+        return ReflectionPiece.of(axis, sampled, self.ports != self.solver.hamiltonian.entrance, self.ports)
+
+    def _judge(self, piece: Piece, found: ReflectionPiece) -> None:
+        """A piece is finished if it has converged, has failed or must be halved."""
+        if found.error <= self.aim:
+            self.pieces[piece] = found
+        elif np.isfinite(found.error):
+            if found.axis.size < _MOST_NODES:
+                return
+            self._unfinished |= {half: self._first_axis(half) for half in halves(piece, self._branches)}
+        del self._unfinished[piece]
+
+    def _is_worth_more(self, piece: Piece, nodes: int, field: Fields) -> bool:
+        asked = _holds(piece, self._asked).sum()
+        can_afford = self._spent < min(_NODES_A_POINT * len(self._asked), self._most_nodes)
+        return can_afford and _holds(piece, field).any() and asked >= _FEWEST_POINTS and nodes < _NODES_A_POINT * asked
 
     def _fan_edges(self, low: float, high: float) -> list[float]:
         """None that would cut off a scrap."""
         others = np.append(self._branches, [low, high])
         return [edge for edge in (-FAN_G, FAN_G) if low < edge < high and abs(others - edge).min() > FAN_G / 2]
 
-    def _blank(self, piece: Piece) -> ReflectionPiece:
+    def _first_axis(self, piece: Piece) -> Axis:
         """Very near a branch point, rounding decides the amplitude of the channel that opens. No node may lie there."""
         hamiltonian, side = self.solver.hamiltonian, np.sign(piece.low + piece.high - 2 * piece.branch)
         distances = (piece.high - piece.low) * _CLEARANCES
@@ -70,7 +140,7 @@ class ReflectionTable:
         is_rounded = (2 * hamiltonian.mass * abs(excess[:, can_open]) < _ROUNDED_K2).any(axis=1)
         clear = piece.branch + side * distances[min(is_rounded.sum(), len(distances) - 1)]
         inner = piece._replace(low=max(piece.low, clear)) if side > 0 else piece._replace(high=min(piece.high, clear))
-        return ReflectionPiece(piece, inner, self.ports, hamiltonian.entrance)
+        return Axis.on(inner, self._first_nodes)
 
     def _clear_of_branches(self, piece: Piece) -> list[Piece]:
         others = self._branches[abs(self._branches - piece.branch) > _CLUSTER_G]
@@ -83,26 +153,6 @@ class ReflectionTable:
         parts = (piece_between(*ends, self._branches) for ends in pairwise((piece.low, middle, piece.high)))
         return [inner for part in parts for inner in self._clear_of_branches(part)]
 
-    def _has_converged(self, piece: ReflectionPiece) -> bool:
-        return piece not in self._failed and piece.miss <= min(_MISS * self.solver.settings.accuracy, _MOST_MISS)
 
-    def _is_worth_more(self, piece: ReflectionPiece, field: Fields) -> bool:
-        if piece in self._failed or self._has_converged(piece) or not piece.holds(field).any():
-            return False
-        asked = piece.holds(self._asked).sum()
-        can_afford = self._spent < min(_NODES_A_POINT * len(self._asked), self._most_nodes)
-        return can_afford and asked >= _FEWEST_POINTS and len(piece) < _NODES_A_POINT * asked
-
-    def _extend(self, growing: list[ReflectionPiece]) -> None:
-        fields = [piece.next_fields() for piece in growing]
-        field = np.concatenate(fields)
-        found, resolved = reflections_at(self.solver, field, self.ports)
-        self._spent += len(field)
-        for piece, (start, end) in zip(growing, pairwise(np.cumsum([0, *map(len, fields)])), strict=True):
-            with np.errstate(all="ignore"):
-                piece.extend(Reflection(*(part[start:end] for part in found)))
-            if not (resolved[start:end].all() and np.isfinite(piece.miss)):
-                self._failed.add(piece)
-            elif len(piece) == MOST_NODES and not self._has_converged(piece):
-                place = self.pieces.index(piece)
-                self.pieces[place : place + 1] = map(self._blank, halves(piece.piece, self._branches))
+def _holds(piece: Piece, field: Fields) -> Bool[np.ndarray, "point"]:
+    return (field >= piece.low) & (field <= piece.high)

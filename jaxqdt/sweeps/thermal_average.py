@@ -12,14 +12,15 @@ from numpy.polynomial import legendre
 
 from jaxqdt._runtime.batching import Cost, map_points, power_of_two
 from jaxqdt.interpolation.axis import Axis
-from jaxqdt.interpolation.pieces import Piece, chebyshev_terms, holds
+from jaxqdt.interpolation.chebyshev import chebyshev_terms
+from jaxqdt.interpolation.pieces import Piece, holds
 from jaxqdt.interpolation.series_roots import series_roots
 from jaxqdt.support.arrays import Array
 from jaxqdt.sweeps.interpolant import Series
 from jaxqdt.sweeps.probabilities import Parts, probabilities, transition_probability
 from jaxqdt.sweeps.reading import by_field_term, sum_over_field
 
-_POLES = 5  # of a strip around which the points are crowded; a strip with more sharp ones is in doubt
+_POLES = 5  # of a strip around which the points are crowded; a strip with more sharp ones is flagged
 _SHARP = 0.05  # a pole this near the real axis, in half widths of its strip, would escape the even intervals
 _SHARPEST = 1e-12
 _GRADES = 12  # intervals on each side of a pole, from its width to _WIDEST
@@ -42,11 +43,11 @@ def average(
     (piece,), (summed,) = sum_over_field(series, by_field_term(series), field[None])
     strips = summed.reshape(len(summed), len(series.energies.low), -1).swapaxes(0, 1)
 
-    def over_strip(strip: Piece, coefficients: Complex[Array, "component term"], doubt: Array) -> Array:
+    def over_strip(strip: Piece, coefficients: Complex[Array, "component term"], relative_error: Array) -> Array:
         def parts_at(unit: Array) -> tuple[Array, Array]:
             energy = series.scale.energy(strip.from_unit(unit))
             law = (series.scale.wavenumber(energy) * series.length_scale) ** series.powers[:, None]
-            terms = jnp.stack(chebyshev_terms(unit, coefficients.shape[1]))
+            terms = chebyshev_terms(unit, coefficients.shape[1])
             return jax.lax.complex(coefficients.real @ terms, coefficients.imag @ terms) * law, energy
 
         axis = Axis(-1, 1, coefficients.shape[1])
@@ -61,11 +62,11 @@ def average(
         distribution = 2 / np.sqrt(np.pi) * x * jnp.sqrt(x) * jnp.exp(-x)
         distribution *= (per_log_energy / series.scale.wavenumber(energy))[:, None]
         rates = jnp.stack([transition_probability(found.tan_delta) + found.wave_change, found.loss]) @ distribution
-        error = jnp.where(is_resolved, jnp.minimum(doubt, 1.0), 1.0) * rates.sum(axis=0)
-        return jnp.vstack([rates, jnp.where(jnp.isfinite(doubt), error, jnp.inf)])
+        error = jnp.where(is_resolved, jnp.minimum(relative_error, 1.0), 1.0) * rates.sum(axis=0)
+        return jnp.vstack([rates, jnp.where(jnp.isfinite(relative_error), error, jnp.inf)])
 
     is_padding = jnp.append(False, series.energies.low[1:] == series.energies.low[:-1])
-    shares = jax.vmap(over_strip)(series.energies, strips, series.doubt[piece])
+    shares = jax.vmap(over_strip)(series.energies, strips, series.relative_error[piece])
     total = jnp.where(is_padding[:, None, None], 0.0, shares).sum(axis=0)
     return total * jnp.where(holds(series.fields, field), 1.0, jnp.nan)
 

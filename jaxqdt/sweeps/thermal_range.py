@@ -7,15 +7,14 @@ import numpy as np
 from jaxqdt.solver.grid.radial_grid import Range
 from jaxqdt.solver.solver import Solver
 from jaxqdt.support.units import MICROKELVIN
-from jaxqdt.sweeps.interpolant import Interpolant, fill
-from jaxqdt.sweeps.probabilities import Parts
+from jaxqdt.sweeps.interpolant import AtNodes, Interpolant, fill
 from jaxqdt.sweeps.refinement import Span, field_nodes, make_interpolant
 from jaxqdt.systems.system import System
 
 HIGHEST, LOWEST = 40.0, 1e-7  # of E / kT
 THERMAL_ERROR = 1.0  # times the accuracy
 COLDEST = 1e-5 * MICROKELVIN
-_FAIR = 100.0  # times that doubt: a field that its shared interpolant serves worse gets an interpolant of its own
+_FAIR = 100.0  # times that error: a field that its shared interpolant serves worse gets an interpolant of its own
 
 
 def thermal_energies(system: System, temperatures: Range) -> Range:
@@ -26,19 +25,19 @@ def thermal_energies(system: System, temperatures: Range) -> Range:
 
 def thermal_interpolants(
     solver: Solver, field: np.ndarray, has_slope: bool
-) -> Iterator[tuple[np.ndarray, Interpolant, Parts | None]]:
-    """Charts with the values at their nodes, and the indices of the fields that each is for."""
-    doubt, energy = THERMAL_ERROR * solver.settings.accuracy, Span(*solver.domain.energies)
+) -> Iterator[tuple[np.ndarray, Interpolant, AtNodes | None]]:
+    """Interpolants with the values at their nodes, and the indices of the fields that each is for."""
+    error, energy = THERMAL_ERROR * solver.settings.accuracy, Span(*solver.domain.energies)
     left = np.arange(len(field))
     if len(field) > field_nodes(solver, Span.of(field), energy) and np.ptp(field) > 0:
-        interpolant, values = make_interpolant(solver, Span(field.min(), field.max()), energy, doubt)
+        interpolant, values = make_interpolant(solver, Span(field.min(), field.max()), energy, error)
         series = fill(solver, interpolant, values)
-        is_served = (series.doubt <= _FAIR * doubt).all(axis=1)[np.searchsorted(series.fields.high, field)]
+        is_served = (series.relative_error <= _FAIR * error).all(axis=1)[np.searchsorted(series.fields.high, field)]
         if is_served.any():
             yield left[is_served], interpolant, values
         left = left[~is_served]
     for index in left:
         yield (
             np.array([index]),
-            *make_interpolant(solver, Span(field[index], field[index], None, has_slope), energy, doubt),
+            *make_interpolant(solver, Span(field[index], field[index], None, has_slope), energy, error),
         )

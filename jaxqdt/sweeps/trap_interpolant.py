@@ -1,44 +1,41 @@
 """An interpolant of a trap's condition against field and energy, from which the levels at many fields are read."""
 
-from itertools import product
+from functools import partial
 
 import numpy as np
 
+from jaxqdt.interpolation.adaptive import Cell, refine
 from jaxqdt.solver.solver import Solver
-from jaxqdt.support.arrays import concatenate
-from jaxqdt.sweeps.branch_points import cut, halves, lattice
-from jaxqdt.sweeps.interpolant import Cell, Interpolant, Series, analyse, fill, node_values
-from jaxqdt.sweeps.probabilities import Parts
-from jaxqdt.sweeps.refinement import energy_scale
+from jaxqdt.sweeps.branch_points import lattice
+from jaxqdt.sweeps.interpolant import AtNodes, Series, fill, relative_errors, response_at
+from jaxqdt.sweeps.refinement import Side, Span, cells_of, energy_scale, interpolant_of
 
 _NODES = (12, 22)  # in a piece of field, and in a strip of energy
-_MOST_ROUNDS = 4
-_NO_BRANCHES = np.zeros(0)
+_MOST_HALVINGS = 3
+_NO_BRANCHES, _NO_EXITS = np.zeros(0), np.zeros(0, int)
 
 
-def trap_interpolant(solver: Solver, kappa_edges: np.ndarray, doubt: float, most_fields: float) -> Series | None:
+def trap_interpolant(solver: Solver, kappa_edges: np.ndarray, error: float, most_fields: float) -> Series | None:
     """None if it would cost more than a search at so many fields."""
-    (low, high), scale = solver.domain.fields, energy_scale(solver, solver.domain.energies)
-    field_edges = [low, *lattice(solver.hamiltonian, (low, high))[1:-1], high]
-    pieces = cut(field_edges, _NO_BRANCHES), cut(list(np.arcsinh(kappa_edges / scale.k_unit)), _NO_BRANCHES)
-    values: dict[Cell, Parts] = {}
-    for _ in range(_MOST_ROUNDS):
-        if len(pieces[0]) * _NODES[0] > most_fields:
-            break
-        interpolant = Interpolant(pieces, _NODES, list(product(*pieces)), scale, np.zeros(0, int))
-        new = [cell for cell in interpolant.cells if cell not in values]
-        found = node_values(solver, interpolant, new)
-        values |= {cell: Parts(*(part[i : i + 1] for part in found)) for i, cell in enumerate(new)}
-        parts = concatenate([values[cell] for cell in interpolant.cells])
-        if not (parts.resolved.all() and np.isfinite(parts.values).all()):
-            break
-        is_poor = analyse(parts.values, 0)[2].reshape(2, *map(len, pieces)) > doubt / 2
-        if not is_poor.any():
-            return fill(solver, interpolant, parts)
-        pieces = _halved(pieces[0], is_poor[0].any(axis=1)), _halved(pieces[1], is_poor[1].any(axis=0))
-    return None
+    fields, scale = solver.domain.fields, energy_scale(solver, solver.domain.energies)
+    edges = list(np.arcsinh(kappa_edges / scale.k_unit))
+    sides = (
+        Side(Span(*fields), lattice(solver.hamiltonian, fields), _NO_BRANCHES, _NODES[0]),
+        Side(Span(min(edges), max(edges)), edges, _NO_BRANCHES, _NODES[1]),
+    )
+    rounds = iter(range(_MOST_HALVINGS))
 
+    def affordable_cells() -> list[Cell]:
+        return cells_of(sides) if len(sides[0].pieces) * _NODES[0] <= most_fields else []
 
-def _halved(pieces: list, chosen: np.ndarray) -> list:
-    parts = (halves(piece, _NO_BRANCHES) if split else [piece] for piece, split in zip(pieces, chosen, strict=True))
-    return [piece for part in parts for piece in part]
+    def improved(sampled: dict[Cell, AtNodes]) -> list[Cell]:
+        """No cells at all if some cannot converge."""
+        poor = {cell: errors for cell, errors in relative_errors(sampled, 0).items() if errors.max() > error / 2}
+        if poor and (np.isinf(list(poor.values())).any() or next(rounds, None) is None):
+            return []
+        for axis, side in enumerate(sides):
+            side.split({cell[axis].piece for cell, errors in poor.items() if errors[axis] > error / 2})
+        return affordable_cells()
+
+    sampled = refine(partial(response_at, solver, scale, _NO_EXITS), affordable_cells(), improved)
+    return fill(solver, *interpolant_of(sides, sampled, scale, _NO_EXITS)) if sampled else None
