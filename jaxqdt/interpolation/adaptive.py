@@ -1,8 +1,8 @@
 """The adaptive Chebyshev interpolant, which serves every quantity that is tabulated.
 
 A range is tiled with cells, and a cell is a product of axes. The function is sampled at their nodes, and the last terms
-of each series show its error. A cell that falls short gets more nodes or is halved. Each round samples all its new nodes
-as one batch, and no node is sampled twice.
+of each series show its error. A cell that falls short gets more nodes or is halved. Each round samples all its new
+nodes as one batch, and no node is sampled twice.
 """
 
 from collections.abc import Callable, Mapping

@@ -108,7 +108,7 @@ def energy_scale(solver: Solver, energies: Range) -> EnergyScale:
 def make_interpolant(
     solver: Solver, field: Span, energy: Span, error: float | None = None
 ) -> tuple[Interpolant, AtNodes | None]:
-    """An interpolant, and the values at its nodes if any. Without a relative `error`, the number of points sets that."""
+    """An interpolant, and the values at its nodes if any. Without a relative `error`, the points set that."""
     scale = energy_scale(solver, energy.range)
     sides = _field_side(solver, field, energy), _energy_side(solver, field, energy, scale)
     for side in sides:
