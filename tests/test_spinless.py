@@ -40,7 +40,6 @@ def test_the_number_of_levels(atom, levels):
     assert phase_of(qdt.Pair(atom, atom), "ground") // np.pi == levels
 
 
-@pytest.mark.xfail(strict=True, reason="the error budget takes two curves")
 def test_the_measured_levels_of_yb174_in_s_and_d_waves():
     found = qdt.bound_levels(qdt.Pair("Yb174", "Yb174", lmax=2), depth_MHz=400)
     np.testing.assert_allclose(np.sort(found.energy_MHz), [-325.607, -268.575, -10.606], atol=0.2)

@@ -1,81 +1,86 @@
-"""The way down to the minimum: optax steps inside a trust region, with the outliers chosen anew before each."""
+"""The way down to the minimum: one optax step after another, with the outliers chosen anew before each."""
 
-import dataclasses
 from collections.abc import Callable
-from functools import cache
 from typing import Any
 
-import jax
 import numpy as np
 
+from jaxqdt.errors import InputError
 from jaxqdt.fitting.linear import Linear
-from jaxqdt.fitting.outliers import without_outliers
+from jaxqdt.fitting.outliers import is_shown_to_fit, without_outliers
 from jaxqdt.fitting.problem import Problem, State
 from jaxqdt.fitting.rows import names_of
 
 _CONVERGED = 1e-3  # standard deviations from the minimum
 _NEAR_ENOUGH = 0.1  # the same, once the noise of the calculation hides any further gain
-_LONGEST_STEP = 0.3  # of a variable's scale
-_ATTEMPTS = 6  # at one step, each shorter than the last
-_UNSEARCHED = 2  # of those attempts: a shorter step costs less than a search for a level that has strayed
-_SHRINK, _GROW = 0.3, 2.0
-_GOOD_GAIN = 0.5  # of the fall in chi^2 that the linear model promised
+_UNSEARCHED = 2  # trials that may lose a level: a shorter step costs less than a search for one that has strayed
 _PATIENCE, _LEAST_GAIN = 4, 0.02  # so many steps must together gain this part of what is left to gain
 _MOST_CHANGES = 8  # of the set of outliers; after that it stays, so that the fit cannot go round in circles
-_MOST_RETIES = 3
+_MOST_REASSIGNMENTS = 3
 
 
-@cache
-def _lbfgs() -> Any:
-    import optax
+class _Trials:
+    """The states that an optimiser asks for during one step, with the weights of the state that it starts from."""
 
-    method = optax.lbfgs(learning_rate=1.0, memory_size=5, scale_init_precond=False, linesearch=None)
-    return optax.GradientTransformation(jax.jit(method.init), jax.jit(method.update))
+    def __init__(self, problem: Problem, start: State, linear: Linear, left_out: set[int]) -> None:
+        self.problem, self.start, self.linear, self.left_out = problem, start, linear, left_out
+        self.params = start.x / linear.scales
+        self._states: dict[bytes, State | None] = {self.params.tobytes(): start}
 
+    @property
+    def has_lost_the_last(self) -> bool:
+        return [*self._states.values()][-1] is None
 
-class _Stepper:
-    """An optax optimiser that sees chi^2 / 2 in coordinates whitened by the Jacobian."""
+    def state(self, params: np.ndarray) -> State | None:
+        if params.tobytes() not in self._states:
+            self._states[params.tobytes()] = self._moved(params * self.linear.scales)
+        return self._states[params.tobytes()]
 
-    def __init__(self, optimizer: Any) -> None:
-        self.is_default, self.optimizer = optimizer is None, optimizer or _lbfgs()
-        self.basis: np.ndarray | None = None
+    def _moved(self, x: np.ndarray) -> State | None:
+        found = [state for state in self._states.values() if state]
+        near = min(found, key=lambda state: np.linalg.norm(self.linear.jacobian @ (x - state.x)))
+        search = len(self._states) - len(found) >= _UNSEARCHED
+        moved = self.problem.move(near, x - near.x, search=search)
+        if moved is None and self.left_out:  # the level of a row that is left out must not hold the fit back
+            return self.problem.move(near.without(self.left_out), x - near.x, search=search)
+        return moved
 
-    def propose(self, linear: Linear, radius: float) -> np.ndarray:
-        """A step no longer than the radius."""
-        damping = linear.damping_for(radius) if self.is_default else 0.0
-        # The optimiser's memory belongs to its coordinates, so both are renewed when the curvature has changed.
-        if self.basis is None or damping or self._has_drifted(linear, self.basis):
-            self.basis = linear.whitening(damping)
-            self.whitened = np.zeros(linear.rank)
-            self.memory = self.optimizer.init(self.whitened)
-        gradient = linear.pulls @ linear.jacobian @ self.basis
-        change, self.memory = self.optimizer.update(gradient, self.memory, self.whitened)
-        step = self.basis @ np.asarray(change)
-        fraction = radius / max(radius, linear.length_of(step))
-        self.whitened = self.whitened + fraction * np.asarray(change)
-        return fraction * step
+    def residuals(self, params: np.ndarray) -> np.ndarray:
+        if (state := self.state(params)) is None:
+            return np.full(len(self.linear.misses), np.inf)
+        return self._weighted(state, self.problem.misses(state, state.x, state.computed))
 
-    def forget(self) -> None:
-        self.basis = None
+    def jacobian(self, params: np.ndarray) -> np.ndarray:
+        if (state := self.state(params)) is None:
+            return np.zeros_like(self.linear.slopes)
+        return self._weighted(state, self.problem.miss_slopes(state)) * self.linear.scales
 
-    def _has_drifted(self, linear: Linear, basis: np.ndarray) -> bool:
-        sectors = np.linalg.svd(linear.jacobian @ basis, compute_uv=False)
-        tolerance = 0.002 if self.is_default else 0.5
-        return basis.shape[1] != linear.rank or bool(np.abs(sectors - 1).max() > tolerance)
+    def _weighted(self, state: State, entries: np.ndarray) -> np.ndarray:
+        """In the order of the start's entries. A row that has been dropped has no weight."""
+        priors = range(len(self.start.rows), len(self.linear.misses))
+        placed = np.zeros((len(self.linear.misses), *entries.shape[1:]))
+        placed[[*map(self.start.rows.index, state.rows), *priors]] = entries
+        return (self.linear.weights * placed.T).T
 
 
 class Descent:
     """After `run`: the last state and its linear model, and `failure`, which says why it is not the minimum."""
 
     def __init__(self, problem: Problem, optimizer: Any, keep_outliers: bool, say: Callable[[str], None]) -> None:
+        from jaxqdt.fitting.optimisers import in_standard_deviations, levenberg_marquardt  # optax is slow to import
+
+        if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+            raise InputError(f"optimizer is {optimizer!r}. Give an optax optimiser, such as optax.lbfgs().")
         self.problem, self.keep_outliers, self.say = problem, keep_outliers, say
-        self.stepper, self.radius = _Stepper(optimizer), _LONGEST_STEP
+        self.optimizer = levenberg_marquardt() if optimizer is None else in_standard_deviations(optimizer)
+        self.always_gains = optimizer is None  # another may climb for a while, as one with momentum does
         self.state: State | None = None
         self.left_out: set[int] = set()
         self.suspects: list[int] = []  # rows of which one is wrong, though none can be singled out
         self.steps, self.failure = 0, ""
+        self._memory: Any = None
         self._gains: list[float] = []
-        self._changes = self._reties = 0
+        self._changes = self._reassignments = 0
 
     def run(self, max_steps: int) -> None:
         self.say(f"finding the levels of {len(self.problem.rows)} rows (a first run compiles for each size of basis)")
@@ -96,85 +101,64 @@ class Descent:
                 if remaining > _NEAR_ENOUGH:
                     return
             self.failure, self._gains = "", []
-            if (state := self._refreshed(state)) is self.state:
+            if (state := self._refreshed(state)) is not self.state:
+                continue
+            if not self.left_out or is_shown_to_fit(linear, self.problem.features(state)):
                 return
+            self.keep_outliers, self.left_out, self._memory = True, set(), None
 
     def _screened(self, state: State) -> Linear:
         """The linear model here, with its model error set and its outliers left out."""
         problem, linear = self.problem, self.problem.linear(state)
 
         def reweigh(linear: Linear) -> Linear:
-            return linear.with_model_error_from_scatter(problem.model_error)
+            return linear.with_model_error_from_scatter(problem.model_error.size)
 
         if self.keep_outliers or self._changes >= _MOST_CHANGES:
             linear = linear.keeping([i for i, row in enumerate(state.rows) if row in self.left_out], False)
-            return reweigh(linear) if problem.estimates_model_error else linear
-        linear, suspects = without_outliers(linear, reweigh if problem.estimates_model_error else None)
+            return reweigh(linear) if problem.model_error.is_estimated else linear
+        linear, suspects = without_outliers(linear, reweigh if problem.model_error.is_estimated else None)
         left_out = {row for row, kept in zip(state.rows, linear.kept, strict=False) if not kept}
         if left_out != self.left_out:
-            self._changes, self._gains = self._changes + 1, []
-            self.stepper.forget()
+            self._changes, self._gains, self._memory = self._changes + 1, [], None
         self.left_out, self.suspects = left_out, [state.rows[entry] for entry in suspects]
         return linear
 
     def _refreshed(self, state: State) -> State:
         """At a minimum, look again for the levels of stray rows, and take the thermal averages."""
         stray = self.left_out | (set(range(len(self.problem.rows))) - set(state.rows))
-        if stray and self.steps and self._reties < _MOST_RETIES:
-            self._reties += 1
-            if (retied := self.problem.retied(state, stray)) is not state:
-                return retied
+        if stray and self.steps and self._reassignments < _MOST_REASSIGNMENTS:
+            self._reassignments += 1
+            if (reassigned := self.problem.reassigned(state, stray)) is not state:
+                return reassigned
         return self.problem.corrected(state)
 
     def _step(self, state: State, linear: Linear) -> State | None:
-        """A better state, or None with the reason in `failure`."""
+        """The next state, or None with the reason in `failure`."""
         recent = self._gains[-_PATIENCE:]
-        if len(recent) == _PATIENCE and sum(recent) < _LEAST_GAIN * linear.distance_to_minimum**2:
+        if self.always_gains and len(recent) == _PATIENCE and sum(recent) < _LEAST_GAIN * linear.distance_to_minimum**2:
             self.failure = f"its last {_PATIENCE} steps lowered chi2 by only {sum(recent):.2g}. {self._advice(linear)}"
             return None
-        for attempt in range(_ATTEMPTS):
-            step = self.stepper.propose(linear, self.radius)
-            trial = self._moved(state, step, search=attempt >= _UNSEARCHED)
-            if trial is not None and (trial.rows != state.rows or not self.stepper.is_default):
-                return trial
-            if trial is not None:
-                promised = linear.gain(linear.misses + linear.slopes @ step)
-                trial, gain = self._bent_back(trial, linear, step, promised)
-                if gain > _GOOD_GAIN * promised:
-                    self.radius = min(_LONGEST_STEP, max(self.radius, _GROW * linear.length_of(step)))
-                if gain > 0:
-                    self._gains.append(gain)
-                    return trial
-            self.radius = _SHRINK * linear.length_of(step)
-            self.stepper.forget()
-        self.radius = _LONGEST_STEP
-        if trial is None:
+
+        trials, jacobian = _Trials(self.problem, state, linear, self.left_out), linear.jacobian * linear.scales
+        update, self._memory = self.optimizer.update(
+            linear.pulls @ jacobian,
+            self.optimizer.init(trials.params) if self._memory is None else self._memory,
+            trials.params,
+            residuals=linear.pulls,
+            jacobian=jacobian,
+            residual_fn=trials.residuals,
+            jacobian_fn=trials.jacobian,
+        )
+        if np.isfinite(update).all():
+            self._gains.append(linear.chi2 - float(np.sum(trials.residuals(trials.params + update) ** 2)))
+            return trials.state(trials.params + update)
+        if trials.has_lost_the_last:
             self.failure = f"even its shortest step loses a level or leaves the physical range. {self._advice(linear)}"
         else:
             worst = self.problem.rows[state.rows[np.abs(linear.pulls[: len(state.rows)]).argmax()]]
             self.failure = f"no step lowers chi2, and {names_of([worst])} fits worst. {self._advice(linear)}"
         return None
-
-    def _moved(self, state: State, step: np.ndarray, *, search: bool) -> State | None:
-        trial = self.problem.move(state, step, search=search)
-        if trial is None and self.left_out:  # the level of a row that is left out must not hold the fit back
-            needed = [assignment for assignment in state.assignments if assignment.row not in self.left_out]
-            return self.problem.move(state._replace(assignments=needed), step, search=search)
-        return trial
-
-    def _bent_back(self, trial: State, linear: Linear, step: np.ndarray, promised: float) -> tuple[State, float]:
-        """A straight step climbs the side of a curved valley. A second, with the same slopes, returns to the floor."""
-        misses = self.problem.misses(trial, trial.x, trial.positions)
-        gain = linear.gain(misses)
-        if gain > _GOOD_GAIN * promised:
-            return trial, gain
-        unexpected = dataclasses.replace(linear, misses=misses - linear.misses - linear.slopes @ step)
-        back = unexpected.step(max(linear.damping_for(self.radius), unexpected.damping_for(linear.length_of(step))))
-        second = self.problem.move(trial, back, search=False)
-        if second is None:
-            return trial, gain
-        second_gain = linear.gain(self.problem.misses(second, second.x, second.positions))
-        return (second, second_gain) if second_gain > gain else (trial, gain)
 
     def _advice(self, linear: Linear) -> str:
         wanted = np.abs(linear.step() / linear.scales)

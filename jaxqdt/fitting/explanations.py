@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxqdt.atoms.states import State as AtomicState
-from jaxqdt.atoms.states import parse_state, states_of
+from jaxqdt.atoms.states import feels_field, parse_state, states_of
 from jaxqdt.errors import CalculationError, InputError
 from jaxqdt.files.measurements import Measurement
 from jaxqdt.fitting.problem import Problem
-from jaxqdt.fitting.rows import has_energy, pairs_of, wave_of
+from jaxqdt.fitting.rows import models_of, pairs_of, wave_of
 from jaxqdt.fitting.tracking import Tracker
 from jaxqdt.potentials import notices
 from jaxqdt.support.limits import MAX_FIELD_G
@@ -34,8 +34,10 @@ class Guess(NamedTuple):
 def explain(problem: Problem, shifts: np.ndarray, number: int, tolerance_G: float) -> list[str]:
     """The corrections that bring this row within the tolerance of the fitted potential, the closest first."""
     row = problem.rows[number]
+    if row.kind not in _FEATURES or not problem.has_fields:
+        return []
     rounds = [[*_other_kind(row, problem.systems[number]), *_other_numbers(row)]]
-    if not problem.is_model:
+    if not problem.is_model and feels_field(row.state_a, row.state_b):
         rounds += [list(_other_states(row, problem.rows)), list(_other_waves(row, problem.systems[number]))]
     for guesses in rounds:  # the cheapest first
         if found := _matches(problem, shifts, number, guesses, tolerance_G):
@@ -49,7 +51,11 @@ def _matches(problem: Problem, shifts: np.ndarray, number: int, guesses: list[Gu
     for guess in guesses:
         try:
             with notices.silenced():
-                systems += [given] if problem.is_model else pairs_of([guess.row], given.hamiltonian.potential)
+                systems += (
+                    models_of([guess.row], given)
+                    if problem.is_model
+                    else pairs_of([guess.row], given.hamiltonian.potential)
+                )
             possible.append(guess)
         except InputError:
             continue  # symmetry forbids this collision
@@ -69,7 +75,7 @@ def _matches(problem: Problem, shifts: np.ndarray, number: int, guesses: list[Gu
 
 
 def _other_kind(row: Measurement, system: System) -> Iterator[Guess]:
-    if not has_energy(row) and wave_of(system) == 0:
+    if row.kind in ("pole", "zero") and wave_of(system) == 0:
         kind = "zero" if row.kind == "pole" else "pole"
         yield Guess(f"a {_FEATURES[kind]} and not a {_FEATURES[row.kind]}", dataclasses.replace(row, kind=kind))
 

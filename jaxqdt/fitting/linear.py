@@ -10,7 +10,7 @@ _NO_FREEDOM = 1e-7  # a row with less than this of its variance left over decide
 _MODEL_ERROR_TOLERANCE = 1e-3  # relative; it is known to tens of per cent at best
 _MOST_ITERATIONS = 50
 _DAMPING_FACTOR = 1.5
-_LARGEST_MODEL_ERROR_G = 1e3
+_LARGEST_MODEL_ERROR = 1e3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,22 +21,34 @@ class Linear:
         misses: Computed less measured.
         slopes: Their derivatives (entry, variable).
         stated: Their uncertainties without the model error.
-        per_gauss: How far a miss moves when its feature moves by a gauss. Zero for a prior.
+        per_model_error: How far a miss moves for a model error of one gauss, or of one radian. Zero for a prior.
         scales: For each variable, a change that would make the potential a different one.
         kept: False for a row that is left out.
+        priors: How many of the entries are priors.
     """
 
     misses: np.ndarray
     slopes: np.ndarray
     stated: np.ndarray
-    per_gauss: np.ndarray
+    per_model_error: np.ndarray
     scales: np.ndarray
     kept: np.ndarray
-    model_error_G: float
+    model_error: float
+    priors: int = 0
+
+    @classmethod
+    def of(cls, residuals: np.ndarray, jacobian: np.ndarray) -> "Linear":
+        """From misses that are already over their uncertainties, and variables that are already over their scales."""
+        ones = np.ones(len(residuals))
+        return cls(residuals, jacobian, ones, 0 * ones, np.ones(jacobian.shape[1]), ones > 0, 0.0)
+
+    @property
+    def is_row(self) -> np.ndarray:
+        return np.arange(len(self.misses)) < len(self.misses) - self.priors
 
     @cached_property
     def sigmas(self) -> np.ndarray:
-        return np.hypot(self.stated, self.per_gauss * self.model_error_G)
+        return np.hypot(self.stated, self.per_model_error * self.model_error)
 
     @property
     def weights(self) -> np.ndarray:
@@ -64,6 +76,11 @@ class Linear:
         """
         singular, directions, determined = self._decomposition
         return self.scales[:, None] * directions[:, determined] / np.sqrt(singular[determined] ** 2 + damping)
+
+    @property
+    def axes(self) -> np.ndarray:
+        """The columns of `whitening`, and then the other directions, each as long as the scales."""
+        return np.hstack([self.whitening(), self.scales[:, None] * self.free_directions])
 
     @property
     def free_directions(self) -> np.ndarray:
@@ -136,18 +153,18 @@ class Linear:
         mask[entries] = kept
         return dataclasses.replace(self, kept=mask)
 
-    def with_model_error_from_scatter(self, least_G: float) -> "Linear":
+    def with_model_error_from_scatter(self, least: float) -> "Linear":
         """With the model error that makes chi^2 equal the degrees of freedom (Paule and Mandel), or the least."""
-        linear = dataclasses.replace(self, model_error_G=least_G)
+        linear = dataclasses.replace(self, model_error=least)
         for _ in range(_MOST_ITERATIONS):
-            chi2, dof, variance = linear.best_chi2, linear.dof, linear.model_error_G**2
+            chi2, dof, variance = linear.best_chi2, linear.dof, linear.model_error**2
             # -d chi2 / d variance. The minimum's own motion drops out.
-            fall = np.sum((linear.weights**2 * linear.best_misses * linear.per_gauss) ** 2)
+            fall = np.sum((linear.weights**2 * linear.best_misses * linear.per_model_error) ** 2)
             if dof < 1 or chi2 <= dof * (1 + _MODEL_ERROR_TOLERANCE) or not fall:
                 break
             # Newton's method on 1 / chi2, which is a straight line when the uncertainties are equal.
             wider = np.sqrt(variance + (chi2 - dof) / fall * chi2 / dof)
-            if wider > _LARGEST_MODEL_ERROR_G:  # the misfit lies in the priors
+            if wider > _LARGEST_MODEL_ERROR:  # the misfit lies in the priors
                 break
-            linear = dataclasses.replace(self, model_error_G=float(wider))
+            linear = dataclasses.replace(self, model_error=float(wider))
         return linear

@@ -1,82 +1,65 @@
 """A fit's chi^2 as a plain JAX function, for a sampler or an optimiser of the user's own."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxqdt.errors import InputError
-from jaxqdt.fitting.bases import potentials_of
-from jaxqdt.fitting.implicit import Iterate, solved
-from jaxqdt.fitting.problem import Data, Problem, State
+from jaxqdt.fitting.differentiable import computed_values
+from jaxqdt.fitting.problem import Data, Problem
 from jaxqdt.fitting.rows import name_of
-from jaxqdt.fitting.tracking import is_own_level
-from jaxqdt.support.arrays import Array
+from jaxqdt.support.arrays import Array, namespace
 from jaxqdt.support.inputs import as_real
-from jaxqdt.support.tracing import is_traced
 
 
-def make_loss(data: Data, vary: Sequence[str] | str, **options: Any) -> tuple[Callable[[Array], Array], np.ndarray]:
-    """Returns loss(values), which is chi^2 / 2 over all rows, and the starting values in the order of `vary`.
+def make_loss(
+    data: Data, vary: Sequence[str] | str, *, scaled: bool = False, **options: Any
+) -> tuple["Loss", np.ndarray]:
+    """Returns loss(point), which is chi^2 / 2 over all rows, and the starting point.
 
-    The options are those of `fit` that define the problem: potential, start, isotopes, priors, model_error_G, window_G
-    and settings. The loss works under jit, vmap, grad and hessian. It follows each level from the start by Newton's
-    method, and is infinite where that loses one, so start it at the result of a fit.
+    The point holds the values in the order of `vary`. With `scaled` it is in coordinates that suit any optimiser: the
+    start is zero, the minimum lies within about 1 of it, and the loss curves equally in every direction that the data
+    determine. `loss.values(point)` gives the parameters.
+
+    The options are those of `fit` that define the problem: potential, start, isotopes, priors, model_error_G,
+    model_error_rad, window_G and settings. The loss works under jit, vmap, grad and hessian. It follows each level
+    from the start by Newton's method, and is infinite where that loses one.
     """
-    problem = Problem(data, vary, **options)
-    if problem.estimates_model_error:
-        raise InputError("make_loss needs the model error in gauss. Pass the model_error_G of a fit's result.")
-    state, variables = problem.corrected(problem.first_state()), problem.variables
-    if lost := set(range(len(problem.rows))) - set(state.rows):
-        row = problem.rows[min(lost)]
-        raise InputError(f"{name_of(row)}: there is no resonance near this row. Correct it or leave it out.")
-    sigmas = problem.linear(state).sigmas
+    loss = Loss(Problem(data, vary, **options), scaled)
+    return loss, loss.start
 
-    @jax.jit
-    def traced(values: Array) -> Array:
-        x = variables.coordinates_at(values, state.x)
-        positions, is_found = _positions(problem, state, x)
-        return jnp.where(is_found, ((problem.misses(state, x, positions) / sigmas) ** 2).sum() / 2, jnp.inf)
 
-    def loss(values: Array) -> Array:
-        values = as_real(values, "values")
-        if values.shape != state.x.shape:
+class Loss:
+    def __init__(self, problem: Problem, scaled: bool) -> None:
+        if problem.model_error.is_estimated:
+            raise InputError("make_loss needs the model error as a number. Pass the one in a fit's result.")
+        self._problem, self._state = problem, problem.corrected(problem.first_state())
+        if lost := set(range(len(problem.rows))) - set(self._state.rows):
+            row = problem.rows[min(lost)]
+            raise InputError(f"{name_of(row)}: there is no resonance near this row. Correct it or leave it out.")
+        linear = problem.linear(self._state)
+        self._sigmas, self._computed = linear.sigmas, computed_values(problem, self._state, linear)
+        self._axes = linear.axes * max(1.0, linear.distance_to_minimum) if scaled else None
+        self.start = np.zeros(len(self._state.x)) if scaled else problem.variables.values_at(self._state.x)
+
+    def __call__(self, point: Float[Array, "variable"]) -> Float[Array, ""]:
+        x = self._coordinates(point)
+        chi2 = ((self._problem.misses(self._state, x, self._computed(x)) / self._sigmas) ** 2).sum()
+        xp = namespace(chi2)
+        return xp.where(xp.isnan(chi2), np.inf, chi2 / 2)[()]
+
+    def values(self, point: Float[Array, "variable"]) -> Float[Array, "variable"]:
+        """The parameters at this point, in the order of `vary`."""
+        return self._problem.variables.values_at(self._coordinates(point))
+
+    def _coordinates(self, point: Array) -> Array:
+        point = as_real(point, "values")
+        if point.shape != self.start.shape:
             raise InputError(
-                f"the loss takes {len(state.x)} values, and got the shape {values.shape}. For more, use vmap."
+                f"the loss takes {len(self.start)} values, and got the shape {point.shape}. For more, use vmap."
             )
-        if is_traced(values):
-            return traced(values)
-        moved = problem.move(state, variables.coordinates_at(values, state.x) - state.x)  # which compiles nothing new
-        return np.inf if moved is None else ((problem.misses(moved, moved.x, moved.positions) / sigmas) ** 2).sum() / 2
-
-    return loss, variables.values_at(state.x)
-
-
-def _positions(problem: Problem, state: State, x: Array) -> tuple[Array, Array]:
-    """The roots at x, followed from those of the state, and whether every one was found."""
-    variables, tracker, step = problem.variables, problem.tracker, jax.lax.stop_gradient(x) - state.x
-    shifts, has_walls = variables.plain_shifts(x, state.shifts), True
-    if variables.lengths:
-        shifts, has_walls, _ = solved(variables.newton(state.shifts), x, state.shifts + state.shift_slopes @ step)
-
-    def newton(shifts: Array) -> Callable[[Array], Iterate]:
-        potentials = potentials_of(tracker.bases, shifts)
-        fits = jnp.array([basis.fits(potential) for basis, potential in zip(tracker.bases, potentials, strict=True)])
-
-        def iterate(positions: Array) -> Iterate:
-            update = tracker.update(shifts, potentials, state.assignments, positions)
-            return Iterate(
-                update.position.real,
-                update.jacobian,
-                update.is_settled.all(),
-                update.resolved.all() & fits.all(),
-                update.level,
-            )
-
-        return iterate
-
-    guess = state.positions.real + state.slopes @ step
-    positions, is_found, level = solved(newton, shifts, guess)
-    return positions, has_walls & is_found & is_own_level(state.assignments, positions - guess, level).all()
+        if self._axes is None:
+            return self._problem.variables.coordinates_at(point, self._state.x)
+        return self._state.x + self._axes @ point

@@ -2,7 +2,7 @@
 
 The robust loss is the trimmed sum of squares: chi^2 without its worst rows, however far off those are. Rows
 are trimmed one at a time, and as in Rosner's test the last trimming that was significant settles how many are
-wrong. So two wrong rows cannot hide each other.
+wrong. So two wrong rows cannot hide each other. Rows stay out only if the rest show that the model fits.
 """
 
 from collections.abc import Callable
@@ -16,7 +16,9 @@ _CHANCE_BEYOND = 3.2e-5  # on one side of that threshold
 _MOST_WRONG = 1 / 3  # of the rows. If more disagree, the fault is the potential's.
 _PLAUSIBLE_CHI2 = 0.01  # rows whose chi^2 has at least this chance are taken to have the right uncertainties
 _AS_GOOD = 4.0  # explanations whose chi^2 differ by less cannot be told apart
-_ORDINARY_MISS = 3.0  # times the median miss in gauss
+_ORDINARY_MISS = 3.0  # times the median miss, in units of a model error
+IMPLAUSIBLE_CHI2 = 1e-3  # its chance
+_SPARE_ROWS = 2  # degrees of freedom that must remain, beside one for each row that is left out
 
 Reweigh = Callable[[Linear], Linear]
 
@@ -31,11 +33,26 @@ def without_outliers(linear: Linear, reweigh: Reweigh | None) -> tuple[Linear, l
     return screen.settle_rivals(trimmed)
 
 
+def is_shown_to_fit(rest: Linear, features: list[int]) -> bool:
+    """Whether the rows that are kept are many enough, and fit well enough, to put the blame on the others.
+
+    `features` is equal for rows that measure the same thing. Such repeats can show up a wrong one among themselves,
+    but they are no test of the model.
+    """
+    from scipy.special import chdtrc
+
+    kept = {feature for feature, is_kept in zip(features, rest.kept, strict=False) if is_kept}
+    untested = set(features) - kept
+    if untested and len(kept) + rest.priors - rest.rank < _SPARE_ROWS + len(untested):
+        return False
+    return rest.dof > _SPARE_ROWS and bool(chdtrc(rest.dof, rest.best_chi2) > IMPLAUSIBLE_CHI2)
+
+
 class _Screen:
     def __init__(self, linear: Linear, reweigh: Reweigh | None) -> None:
         self.is_estimated = reweigh is not None
         self.reweigh: Reweigh = reweigh or (lambda linear: linear)
-        self.whole, self.is_row = self.reweigh(linear), linear.per_gauss > 0
+        self.whole, self.is_row = self.reweigh(linear), linear.is_row
 
     def excess(self, rest: Linear) -> np.ndarray:
         """For the rows left out of `rest`, the miss over the largest that a good row could have."""
@@ -51,7 +68,7 @@ class _Screen:
 
     def trim(self) -> Linear:
         chosen = rest = self.whole
-        for _ in range(min(int(np.ceil(_MOST_WRONG * self.is_row.sum())), self.whole.dof - 1)):
+        for _ in range(min(int(np.ceil(_MOST_WRONG * self.is_row.sum())), self.whole.dof - 1 - _SPARE_ROWS)):
             pulls = np.nan_to_num(np.abs(rest.leave_one_out()[1])) * (rest.kept & self.is_row)
             if not pulls.any():
                 break
@@ -71,11 +88,12 @@ class _Screen:
         return rest
 
     def spare_precise_rows(self, rest: Linear) -> Linear:
-        """Several rows that miss by no more gauss than the others are not wrong: they lack a model error."""
-        if rest.kept.all():
+        """Several rows that miss by no more than the others are not wrong: they lack a model error."""
+        can_move = rest.per_model_error > 0
+        if rest.kept.all() or not (rest.kept & can_move).any():
             return rest
-        misses = np.abs(rest.best_misses) / np.where(self.is_row, rest.per_gauss, np.nan)
-        ordinary = ~rest.kept & (misses < _ORDINARY_MISS * np.median(misses[rest.kept & self.is_row]))
+        misses = np.abs(rest.best_misses) / np.where(can_move, rest.per_model_error, np.nan)
+        ordinary = ~rest.kept & (misses < _ORDINARY_MISS * np.median(misses[rest.kept & can_move]))
         return self.reweigh(rest.keeping(np.flatnonzero(ordinary).tolist(), True)) if ordinary.sum() > 1 else rest
 
     def settle_rivals(self, rest: Linear) -> tuple[Linear, list[int]]:

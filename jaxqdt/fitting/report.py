@@ -10,13 +10,15 @@ import numpy as np
 from jaxqdt import __version__
 from jaxqdt.errors import InputError
 from jaxqdt.files.formats import table_text
+from jaxqdt.fitting.cautions import warnings_and_notes
 from jaxqdt.fitting.descent import Descent
-from jaxqdt.fitting.doubts import doubts_and_notes
+from jaxqdt.fitting.held import Held, held_effects
 from jaxqdt.fitting.linear import Linear
+from jaxqdt.fitting.model_error import typical_gauss_per_radian
 from jaxqdt.fitting.problem import Problem, State
-from jaxqdt.fitting.rows import has_energy
 
 _NEGLIGIBLE = 0.3  # of an error bar
+_MEASURED = {"binding": "energy_MHz", "shift": "energy_MHz", "width": "width_G", "length": "a_bohr"}  # or the field
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -24,13 +26,18 @@ class Fit:
     """Parameters are in atomic units. One that the data cannot determine has an infinite sigma.
 
     Attributes:
-        covariance, correlation: In the order of `values`. They are not rescaled by chi2 / dof.
+        sigma_total: The whole error of each value: its sigma, and what the parameters that were held could add.
+        sigmas: The errors that the rows alone leave, if everything that was held is exact.
+        covariance, correlation: Those of `sigmas`, in the order of `values`. They are not rescaled by chi2 / dof.
+        covariance_total: That of `sigma_total`.
+        held: The sigma that was assumed for each parameter whose error counts in `sigma_total`.
+        from_held: For each value, the error that each held parameter adds, the largest first.
         residuals: Columns with one entry for each row of the data. Computed less measured, in the row's unit.
             `leave_one_out` is the miss of a fit to the other rows, and `left_out` marks the rows that were not fitted.
         potential: To pass to `Pair`. `resonances` then gives error bars. If a `Model` was fitted, the fitted model.
         warnings: Whatever limits trust in the result.
         notes: How empty cells were read, and which cells had no effect.
-        model_error_G: As given, or as estimated from the scatter.
+        model_error_G, model_error_rad: As given, or as estimated from the scatter. One of them is zero.
         leave_one_out_rms_G: Over the poles and zero crossings that were fitted. NaN if none can be predicted.
         jacobian: d computed / d value, shaped (row, parameter).
     """
@@ -50,6 +57,16 @@ class Fit:
     model_error_G: float = 0.0
     leave_one_out_rms_G: float = np.nan
     jacobian: np.ndarray | None = None
+    sigma_total: dict[str, float] = dataclasses.field(default_factory=dict)
+    covariance_total: np.ndarray | None = None
+    held: dict[str, float] = dataclasses.field(default_factory=dict)
+    from_held: dict[str, dict[str, float]] = dataclasses.field(default_factory=dict)
+    model_error_rad: float = 0.0
+
+    @property
+    def largest_held(self) -> dict[str, str]:
+        """For each value, the held parameter that adds most to its error. It is empty if none adds any."""
+        return {name: next(iter(self.from_held.get(name, ())), "") for name in self.values}
 
     def save(self, path: "str | os.PathLike[str]") -> None:
         """Write the fitted potential as a file that `Pair` and every command read."""
@@ -60,6 +77,8 @@ class Fit:
     def __repr__(self) -> str:
         names = list(self.values)
         parameters = {"parameter": np.array(names), "value": np.array([*self.values.values()])}
+        parameters |= {"sigma_total": np.array([*(self.sigmas | self.sigma_total).values()])}
+        parameters |= {"largest_held": np.array([*self.largest_held.values()])} if self.held else {}
         parameters |= {"sigma": np.array([*self.sigmas.values()])}
         parameters |= {f"corr({name})": column.round(4) for name, column in zip(names, self.correlation, strict=True)}
         rows = self.residuals | {"left_out": np.where(self.residuals["left_out"], "yes", "")}
@@ -69,6 +88,12 @@ class Fit:
         summary = [f"chi2 = {self.chi2:.4g} for {self.dof} degrees of freedom; {ending} after {self.steps} steps"]
         if self.model_error_G:
             summary.append(f"model error: {self.model_error_G:.3g} G")
+        if self.model_error_rad:
+            summary.append(f"model error: {self.model_error_rad:.3g} rad")
+        if self.held:
+            summary.append(
+                "priors in sigma_total: " + ", ".join(f"{n} +- {sigma:.2g}" for n, sigma in self.held.items())
+            )
         if np.isfinite(self.leave_one_out_rms_G):
             summary.append(f"leave-one-out miss of poles and zeros: {self.leave_one_out_rms_G:.3g} G rms")
         summary += [f"note: {note}" for note in self.notes]
@@ -83,14 +108,18 @@ def report(descent: Descent) -> Fit:
     system = problem.variables.system(state.shifts)
     table, jacobian = _residual_table(problem, state, linear)
 
-    messages, notes = doubts_and_notes(descent, state, table)
+    held = held_effects(problem, state, linear)
+    from_priors = value_slopes[:, None] * held.coordinates
+    covariance_total = covariance + from_priors @ from_priors.T
+
+    messages, notes = warnings_and_notes(descent, state, table, held)
     if np.isinf(sigmas).any():
         free = ", ".join(np.array(names)[np.isinf(sigmas)])
         messages.insert(0, f"the data cannot determine {free}. Add data or a prior, or vary fewer parameters.")
     if descent.failure:
         messages.insert(0, f"the fit did not converge in {descent.steps} steps: {descent.failure}")
 
-    predicted = table["leave_one_out"][(table["unit"] == "G") & ~table["left_out"]]
+    predicted = table["leave_one_out"][np.isin(table["kind"], ("pole", "zero")) & ~table["left_out"]]
     predicted = predicted[np.isfinite(predicted)]
     result = Fit(
         values=dict(zip(names, problem.variables.values_at(state.x).tolist(), strict=True)),
@@ -105,16 +134,38 @@ def report(descent: Descent) -> Fit:
         potential=system,
         warnings=tuple(messages),
         notes=tuple(notes),
-        model_error_G=linear.model_error_G,
+        model_error_G=linear.model_error * (problem.model_error.unit == "G"),
         leave_one_out_rms_G=float(np.sqrt(np.mean(predicted**2))) if predicted.size else np.nan,
         jacobian=jacobian / value_slopes,
+        sigma_total=dict(zip(names, np.sqrt(np.diag(covariance_total)).tolist(), strict=True)),
+        covariance_total=covariance_total,
+        held=held.sigmas,
+        from_held={name: _by_cause(held, errors) for name, errors in zip(names, from_priors, strict=True)},
+        model_error_rad=linear.model_error * (problem.model_error.unit == "rad"),
     )
+    raw_steps = np.hstack([state.shift_slopes @ linear.whitening(), held.shifts])
     if problem.is_model:
         return result
     hamiltonian = system.hamiltonian
-    record = _record(problem, result, state.shift_slopes[: len(names)] @ linear.whitening())
+    record = _record(problem, result, raw_steps) | _model_error_in_phase(problem, state, linear)
     potential = hamiltonian.potential.adjusted(*hamiltonian.atoms, system.params, record)
     return dataclasses.replace(result, potential=potential)
+
+
+def _by_cause(held: Held, errors: np.ndarray) -> dict[str, float]:
+    sizes = {cause: float(np.linalg.norm(errors[np.array(held.causes) == cause])) for cause in held.causes}
+    return {cause: sizes[cause] for cause in sorted(sizes, key=lambda cause: -sizes[cause]) if sizes[cause]}
+
+
+def _model_error_in_phase(problem: Problem, state: State, linear: Linear) -> dict[str, list[float]]:
+    """What predictions carry. One in gauss is taken to be that of this fit's typical row."""
+    sensitivities = problem.per_radian(state)
+    if problem.model_error.unit == "rad":
+        return {"model_error_rad": [linear.model_error] * sensitivities.shape[1]}
+    fields = [entry for entry in problem.in_field(state) if linear.kept[entry]]
+    if not (fields and linear.model_error):
+        return {}
+    return {"model_error_rad": (linear.model_error / typical_gauss_per_radian(sensitivities[fields])).tolist()}
 
 
 def _errors(linear: Linear, value_slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -136,15 +187,11 @@ def _errors(linear: Linear, value_slopes: np.ndarray) -> tuple[np.ndarray, np.nd
 def _residual_table(problem: Problem, state: State, linear: Linear) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """The columns of `Fit.residuals`, and the derivatives of the computed values in the coordinates."""
     rows = problem.rows
-    is_energy = np.array([has_energy(row) for row in rows])
-    measured = np.array([row.energy_MHz if has_energy(row) else row.field_G for row in rows], float)
+    quantities = [_MEASURED.get(row.kind, "field_G") for row in rows]
+    measured = np.array([getattr(row, name) for row, name in zip(rows, quantities, strict=True)], float)
+    unit = np.array([name.rpartition("_")[2] for name in quantities])
     # From a row's line to its own unit, to first order in the miss.
-    units = np.array(
-        [
-            1 / problem.sensitivities(assignment)[1] if is_energy[assignment.row] else 1.0
-            for assignment in state.assignments
-        ]
-    )
+    units = 1 / np.where(unit[state.rows] == "MHz", problem.sensitivities(state)[:, 1], 1.0)
 
     def by_row(along_line: np.ndarray) -> np.ndarray:
         column = np.full((len(rows), *along_line.shape[1:]), np.nan)
@@ -155,6 +202,9 @@ def _residual_table(problem: Problem, state: State, linear: Linear) -> tuple[dic
         return np.array([getattr(row, name) for row in rows])
 
     residual, sigma = by_row(linear.misses), np.abs(by_row(linear.sigmas))
+    pull = residual / sigma
+    for number in np.flatnonzero(column("kind") == "length").tolist():  # its miss is that of a phase
+        residual[number] = problem.length_of(state, number) - measured[number]
     left_out = np.ones(len(rows), bool)
     left_out[state.rows] = ~linear.kept[: len(units)]
     return {
@@ -163,8 +213,8 @@ def _residual_table(problem: Problem, state: State, linear: Linear) -> tuple[dic
         "computed": measured + residual,
         "residual": residual,
         "sigma": sigma,
-        "unit": np.where(is_energy, "MHz", "G"),
-        "pull": residual / sigma,
+        "unit": unit,
+        "pull": pull,
         **{name: column(name) for name in ("origin", "source", "provenance")},
         "leave_one_out": by_row(linear.leave_one_out()[0]),
         "left_out": left_out,
@@ -178,7 +228,7 @@ def _record(problem: Problem, result: Fit, raw_steps: np.ndarray) -> dict[str, A
     for row, is_left_out in zip(data, result.residuals["left_out"], strict=True):
         if is_left_out:
             row["left_out"] = True
-    # An earlier fit's doubts still hold for the parameters that this one did not touch.
+    # An earlier fit's warnings still hold for the parameters that this one did not touch.
     earlier = start.document.get("fit", {})
     is_replaced = set(earlier.get("parameters", ())) <= set(result.values)
     inherited = [] if is_replaced else [f"in an earlier fit, {text}" for text in earlier.get("warnings", [])]
@@ -193,11 +243,26 @@ def _record(problem: Problem, result: Fit, raw_steps: np.ndarray) -> dict[str, A
         "warnings": [*result.warnings, *inherited],
         "notes": list(result.notes),
         "priors": {name: list(map(float, prior)) for name, prior in problem.priors.items()},
-        "parameters": {name: {"value": value, "sigma": result.sigmas[name]} for name, value in result.values.items()},
+        "held": result.held,
+        "parameters": parameter_records(result),
         "data": data,
     }
     if np.isfinite(result.leave_one_out_rms_G):
         record["leave_one_out_rms_G"] = result.leave_one_out_rms_G
     if np.isfinite(list(result.sigmas.values())).all():
-        record |= {"covariance_of": list(problem.variables.raw_names), "covariance": (raw_steps @ raw_steps.T).tolist()}
+        moves = raw_steps.any(axis=1)
+        record["covariance_of"] = np.array(problem.variables.moved)[moves].tolist()
+        record["covariance"] = (raw_steps[moves] @ raw_steps[moves].T).tolist()
     return record
+
+
+def parameter_records(result: Fit) -> dict[str, dict[str, Any]]:
+    return {
+        name: {
+            "value": value,
+            "sigma": result.sigmas[name],
+            "sigma_total": result.sigma_total[name],
+            "largest_held": result.largest_held[name],
+        }
+        for name, value in result.values.items()
+    }

@@ -34,7 +34,8 @@ def distance_to_extremum(system: System, row: Measurement, root_G: float, settin
     """From the followed root to the peak or dip, in gauss. None if the thermal rate has none there."""
 
     def height(distances: np.ndarray) -> np.ndarray:
-        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        with warnings.catch_warnings():  # far from the peak, where they do not count
+            warnings.filterwarnings("ignore", ".*thermal averages have not converged", AccuracyWarning)
             rates = thermal_rates(system, root_G + distances, row.temperature_uK, settings=settings)
         return np.asarray(rates.k_el_cm3_s + rates.k_inel_cm3_s if row.kind == "pole" else -rates.k_el_cm3_s)
 

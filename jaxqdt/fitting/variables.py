@@ -1,16 +1,17 @@
 """The coordinates in which a fit moves: parameters as they are, but scattering lengths as phases."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxqdt.errors import CalculationError, InputError, unknown
 from jaxqdt.fitting.bases import Basis, Shifts, lay_out, potentials_at, potentials_of
-from jaxqdt.fitting.implicit import Iterate
 from jaxqdt.fitting.rows import lowest_pair
-from jaxqdt.pair import LENGTHS, Pair
+from jaxqdt.pair import Pair
+from jaxqdt.potentials.error_budget import curves_of, phase_per_wall, prior_sigmas
 from jaxqdt.potentials.isotope_walls import isotope_pairs, pair_name, wall_name
 from jaxqdt.roots import wall_shift
 from jaxqdt.roots.newton_batches import Potential, in_parameters, root_steps
@@ -35,27 +36,52 @@ class Length(NamedTuple):
     wall: str
 
 
+class NewtonStep(NamedTuple):
+    """Towards the shifts that give the wanted coordinates."""
+
+    position: Float[Array, "moved"]
+    jacobian: Float[Array, "moved moved"]
+    is_settled: Bool[Array, ""]
+
+
 class Variables:
     """The coordinates x decide the shifts of the parameters in `moved`, of which the varied ones come first."""
 
-    def __init__(self, given: System, names: Sequence[str], start: Mapping[str, float]) -> None:
-        """`given` is the unchanged system, of the isotopes that a_singlet and a_triplet refer to."""
+    def __init__(
+        self,
+        given: System,
+        names: Sequence[str],
+        start: Mapping[str, float],
+        held: Mapping[str, float] | None = None,
+        *,
+        with_walls: bool = False,
+    ) -> None:
+        """`given` is the unchanged system, of the isotopes that the scattering lengths refer to.
+
+        Unless `held` is None, the parameters that have priors move too, so that their derivatives come with the rest.
+        """
         self.given, self.names = given, tuple(names)
         if given.batch_shape:
             raise InputError("the model holds arrays of parameter values. Give one value for each parameter.")
         if not names or len(set(names)) < len(names):
             raise InputError(f"vary is {list(names)}. Name one or more parameters, each once.")
+        self._common = _lengths(given, [])
         lengths = _lengths(given, [*names, *start])
         for name in (*names, *start):
             if name not in given.params and name not in lengths:
-                raise unknown("parameter", name, [*LENGTHS, *given.params] if isinstance(given, Pair) else given.params)
+                raise unknown("parameter", name, [*self._common, *given.params])
         self.lengths = {i: lengths[name] for i, name in enumerate(names) if name in lengths}
-        self.raw_names = tuple(lengths[name].wall if name in lengths else name for name in names)
         _refuse_repeats(given, self.names, lengths)
         _refuse_repeats(given, tuple(start), lengths)
         self._start = {name: self.in_own_unit(name, value) for name, value in start.items()}
         self._started = {name: length for name, length in lengths.items() if name in start}
-        self.moved = tuple(dict.fromkeys([*self.raw_names, *(lengths[n].wall if n in lengths else n for n in start)]))
+
+        self._stated_priors = {name: self._held_sigma(name, sigma) for name, sigma in (held or {}).items()}
+        self._priors: dict[str, float] = {}  # those of lengths are in radians
+        if held is not None and isinstance(given, Pair):
+            self._priors = prior_sigmas(given.hamiltonian.potential, *given.hamiltonian.atoms)
+        others = [*start, *self._priors, *self._stated_priors, *(self._common if with_walls else ())]
+        self.moved = tuple(dict.fromkeys(lengths[n].wall if n in lengths else n for n in (*names, *others)))
         self._given_values = np.array([given.params[name] for name in self.moved])
         # A step or an uncertainty of this size means that the potential is no longer the same one.
         self.scales = np.array([1.0 if n in lengths else given.hamiltonian.scale_of(n) or 1.0 for n in names])
@@ -66,7 +92,8 @@ class Variables:
         self._plain_shifts = plain - self._given_values
         self._curves = {
             length.wall: Basis(wall_shift.curve_of(length.pair, length.spin), self.moved, (0, 0), (0, 0), Settings())
-            for length in (*self.lengths.values(), *self._started.values())
+            for name, length in lengths.items()
+            if name in (*names, *start, *self._priors)
         }
         lay_out(list(self._curves.values()), self._plain_shifts)
 
@@ -75,6 +102,37 @@ class Variables:
         if number.ndim:
             raise InputError(f"{name} is an array. Give one value for each parameter.")
         return float(number)
+
+    def _held_sigma(self, name: str, sigma: Array) -> float:
+        if name not in self._common and name not in self.given.params:
+            raise unknown("held parameter", name, [*self._common, *self.given.params])
+        if name in self.names:
+            raise InputError(f"{name} is both varied and held. For a varied parameter give a prior (--prior).")
+        if (number := self.in_own_unit(name, sigma)) < 0:
+            raise InputError(f"the sigma of the held {name} is {number:g}. Give a positive one, or 0 if it is exact.")
+        return number
+
+    @cached_property
+    def walls(self) -> tuple[list[int], Float[np.ndarray, "curve"]]:
+        """Where each curve's wall stands in `moved`, and how fast the curve's phase changes with it."""
+        hamiltonian, lengths = self.given.hamiltonian, self._common.values()
+        slopes = [phase_per_wall(hamiltonian.potential, *hamiltonian.atoms, length.spin) for length in lengths]
+        return [self.moved.index(length.wall) for length in lengths], np.array(slopes)
+
+    def prior_steps(self, shifts: np.ndarray) -> tuple[dict[str, float], Float[np.ndarray, "moved prior"]]:
+        """Each prior's sigma, and the shifts that one such sigma makes while the other priors' parameters stay.
+
+        The walls follow the tail, so as to keep the scattering lengths.
+        """
+        known = {name: length for name, length in self._common.items() if name in self._priors}
+        coordinates, slopes = self._coordinates({self.moved.index(one.wall): one for one in known.values()}, shifts)
+        sigmas, steps = {}, []
+        for name in self._priors | self._stated_priors:
+            place = self.moved.index(known[name].wall if name in known else name)
+            per_coordinate = abs(_length_slope(known[name], coordinates[place])) if name in known else 1.0
+            sigmas[name] = float(self._stated_priors.get(name, self._priors.get(name, 0.0) * per_coordinate))
+            steps.append(slopes[:, place] * sigmas[name] / per_coordinate)
+        return sigmas, np.reshape(steps, (-1, len(self.moved))).T
 
     def starting_shifts(self) -> np.ndarray:
         """A length that is given keeps as many levels as the published curve has, as in `Pair.replace`."""
@@ -112,23 +170,18 @@ class Variables:
             inverse[i] = (unit[i] - others) / slopes[entry, i]
         return xp.where(is_phase, places @ phases, values), xp.stack(inverse)
 
-    def _newton(self, lengths: dict[int, Length], wanted: Array, shifts: Shifts) -> Iterate:
+    def _newton(self, lengths: dict[int, Length], wanted: Array, shifts: Shifts) -> NewtonStep:
         found, slopes = self._coordinates(lengths, shifts)
         miss = wanted - found
-        return Iterate(
-            shifts + slopes @ miss,
-            slopes,
-            (abs(miss[np.array(list(lengths), int)]) < _PHASE_TOLERANCE).all(),
-            np.True_,
-            found,
-        )
+        is_settled = (abs(miss[np.array(list(lengths), int)]) < _PHASE_TOLERANCE).all()
+        return NewtonStep(shifts + slopes @ miss, slopes, is_settled)
 
     def _solve(
         self, lengths: dict[int, Length], wanted: np.ndarray, guess: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         guess = np.where(np.isin(np.arange(len(guess)), list(lengths)), guess, wanted - self._given_values)
         for _ in range(_MOST_ITERATIONS):
-            guess, slopes, is_settled, *_ = self._newton(lengths, wanted, guess)
+            guess, slopes, is_settled = self._newton(lengths, wanted, guess)
             if is_settled:
                 return guess, slopes
             if not np.isfinite(guess).all():
@@ -137,31 +190,21 @@ class Variables:
             "no shift of the walls gives those scattering lengths. Change the other parameters less."
         )
 
-    def coordinates_of(self, shifts: np.ndarray) -> tuple[np.ndarray, Float[np.ndarray, "moved variable"]]:
-        """x, and the derivatives of the shifts in it."""
+    def coordinates_of(self, shifts: np.ndarray) -> tuple[np.ndarray, Float[np.ndarray, "moved moved"]]:
+        """x, and the derivatives of the shifts in it and then in the parameters that are held."""
         coordinates, slopes = self._coordinates(self.lengths, shifts)
-        return coordinates[: len(self.names)], slopes[:, : len(self.names)]
+        return coordinates[: len(self.names)], slopes
 
-    def shifts_at(self, x: np.ndarray, guess: np.ndarray) -> tuple[np.ndarray, Float[np.ndarray, "moved variable"]]:
+    def shifts_at(self, x: np.ndarray, guess: np.ndarray) -> tuple[np.ndarray, Float[np.ndarray, "moved moved"]]:
         """The inverse of `coordinates_of`. What is not varied stays as in the guess."""
-        shifts, slopes = self._solve(self.lengths, self._wanted(x, guess), guess)
-        return shifts, slopes[:, : len(x)]
+        return self._solve(self.lengths, self._wanted(x, guess), guess)
 
-    def newton(self, held: np.ndarray) -> Callable[[Array], Callable[[Array], Iterate]]:
-        """The same for `implicit.solved`."""
-
-        def step(x: Array, shifts: Array) -> Iterate:
-            iterate = self._newton(self.lengths, self._wanted(x, held), shifts)
-            return iterate._replace(jacobian=iterate.jacobian[:, : len(x)])
-
-        return lambda x: lambda shifts: step(x, shifts)
+    def newton(self, x: Array, held: np.ndarray, shifts: Shifts) -> NewtonStep:
+        """One step of the same, for use under jit."""
+        return self._newton(self.lengths, self._wanted(x, held), shifts)
 
     def _wanted(self, x: Array, held: np.ndarray) -> Array:
         return namespace(x).concatenate([x, (self._given_values + held)[len(x) :]])
-
-    def plain_shifts(self, x: Array, held: np.ndarray) -> Array:
-        """The shifts if no length is varied."""
-        return self._wanted(x, held) - self._given_values
 
     def system(self, shifts: np.ndarray) -> System:
         return self.given.replace(**dict(zip(self.moved, self._given_values + shifts, strict=True)))
@@ -182,11 +225,13 @@ class Variables:
         return xp.stack(coordinates)
 
     def value_slopes(self, x: np.ndarray) -> np.ndarray:
-        """d value / d coordinate. With a = abar (1 + cot(phase)), abar is the length at pi / 2."""
-        slopes = np.ones(len(x))
-        for i, length in self.lengths.items():
-            slopes[i] = -wall_shift.length_at(length.pair, np.pi / 2) / np.sin(x[i]) ** 2
-        return slopes
+        """d value / d coordinate."""
+        return np.array([_length_slope(self.lengths[i], x[i]) if i in self.lengths else 1.0 for i in range(len(x))])
+
+
+def _length_slope(length: Length, phase: float) -> float:
+    """With a = abar (1 + cot(phase)), abar is the length at pi / 2."""
+    return -wall_shift.length_at(length.pair, np.pi / 2) / np.sin(phase) ** 2
 
 
 def _phases(
@@ -206,7 +251,7 @@ def _phases(
 
 def _refuse_repeats(given: System, names: tuple[str, ...], lengths: dict[str, Length]) -> None:
     for name, length in lengths.items():
-        common = f"a_{length.spin}"
+        common = next(curve.length for curve in curves_of(given.hamiltonian.potential) if curve.spin == length.spin)
         if name in names and length.wall in names:
             raise InputError(f"{name} and {length.wall} both move one wall. Give one of them.")
         if name in names and name != common and common in names and length.pair is given:
@@ -214,13 +259,14 @@ def _refuse_repeats(given: System, names: tuple[str, ...], lengths: dict[str, Le
 
 
 def _lengths(given: System, wanted: list[str]) -> dict[str, Length]:
-    """a_singlet and a_triplet, and those of the wanted names that belong to one pair, as a_triplet_K39_K39 does."""
+    """The length of each curve, and those of the wanted names that belong to one pair, as a_triplet_K39_K39 does."""
     if not isinstance(given, Pair):
         return {}
-    lengths = {name: Length(given, spin, f"wall_{spin}") for name, spin in LENGTHS.items()}
     hamiltonian = given.hamiltonian
+    curves = curves_of(hamiltonian.potential)
+    lengths = {name: Length(given, spin, wall) for spin, name, wall in curves}
     for isotopes, atoms in isotope_pairs(*hamiltonian.atoms).items():
-        for name, spin in LENGTHS.items():
+        for spin, name, _ in curves:
             if f"{name}_{isotopes}" in wanted and wall_name(spin, isotopes) in given.params:
                 pair = (
                     given if isotopes == pair_name(*hamiltonian.atoms) else lowest_pair(*atoms, hamiltonian.potential)

@@ -1,78 +1,138 @@
 """How uncertain a potential is for one pair of isotopes.
 
-There are three parts: the covariance of a fit or, without one, the uncertainty of the two scattering lengths; the doubt
-in mass scaling, for isotopes that were not measured; and a model error for all that no parameter describes.
+There are three parts: the covariance of a fit or, without one, the uncertainty of the scattering lengths; the error of
+mass scaling, for isotopes that were not measured; and a model error for all that no parameter describes. The last two
+are errors in the phase of each curve, so each level has them in proportion to the time that it spends at short range.
 """
 
+from collections.abc import Mapping
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxqdt.atoms.isotopes import Isotope, isotope, reduced_mass
-from jaxqdt.errors import unknown
+from jaxqdt.errors import InputError, unknown
 from jaxqdt.potentials import isotope_walls
-from jaxqdt.potentials.curves import SPINS
 from jaxqdt.potentials.library import Potential
+from jaxqdt.potentials.priors import priors_for
 from jaxqdt.support.units import MEAN_LENGTH
 
-# The doubt in a curve's phase for each unit of ln(reduced mass). The corrections to mass scaling come to about
+# The error in a curve's phase for each unit of ln(reduced mass). The corrections to mass scaling come to about
 # 0.02 radians in potassium, and a model's well adds an error of its own.
 MASS_SCALING_RAD = 0.05
 _QUADRATURE_POINTS = 4000  # with the step below, good to about one per cent
 _WALL_STEP = 2e-5  # hartree / bohr^2
 
 
+class Curve(NamedTuple):
+    """A curve, and the names of its scattering length and of the parameter that moves its wall."""
+
+    spin: str
+    length: str
+    wall: str
+
+
 class ErrorBudget(NamedTuple):
-    """A field B has the variance J covariance J^T + model_error_G^2, where J is dB / d params[names]."""
+    """A prediction has the variance J (covariance + wall_errors^2) J^T, where J is its derivative in the parameters."""
 
     names: tuple[str, ...]
     covariance: np.ndarray  # (name, name), in atomic units
-    model_error_G: float
-    length_error_bohr: float = 0.0  # of the s-wave background length, which a shift in field does not describe
+    wall_errors: tuple[tuple[str, float], ...] = ()  # the model error, as a sigma of each wall
+    model_error_G: float = 0.0  # what that gives a typical feature
+    length_error_bohr: float = 0.0  # added to the s-wave length, where no parameter moves its background enough
     g_wave_error_G: float = 0.0  # added for a level of l >= 4, whose rotational energy tests the well's shape
+
+
+def curves_of(potential: Potential) -> list[Curve]:
+    return [Curve(spin, isotope_walls.length_name(spin), isotope_walls.wall_name(spin)) for spin in potential.spins]
 
 
 @lru_cache(maxsize=256)
 def error_budget(potential: Potential, a: Isotope, b: Isotope) -> ErrorBudget | None:
     """None if the potential says nothing of its uncertainty, or if its fit left a parameter undetermined."""
     stated, record = potential.document.get("uncertainty", {}), potential.document.get("fit")
-    anchors = {isotope_walls.pair_name(*map(isotope, stated["atoms"]))} if "atoms" in stated else set()
+    curves, anchors = curves_of(potential), _anchors(stated)
     if record is not None:
         if "covariance" not in record:
             return None
         names, covariance = _from_fit(potential, a, b)
         measured, listed = isotope_walls.measured_pairs(record), list(potential.document.get("isotope_walls", {}))
-        known, model_error = measured | set(listed), record.get("model_error_G", 0.0)
+        known = measured | set(listed)
         # Stated lengths still count if the fit left their pair of isotopes with its own walls.
         share = sum(isotope_walls.weights(listed, a, b).get(pair, 0.0) for pair in anchors - measured)
     elif stated:
-        names, covariance = [f"wall_{spin}" for spin in SPINS], np.zeros((2, 2))
-        known, model_error, share = anchors, stated.get("model_error_G", 0.0), 1.0
+        names, covariance = [curve.wall for curve in curves], np.zeros((len(curves), len(curves)))
+        known, share, record = anchors, 1.0, {}
     else:
         return None
 
-    scaling = stated.get("mass_scaling_rad", MASS_SCALING_RAD) * _mass_distance(known, a, b)
-    for index, spin in enumerate(SPINS):
-        phase_variance = (share * _phase_sigma_of_length(potential, spin)) ** 2 + scaling**2
-        covariance[index, index] += phase_variance / phase_per_wall(potential, a, b, spin) ** 2
+    scaling, source = _scaling_error(stated, known, a, b), record or stated
+    wall_errors = []
+    for index, (curve, model_error) in enumerate(zip(curves, _model_errors_rad(potential, source), strict=True)):
+        is_in_fit = curve.length in record.get("held", {})
+        of_length = 0.0 if is_in_fit else share * _phase_sigma_of_length(potential, stated, curve)
+        slope = phase_per_wall(potential, a, b, curve.spin)
+        covariance[index, index] += (of_length**2 + scaling**2) / slope**2
+        wall_errors += [(curve.wall, model_error / slope)] * bool(model_error)
     used = np.flatnonzero(np.diag(covariance))
-    others = stated.get("length_error_bohr", 0.0), stated.get("g_wave_error_G", 0.0)
-    return ErrorBudget(tuple(names[i] for i in used), covariance[np.ix_(used, used)], float(model_error), *others)
+    return ErrorBudget(
+        tuple(names[i] for i in used),
+        covariance[np.ix_(used, used)],
+        tuple(wall_errors),
+        *(
+            float(source.get("model_error_G", 0.0)),
+            stated.get("length_error_bohr", 0.0),
+            stated.get("g_wave_error_G", 0.0),
+        ),
+    )
+
+
+def prior_sigmas(potential: Potential, a: Isotope, b: Isotope) -> dict[str, float]:
+    """What is known before a fit: the sigmas of the tail's parameters, and of each length's phase in radians."""
+    table, stated, values = priors_for(potential), potential.document.get("uncertainty", {}), potential.parameters(a, b)
+    sigmas = {name: part * abs(values[name]) for name, part in table["fractions"].items() if values.get(name)}
+    for curve in curves_of(potential):
+        source = stated if f"{curve.length}_bohr" in stated else table
+        of_length = _phase_sigma_of_length(potential, source, curve) or table["phase_rad"]
+        sigmas[curve.length] = float(np.hypot(of_length, _scaling_error(stated, _anchors(source), a, b)))
+    return sigmas
+
+
+def _anchors(stated: Mapping[str, Any]) -> set[str]:
+    """The pair of isotopes whose lengths are stated, if there is one."""
+    return {isotope_walls.pair_name(*map(isotope, stated["atoms"]))} if "atoms" in stated else set()
+
+
+def _scaling_error(stated: Mapping[str, Any], known: set[str], a: Isotope, b: Isotope) -> float:
+    return stated.get("mass_scaling_rad", MASS_SCALING_RAD) * _mass_distance(known, a, b)
+
+
+def _model_errors_rad(potential: Potential, source: Mapping[str, Any]) -> list[float]:
+    """For each curve. One that is stated in gauss is that of a typical feature of these elements."""
+    count = len(curves_of(potential))
+    if "model_error_rad" in source:
+        if len(source["model_error_rad"]) != count:
+            raise InputError(f"model_error_rad of {potential.name} needs one number for each of its {count} curves.")
+        return source["model_error_rad"]
+    typical = priors_for(potential).get("gauss_per_radian", [np.inf] * count)
+    return [source.get("model_error_G", 0.0) / slope for slope in typical]
 
 
 def _from_fit(potential: Potential, a: Isotope, b: Isotope) -> tuple[list[str], np.ndarray]:
-    """The covariance of the fit, with every wall shift that acts on a + b gathered into the two common walls."""
+    """The covariance of the fit, with every wall shift that acts on a + b gathered into the common walls."""
     record, parameters = potential.document["fit"], potential.parameters(a, b)
     listed = list(potential.document.get("isotope_walls", {}))
     shares = isotope_walls.weights(listed, a, b) or {isotope_walls.pair_name(a, b): 1.0}
     acts_as = {
-        isotope_walls.wall_name(spin, pair): (f"wall_{spin}", shares.get(pair, 0.0))
+        isotope_walls.wall_name(curve.spin, pair): (curve.wall, shares.get(pair, 0.0))
         for pair in isotope_walls.isotope_pairs(a, b)
-        for spin in SPINS
+        for curve in curves_of(potential)
     }
     varied = record["covariance_of"]
-    names = list(dict.fromkeys([*(f"wall_{spin}" for spin in SPINS), *(n for n in varied if n not in acts_as)]))
+    names = list(
+        dict.fromkeys([*(curve.wall for curve in curves_of(potential)), *(n for n in varied if n not in acts_as)])
+    )
     gather = np.zeros((len(names), len(varied)))
     for column, name in enumerate(varied):
         if name not in parameters:
@@ -82,13 +142,12 @@ def _from_fit(potential: Potential, a: Isotope, b: Isotope) -> tuple[list[str], 
     return names, gather @ np.array(record["covariance"]) @ gather.T
 
 
-def _phase_sigma_of_length(potential: Potential, spin: str) -> float:
+def _phase_sigma_of_length(potential: Potential, stated: Mapping[str, Any], curve: Curve) -> float:
     """From a = abar (1 + cot(phase)), for the isotopes whose lengths are stated."""
-    stated = potential.document.get("uncertainty", {})
-    if f"a_{spin}_bohr" not in stated:
+    if f"{curve.length}_bohr" not in stated:
         return 0.0
     a, b = map(isotope, stated["atoms"])
-    length, sigma = stated[f"a_{spin}_bohr"]
+    length, sigma = stated[f"{curve.length}_bohr"]
     return sigma * phase_per_length(potential, a, b, length)
 
 

@@ -17,14 +17,18 @@ def add_arguments(command: ArgumentParser) -> None:
         "--prior", action="append", metavar="NAME=MEAN:SIGMA", help="a Gaussian prior on a varied parameter"
     )
     command.add_argument(
+        "--held", action="append", metavar="NAME=SIGMA", help="how well a parameter that is not varied is known"
+    )
+    command.add_argument(
         "--model-error",
         default="0",
         metavar="B",
-        help="added in quadrature to each uncertainty (gauss), or auto to take it from the scatter",
+        help="added in quadrature to each uncertainty: in gauss, or in rad for an error in the curves' phase; "
+        "auto or phase takes the one or the other from the scatter",
     )
     command.add_argument("--keep-outliers", action="store_true", help="also fit the rows that disagree with the rest")
     command.add_argument(
-        "--isotopes", metavar="A,B", help="the pair that a_singlet and a_triplet refer to (default: the first row's)"
+        "--isotopes", metavar="A,B", help="the pair that the scattering lengths refer to (default: the first row's)"
     )
     command.add_argument(
         "--window", default="50", metavar="B", help="how far from a row to look for its resonance (default 50)"

@@ -23,7 +23,8 @@ def run(options: Namespace) -> None:
         "start": quantities.parameter_values(options.set),
         "isotopes": isotopes and (isotopes[0], isotopes[-1]),
         "priors": {name: _prior(name, text) for name, text in quantities.assignments("--prior", options.prior).items()},
-        "model_error_G": _model_error(options.model_error),
+        "held": {name: _sigma(name, text) for name, text in quantities.assignments("--held", options.held).items()},
+        **_model_error(options.model_error),
         "keep_outliers": options.keep_outliers,
         "window_G": quantities.field("--window").number(options.window),
         "settings": settings_from(options),
@@ -50,8 +51,17 @@ def run(options: Namespace) -> None:
         )
 
 
-def _model_error(text: str) -> float | str:
-    return "auto" if text.strip().lower() == "auto" else quantities.field("--model-error").number(text)
+def _model_error(text: str) -> dict[str, float | str]:
+    word = text.strip().lower()
+    if word in ("auto", "phase"):
+        return {"model_error_G" if word == "auto" else "model_error_rad": "auto"}
+    if word.endswith("rad"):
+        return {"model_error_rad": quantities.Quantity("--model-error", {"rad": 1.0, "mrad": 1e-3}).number(text)}
+    return {"model_error_G": quantities.field("--model-error").number(text)}
+
+
+def _sigma(name: str, text: str) -> float:
+    return quantities.Quantity(f"--held {name}", {}).number(text)
 
 
 def _prior(name: str, text: str) -> tuple[float, float]:
@@ -63,8 +73,10 @@ def _prior(name: str, text: str) -> tuple[float, float]:
 
 
 def _as_json(result: Any) -> dict[str, Any]:
+    from jaxqdt.fitting.report import parameter_records
+
     return {
-        "parameters": {name: {"value": value, "sigma": result.sigmas[name]} for name, value in result.values.items()},
+        "parameters": parameter_records(result),
         "chi2": result.chi2,
         "dof": result.dof,
         "residuals": records(result.residuals),
@@ -75,4 +87,8 @@ def _as_json(result: Any) -> dict[str, Any]:
         "notes": result.notes,
         "model_error_G": result.model_error_G,
         "leave_one_out_rms_G": result.leave_one_out_rms_G,
+        "model_error_rad": result.model_error_rad,
+        "covariance_total": result.covariance_total.tolist(),
+        "held": result.held,
+        "from_held": result.from_held,
     }
