@@ -5,6 +5,7 @@ import pytest
 from cases import COUPLED, rb85
 
 import jaxqdt as qdt
+from jaxqdt.support.units import MHZ
 
 CELLS = ("field_G", "width_G", "a_bg_bohr", "zero_G", "delta_mu_MHz_per_G", "s_res", "gamma_inel_G", "a_res_bohr")
 
@@ -42,7 +43,33 @@ def test_a_width_below_the_rounding_errors_is_left_empty():
 @pytest.mark.filterwarnings("ignore::jaxqdt.errors.BroadResonanceWarning")
 def test_strong_loss_gives_no_negative_strength_parameter():
     found = qdt.resonances(qdt.Pair("K39:a", "Rb87:g", potential="KRb"), (500, 600))
-    assert len(found) and not (found.s_res <= 0).any() and not (found.r_star_bohr <= 0).any()
+    (turned,) = found.strength_bohr_G * found.delta_mu_MHz_per_G
+    assert turned < 0 and found.gamma_inel_G[0] > abs(found.width_G[0])  # so that R* would come out negative
+    assert np.isnan([found.s_res, found.r_star_bohr]).all()
+
+
+def test_weak_loss_leaves_the_strength_parameter():
+    pair = qdt.Pair("K39:1,1", "K39:1,-1", potential="K2")
+    found = qdt.resonances(pair, (490, 510))
+    i = found.a_res_bohr.argmax()
+    mean_length = 0.4779888 * (2 * pair.hamiltonian.mass * pair.params["C6"]) ** 0.25
+    r_star = 1 / (2 * pair.hamiltonian.mass * found.strength_bohr_G[i] * found.delta_mu_MHz_per_G[i] * MHZ)
+    assert found.gamma_inel_G[i] > 0 and found.s_res[i] == pytest.approx(mean_length / r_star) and r_star > 0
+
+
+def test_a_pole_near_its_neighbours_zero_has_a_width_on_their_common_background():
+    pair = qdt.Pair("K41:1,1", "Rb87:1,1")
+    both, alone = qdt.resonances(pair, (1, 100)), qdt.resonances(pair, (70, 90))
+    assert both.width_ok.tolist() == [True, False] and abs(both.width_G[1]) > 100
+    # Tables give 37 G and 1.2 G on a background of 284 bohr (model-recalled).
+    assert both.width_common_G == pytest.approx([37, 1.2], rel=0.05)
+    assert both.a_common_bohr == pytest.approx([284, 284], rel=0.05)
+    assert alone.width_common_G == pytest.approx(both.width_common_G[1:], rel=1e-4) and len(alone.label) == 1
+
+
+def test_an_isolated_pole_has_one_width():
+    found = qdt.resonances(rb85(), (150, 160))
+    assert found.width_ok.all() and found.width_common_G == pytest.approx(found.width_G)
 
 
 def test_a_p_wave_level_reaches_threshold_with_the_slope_that_is_given():

@@ -7,17 +7,21 @@ from typing import Any, Self
 import numpy as np
 
 from jaxqdt.files.measurements import Measurement
+from jaxqdt.roots.conditions import WantedLength
+from jaxqdt.roots.controls import Control, FieldControl, KappaControl, field_scale
 from jaxqdt.roots.newton_step import POLE, TANGENT, ZERO
 from jaxqdt.solver.grid.radial_grid import Range
+from jaxqdt.solver.solver import Solver
 from jaxqdt.support.arrays import Array, namespace
 from jaxqdt.support.units import MHZ
 from jaxqdt.systems.system import System
 
-# Newton's method ends with a step this short. Its error is the square of that over some ten gauss, or over kappa.
-_TOLERANCE_G = 5e-3
-_TANGENT_TOLERANCE_G = 2e-4  # tan(delta) bends over the width of a resonance
+# Newton's method ends with a step this short, in units of the field's scale or of kappa. Its error is the square of
+# that step over some ten scales, or over kappa.
+_FIELD_TOLERANCE = 5e-3
+_TANGENT_TOLERANCE = 2e-4  # tan(delta) bends over the width of a resonance
 _KAPPA_TOLERANCE = 2e-4
-_LEASH_G, _KAPPA_LEASH = 0.5, 0.025
+_LEASH, _KAPPA_LEASH = 0.5, 0.025
 _DEEPEST = 1.4  # times the measured kappa, which is twice the energy
 _ROUNDING_MHZ = 1e-9
 
@@ -42,6 +46,15 @@ class Assignment:
     @property
     def miss(self) -> float:
         return self.position.real - self.measured
+
+    @property
+    def wanted(self) -> WantedLength | None:
+        return None if self.goal == POLE else WantedLength(0.0, self.goal == TANGENT)
+
+    def control(self, solver: Solver) -> Control:
+        return (
+            KappaControl.on(solver, np.array([self.across])) if self.in_kappa else FieldControl.on(solver, self.across)
+        )
 
     def on_root(self, position: complex, jacobian: np.ndarray, across: float, level: float) -> Self:
         if self.in_kappa:
@@ -70,14 +83,18 @@ class Assignment:
 
 
 def first_assignment(number: int, row: Measurement, system: System, energy: float, fields: Range) -> Assignment:
-    """A row's line in field, before its root is known."""
-    others = np.delete(np.asarray(system.thresholds_MHz(row.field_G)), system.entrance)
+    """A row's line before its root is known. It is in field, unless a level's row has no use for the field."""
+    thresholds = np.asarray(system.thresholds_MHz(np.array([row.field_G, *fields])))
+    others = np.delete(thresholds[0], system.entrance)
     is_lossy = bool((others < energy / MHZ - _ROUNDING_MHZ).any())
     goal = POLE if row.kind != "zero" else TANGENT if is_lossy else ZERO
-    tolerance = _TANGENT_TOLERANCE_G if goal == TANGENT else _TOLERANCE_G
-    return Assignment(
-        number, goal, False, row.field_G, energy, system.hamiltonian.mass, fields, tolerance, _LEASH_G, not is_lossy
+    scale, mass = field_scale(system, fields), system.hamiltonian.mass
+    tolerance = scale * (_TANGENT_TOLERANCE if goal == TANGENT else _FIELD_TOLERANCE)
+    in_field = Assignment(
+        number, goal, False, row.field_G, energy, mass, fields, tolerance, scale * _LEASH, not is_lossy
     )
+    ignores_field = np.ptp(thresholds, axis=0).max() < _ROUNDING_MHZ
+    return in_field.turned_to_kappa() if energy < 0 and ignores_field else in_field
 
 
 def column(assignments: Sequence[Assignment], name: str) -> np.ndarray:
@@ -85,6 +102,6 @@ def column(assignments: Sequence[Assignment], name: str) -> np.ndarray:
 
 
 def line_points(assignments: Sequence[Assignment], x: Array, aside: Array = 0.0) -> tuple[Array, Array]:
-    """Fields and energies at positions (..., tie) along the lines, or on lines this far to the side."""
+    """Fields and energies at positions (..., row) along the lines, or on lines this far to the side."""
     xp, in_kappa, across = namespace(x), column(assignments, "in_kappa"), column(assignments, "across") + aside
     return xp.where(in_kappa, across, x), xp.where(in_kappa, -(x**2) / (2 * column(assignments, "mass")), across)

@@ -1,11 +1,11 @@
-"""Ties each measurement to one level, and follows that level as the parameters move.
+"""Assigns each measurement to one level, and follows that level as the parameters move.
 
 A row is a root along one line: in field at a fixed energy, or for a level too flat for that, in kappa at a fixed field.
 A binding energy is normally the field at which the level has that energy, which stays defined when a halo unbinds.
 Newton's method does nearly all the work. Where it cannot vouch for its root, a search takes over.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
 import jax
@@ -14,13 +14,16 @@ from jaxtyping import Bool, Complex, Float
 
 from jaxqdt.errors import InputError
 from jaxqdt.files.measurements import Measurement
-from jaxqdt.fitting import searching
 from jaxqdt.fitting.assignments import Assignment, column, first_assignment, line_points
 from jaxqdt.fitting.bases import Basis, Shifts, lay_out, potentials_at
 from jaxqdt.fitting.rows import line_of, name_of, wave_of
+from jaxqdt.roots.controls import FieldControl, KappaControl
 from jaxqdt.roots.newton_batches import Potential, along, in_parameters, root_steps
 from jaxqdt.roots.newton_step import TANGENT, Step
+from jaxqdt.roots.stencils import Stencils
 from jaxqdt.solver.settings import Settings
+from jaxqdt.solver.solver import Solver
+from jaxqdt.solver.tabulation import tabulated
 from jaxqdt.support.arrays import Array, concatenate, namespace
 from jaxqdt.support.units import MHZ
 from jaxqdt.systems.system import System
@@ -32,24 +35,28 @@ _DIFFERENCE = 0.2  # of a tolerance: the step for the slope of the channels
 _ASIDE_G = 1e-3
 _NEAR_G = 1.0  # a binding row that lies this close in field needs no look in energy
 _NEAR_KAPPA, _KAPPA_WINDOW = 0.05, 0.3  # of kappa
+_WIDE_WINDOW = 0.4  # of kappa, for a level that no field moves
 _UNCOUNTED_REACH = 400  # tolerances, or 2 G: so far Newton's method is trusted where levels cannot be counted
 _CLEARLY_NEARER = 0.9
+_BROAD = 4  # tolerances: a root farther than this from the real axis is not reached in one step to 1e-5 G
+_FIRST_REACH = 1 / 25  # of a search's whole reach, since the root is usually close
+_MOST_PROPAGATIONS = 60  # for the short-range table of a search
 
 
 class Update(NamedTuple):
-    """One step of Newton's method for each tie."""
+    """One step of Newton's method for each row."""
 
-    position: Complex[Array, "tie"]
-    jacobian: Float[Array, "tie moved"]
-    across: Float[Array, "tie"]  # d position / d field if in kappa, and d position / d energy if in field
-    count: Float[Array, "tie"]
-    level: Float[Array, "tie"]
-    is_settled: Bool[Array, "tie"]
-    resolved: Bool[Array, "tie"]
+    position: Complex[Array, "row"]
+    jacobian: Float[Array, "row moved"]
+    across: Float[Array, "row"]  # d position / d field if in kappa, and d position / d energy if in field
+    count: Float[Array, "row"]
+    level: Float[Array, "row"]
+    is_settled: Bool[Array, "row"]
+    resolved: Bool[Array, "row"]
 
 
 class _Batch:
-    """The ties of one basis at the positions x: what the kernel is asked, and what its answer means."""
+    """The rows of one basis at the positions x: what the kernel is asked, and what its answer means."""
 
     def __init__(
         self, basis: Basis, shifts: Shifts, potential: Potential, assignments: list[Assignment], x: Array
@@ -58,7 +65,7 @@ class _Batch:
         self.tolerance = column(assignments, "tolerance")
         ahead = _DIFFERENCE * self.tolerance
         aside = np.where(column(assignments, "in_kappa"), _ASIDE_G, MHZ)  # the channels are linear in energy
-        # Four points for each tie: at x, before it, after it, and beside it.
+        # Four points for each row: at x, before it, after it, and beside it.
         field, energy = line_points(assignments, x + np.outer([0, -1, 1, 0], ahead), np.outer([0, 0, 0, 1], aside))
         points = basis.points(shifts, field.ravel(), energy.ravel())
         here, before, after, beside = (_part(points, number, len(assignments)) for number in range(4))
@@ -118,7 +125,7 @@ class Tracker:
         return self.bases[self.basis_of[row]]
 
     def update(
-        self, shifts: Shifts, potentials: list[Potential], assignments: Sequence[Assignment], x: Float[Array, "tie"]
+        self, shifts: Shifts, potentials: list[Potential], assignments: Sequence[Assignment], x: Float[Array, "row"]
     ) -> Update:
         """From x. It works on NumPy arrays and under jit alike."""
         x = namespace(shifts, x).clip(x, *column(assignments, "limits").T) + _OFF_ROOT * column(
@@ -141,7 +148,7 @@ class Tracker:
     def _converge(
         self, shifts: np.ndarray, assignments: Sequence[Assignment], guess: np.ndarray
     ) -> tuple[list[Assignment | None], np.ndarray]:
-        """Each tie on the root that Newton's method finds, or None. Also the count of levels at each guess."""
+        """Each row on the root that Newton's method finds, or None. Also the count of levels at each guess."""
         potentials = potentials_at(self.bases, shifts)
         found: list[Assignment | None] = [None] * len(assignments)
         active, x, counts = np.arange(len(assignments)), np.real(guess).astype(float), np.zeros(0)
@@ -165,27 +172,29 @@ class Tracker:
     def anchor(
         self, shifts: np.ndarray, only: Collection[int] | None = None, *, search: bool = True
     ) -> list[Assignment]:
-        """Tie each row to the nearest root of its kind. A row with none inside the window gets no tie."""
+        """Assign each row to the nearest root of its kind. A row with none inside the window is left out."""
         unassigned = [assignment for assignment in self._unassigned if only is None or assignment.row in only]
-        in_field = self._nearest(shifts, unassigned, [self.window] * len(unassigned))
-        flat = [
-            assignment.turned_to_kappa()
-            for assignment in unassigned
-            if assignment.across < 0 and not (in_field[assignment.row] and abs(in_field[assignment.row].miss) < _NEAR_G)  # type: ignore[union-attr]
-        ]
-        in_kappa = self._nearest(shifts, flat, [_KAPPA_WINDOW * assignment.measured for assignment in flat])
-        flat_by_row, assignments = {assignment.row: assignment for assignment in flat}, []
-        for assignment in unassigned:
-            by_field, by_kappa = in_field[assignment.row], in_kappa.get(assignment.row)
-            if not (by_kappa and abs(by_kappa.miss) < _NEAR_KAPPA * by_kappa.measured):
-                if search and not by_field:
-                    by_field = self._search(shifts, assignment, assignment.measured, self.window)
-                if search and not (by_field or by_kappa) and assignment.row in flat_by_row:
-                    turned = flat_by_row[assignment.row]
-                    by_kappa = self._search(shifts, turned, turned.measured, _KAPPA_WINDOW * turned.measured)
-                by_kappa = by_field or by_kappa
-            assignments += [by_kappa] if by_kappa else []
-        return assignments
+        with_field = [assignment for assignment in unassigned if not assignment.in_kappa]
+        in_field = self._nearest(shifts, with_field, [self.window] * len(with_field))
+        near = {row for row, found in in_field.items() if found and abs(found.miss) < _NEAR_G}
+        flat = {one.row: one.turned_to_kappa() for one in with_field if one.across < 0 and one.row not in near}
+        flat |= {one.row: one for one in unassigned if one.in_kappa}
+        windows = {
+            row: (_KAPPA_WINDOW if row in in_field else _WIDE_WINDOW) * one.measured for row, one in flat.items()
+        }
+        in_kappa = self._nearest(shifts, list(flat.values()), list(windows.values()))
+
+        def best(assignment: Assignment) -> Assignment | None:
+            row, by_field, by_kappa = assignment.row, in_field.get(assignment.row), in_kappa.get(assignment.row)
+            if by_kappa and abs(by_kappa.miss) < _NEAR_KAPPA * by_kappa.measured:
+                return by_kappa
+            if search and not by_field and row in in_field:
+                by_field = self._search(shifts, assignment, assignment.measured, self.window)
+            if search and not (by_field or by_kappa) and row in flat:
+                by_kappa = self._search(shifts, flat[row], flat[row].measured, windows[row])
+            return by_field or by_kappa
+
+        return [found for found in map(best, unassigned) if found]
 
     def _nearest(
         self, shifts: np.ndarray, assignments: list[Assignment], windows: list[float]
@@ -193,7 +202,7 @@ class Tracker:
         """By row, the root that Newton's method finds from the measurement, if no other can be nearer."""
         found, counts = self._converge(shifts, assignments, column(assignments, "measured"))
         nearest: dict[int, Assignment | None] = {assignment.row: None for assignment in assignments}
-        doubtful = []
+        uncertain = []
         for assignment, count, window in zip(found, counts, windows, strict=True):
             if assignment and abs(assignment.miss) < assignment.tolerance:
                 nearest[assignment.row] = assignment
@@ -203,16 +212,16 @@ class Tracker:
                     if assignment.is_counted
                     else abs(assignment.miss) < _UNCOUNTED_REACH * assignment.tolerance
                 )
-                doubtful += [(assignment, count)] * bool(is_next)
-        if not doubtful:
+                uncertain += [(assignment, count)] * bool(is_next)
+        if not uncertain:
             return nearest
 
         # A nearer root on the other side would show at the same distance there.
-        assignments = [assignment for assignment, _ in doubtful]
-        mirror = column(assignments, "measured") - column(assignments, "miss")
-        opposite = self.update(shifts, potentials_at(self.bases, shifts), assignments, mirror)
+        assignments = [assignment for assignment, _ in uncertain]
+        other_side = column(assignments, "measured") - column(assignments, "miss")
+        opposite = self.update(shifts, potentials_at(self.bases, shifts), assignments, other_side)
         for (assignment, count), other, other_count in zip(
-            doubtful, opposite.position.real, opposite.count, strict=True
+            uncertain, opposite.position.real, opposite.count, strict=True
         ):
             has_rival = (
                 other_count != count
@@ -223,9 +232,9 @@ class Tracker:
         return nearest
 
     def _search(self, shifts: np.ndarray, assignment: Assignment, centre: float, reach: float) -> Assignment | None:
-        """The nearest root that is the tie's own level, or any if it has none yet."""
+        """The nearest root that is the row's own level, or any if it has none yet."""
         solver = self.basis(assignment.row).solver(shifts)
-        for roots in searching.roots_around(solver, assignment, centre, reach):
+        for roots in _roots_around(solver, assignment, centre, reach):
             for found in self._converge(shifts, [assignment] * len(roots), roots)[0]:
                 if np.isnan(assignment.level) or (found and abs(found.level - assignment.level) < 0.25):
                     return found  # even None, since a farther root must not stand in for the nearest
@@ -234,7 +243,7 @@ class Tracker:
     def follow(
         self, shifts: np.ndarray, assignments: Sequence[Assignment], guess: np.ndarray, *, search: bool = True
     ) -> list[Assignment] | None:
-        """The ties at other parameters, or None if a level is lost."""
+        """The assignments at other parameters, or None if a level is lost."""
         moved = []
         for assignment, found, expected in zip(
             assignments, self._converge(shifts, assignments, guess)[0], guess.real, strict=True
@@ -252,16 +261,42 @@ class Tracker:
         return moved
 
     def correction(self, shifts: np.ndarray, assignment: Assignment) -> float:
-        """From the tie to the root that `resonances` would give, for a tie that `needs_correction`."""
-        return searching.polished(self.basis(assignment.row).solver(shifts), assignment) - assignment.position.real
+        """From Newton's root to the one that `resonances` would give, for a row that `needs_correction`."""
+        control, start = assignment.control(self.basis(assignment.row).solver(shifts)), np.array([assignment.position])
+        half_width = np.maximum(_BROAD * assignment.tolerance, 2 * abs(start.imag))
+        stencils = Stencils(half_width, half_width > 0, np.zeros(1, int), (-np.inf, np.inf))
+        condition = control.condition(assignment.wanted)
+        if not (local := stencils.polish(condition, start)).is_found:
+            local = stencils.polish(condition, stencils.approach(condition, start))
+        return float((local.position - start)[0].real)
 
     def needs_correction(self, assignment: Assignment) -> bool:
         """Newton's step stays on the real axis, and solves the whole coupled equations on Numerov's grid."""
         is_other_method = self.settings.method != "mqdt" or self.settings.green is False
-        return is_other_method or abs(assignment.position.imag) > searching.BROAD * assignment.tolerance
+        return is_other_method or abs(assignment.position.imag) > _BROAD * assignment.tolerance
 
 
-def is_own_level(assignments: Sequence[Assignment], surprise: Array, level: Array) -> Bool[Array, "tie"]:
+def _roots_around(solver: Solver, assignment: Assignment, centre: float, reach: float) -> Iterator[np.ndarray]:
+    """By the search of `resonances`: first those nearby, then those within the whole reach. The nearest leads."""
+    held = (assignment.across,) * 2
+    for distance in (reach,) if assignment.in_kappa else (_FIRST_REACH * reach, reach):
+        if assignment.in_kappa:
+            control = KappaControl.on(
+                tabulated(solver.with_domain(fields=held), _MOST_PROPAGATIONS), np.array(held[:1])
+            )
+            roots = control.roots(control.searches(-solver.domain.energies[0]))
+        else:
+            low, high = np.clip([centre - distance, centre + distance], *assignment.limits).tolist()
+            if not low < high:
+                continue
+            local = tabulated(solver.with_domain(fields=(low, high), energies=held), _MOST_PROPAGATIONS)
+            in_field = FieldControl.on(local, assignment.across)
+            roots = in_field.roots([in_field.search((low, high))], assignment.wanted)
+        near = [root.position.real for root in roots if abs(root.position.real - centre) <= distance]
+        yield np.array(sorted(near, key=lambda position: abs(position - centre)))
+
+
+def is_own_level(assignments: Sequence[Assignment], surprise: Array, level: Array) -> Bool[Array, "row"]:
     """A level that cannot be counted is known only by not having strayed from where it was expected."""
     has_stayed = abs(surprise) < column(assignments, "leash")
     is_same = abs(level - np.nan_to_num(column(assignments, "level"))) < 0.25

@@ -10,12 +10,11 @@ from jaxqdt.observables.design import ROAMING
 from jaxqdt.observables.level_table import Crossings, Levels, crossing_table, level_table, no_levels
 from jaxqdt.observables.plans import Plan
 from jaxqdt.observables.requests import check_system, extent, on_device, read_fields, searchable, unplanned
-from jaxqdt.observables.spread import level_sigma
+from jaxqdt.observables.uncertainty import level_sigma
 from jaxqdt.observables.wavefunctions import normalised_waves, read_radii
 from jaxqdt.potentials import notices
 from jaxqdt.roots.crossings import find_crossings
-from jaxqdt.roots.followers import level_follower
-from jaxqdt.roots.following import follow_levels, levels_from_interpolant
+from jaxqdt.roots.following import follow_levels, levels_from_interpolant, room_for_levels
 from jaxqdt.roots.found import DETUNING, FoundLevels
 from jaxqdt.roots.level_lines import FOR_LINES, LevelLines, can_count, level_names
 from jaxqdt.roots.level_search import LevelSearch, level_solver
@@ -28,6 +27,7 @@ from jaxqdt.support.arrays import Array, constant, namespace
 from jaxqdt.support.flagging import blanked
 from jaxqdt.support.inputs import as_known, as_real
 from jaxqdt.support.limits import MAX_DEPTH_MHZ, check_points
+from jaxqdt.support.refusals import without_derivative
 from jaxqdt.support.tracing import at_once, is_hidden, is_traced, plain
 from jaxqdt.support.units import MHZ
 from jaxqdt.systems.system import System
@@ -95,6 +95,7 @@ def bound_levels(
         levels, search = _of_system(system, settings, field, request, crossings, refine)
     if wants_waves and len(levels):
         levels = _with_waves(levels, search, _as_searched(system, search, request), radii)
+    levels = _refusing_derivatives(levels, system, field, request.trap_kHz)
     return on_device(levels) if is_plan else levels
 
 
@@ -232,12 +233,24 @@ def _followed(
     system, known = _as_searched(system, search, request), plain(field)
     kappa, states, ok = found.kappa, found.states, np.ones(len(found.rows), bool)
     if has_moved or is_traced(system, field):
-        follower = at_once(level_follower, found, is_traced(field))
-        kappa, states, ok = follow_levels(found, follower, system, field[found.rows], has_moved=has_moved)
+        room = at_once(room_for_levels, found, is_traced(field))
+        kappa, states, ok = follow_levels(found, room, system, field[found.rows], has_moved=has_moved)
     ok = ok if is_planned is None else ok & is_planned[found.rows]
     sigma = at_once(level_sigma, found, known[found.rows])
     names = at_once(level_names, search, found, tuple(known.tolist())) if names is None else names
     return level_table(search, system, field[found.rows], kappa, states, ok, found.labels, sigma, names)
+
+
+def _refusing_derivatives(levels: Levels, *inputs: Any) -> Levels:
+    """Error bars and crossings are worked out from plain numbers."""
+
+    def refusing(result: Any, *names: str) -> Any:
+        return dataclasses.replace(result, **{n: without_derivative(getattr(result, n), n, *inputs) for n in names})
+
+    if levels.crossings is not None:
+        crossings = refusing(levels.crossings, "field_G", "energy_MHz", "gap_MHz")
+        levels = dataclasses.replace(levels, crossings=crossings)  # type: ignore[type-var]
+    return refusing(levels, "sigma_MHz")
 
 
 def _with_waves(levels: Levels, search: LevelSearch, system: System, radii: np.ndarray | None) -> Levels:

@@ -1,5 +1,7 @@
 """The effective range, and the fields that give a wanted scattering length."""
 
+import dataclasses
+
 import numpy as np
 
 from jaxqdt.errors import InputError
@@ -13,13 +15,13 @@ from jaxqdt.observables.requests import (
     solver_at,
     unplanned,
 )
-from jaxqdt.roots.conditions import length_mismatch, length_parts
-from jaxqdt.roots.search import stencils_for
-from jaxqdt.roots.searches import STENCIL_G, Target, field_search, search_in_field
+from jaxqdt.roots.conditions import WantedLength
+from jaxqdt.roots.controls import along_field
 from jaxqdt.solver.settings import Settings
 from jaxqdt.support.arrays import Array
 from jaxqdt.support.flagging import blanked
 from jaxqdt.support.inputs import as_known, as_real
+from jaxqdt.support.refusals import refuse_threshold_slope
 from jaxqdt.support.tracing import at_once, is_traced, plain
 from jaxqdt.systems.system import System
 
@@ -73,23 +75,23 @@ def fields_where(
     """
     system, settings = unplanned(system, settings)
     low, high = read_range(field_G)
-    length, energy = as_real(a_bohr, "a_bohr"), as_known(read_energies(system, energy_uK), "energy_uK")
+    length, energy = as_real(a_bohr, "a_bohr"), read_energies(system, energy_uK)
     if length.ndim or energy.ndim:
         raise InputError("a_bohr or energy_uK is an array. Give one value of each.")
-    searcher, search = at_once(
-        field_search, searchable(system), settings, (low, high), float(energy), whole_pieces=False
+    refuse_threshold_slope(energy)
+    known_energy = float(as_known(energy, "energy_uK"))
+    control, searches = at_once(
+        along_field, searchable(system), settings, (low, high), known_energy, whole_pieces=False
     )
-    fields = np.linspace(*searcher.domain.fields, _LOSS_SAMPLES)
-    lossy = not at_once(searcher.is_lossless, fields, np.full(len(fields), energy)).all()
-    roots = at_once(search_in_field, searcher, Target(as_known(length, "a_bohr"), lossy), search, float(energy))
+    fields = np.linspace(*control.limits, _LOSS_SAMPLES)
+    is_lossy = not at_once(control.solver.is_lossless, fields, np.full(len(fields), known_energy)).all()
+    roots = at_once(control.roots, searches, WantedLength(as_known(length, "a_bohr"), is_lossy))
     if not roots:
         return np.zeros(0)
-    solver = searcher.with_system(system) if is_traced(system) else searcher
-
-    def mismatch(field: Array, _: np.ndarray) -> Array:
-        denominator, numerator = length_parts(solver, field, energy)
-        return length_mismatch(numerator, denominator, length, lossy)[None]
-
-    stencils, guess = stencils_for(roots, STENCIL_G, searcher.domain.fields)
-    found = stencils.polish(mismatch, guess).position.real
+    if is_traced(energy):  # the table of the short range has no width in energy
+        control = dataclasses.replace(control, solver=control.solver.with_domain(table_axes=None))
+    if is_traced(system, energy):
+        control = control.moved(system, energy)
+    stencils, guess = control.stencils(roots)
+    found = stencils.polish(control.condition(WantedLength(length, is_lossy)), guess).position.real
     return found[np.flatnonzero((plain(found) >= low) & (plain(found) <= high))]

@@ -11,15 +11,15 @@ import numpy as np
 
 from jaxqdt.files.formats import Columns
 from jaxqdt.observables.scattering import scatter
-from jaxqdt.roots.followers import ROAMING_G
+from jaxqdt.roots.controls import FieldControl
+from jaxqdt.roots.following import ROAMING
 from jaxqdt.roots.found import FoundResonances
-from jaxqdt.roots.poles import Poles, expand
-from jaxqdt.roots.resonance_search import CONVERGED
+from jaxqdt.roots.poles import Poles, poles_near
 from jaxqdt.solver.preparation import solver_for
 from jaxqdt.solver.settings import Settings
 from jaxqdt.solver.solver import Solver
 from jaxqdt.solver.tabulation import tabulated
-from jaxqdt.support.arrays import Array, namespace
+from jaxqdt.support.arrays import Array
 from jaxqdt.support.tracing import at_once
 from jaxqdt.support.units import MICROKELVIN
 from jaxqdt.systems.system import Hamiltonian, System
@@ -41,14 +41,12 @@ def volume_columns(system: System, field_G: np.ndarray, settings: Settings) -> C
     return columns | {"a_re_bohr": columns["a_re_bohr"] - _born_volume(system, field_G, k)}
 
 
-def dipolar_volumes(found: FoundResonances, system: System, position: Array | None) -> tuple[Array, Array]:
-    """Strengths and backgrounds. `position` has the poles at threshold if they have been followed to `system`."""
+def dipolar_volumes(found: FoundResonances, system: System, position: Array | None) -> tuple[Poles, Poles]:
+    """The planned and the present expansions. `position` has the poles at threshold if they have been followed."""
     solver, planned = at_once(_planned, found)
     poles = planned if position is None else _expansion(found, solver.with_system(system), position)
-    xp, k = namespace(poles), solver.wavenumber(solver.domain.energies[0])
-    has_strength = poles.is_found & (planned.residue_error < CONVERGED * np.abs(planned.residue.real))
-    background = poles.background.real - _born_volume(system, poles.position.real, k)
-    return xp.where(has_strength, -poles.residue.real, np.nan), xp.where(poles.is_found, background, np.nan)
+    born = _born_volume(system, poles.position.real, solver.wavenumber(solver.domain.energies[0]))
+    return planned, poles._replace(background=poles.background - born)
 
 
 def _born_volume(system: System, field: Array, k: Array) -> Array:
@@ -62,7 +60,11 @@ def _born_volume(system: System, field: Array, k: Array) -> Array:
 
 @lru_cache(maxsize=8)
 def _planned(found: FoundResonances) -> tuple[Solver, Poles]:
-    own, field, reach = found.solver, found.poles.position.real, ROAMING_G + found.stencils.half_width
+    own, field, reach = (
+        found.solver,
+        found.poles.position.real,
+        ROAMING * found.control.scale + found.stencils.half_width,
+    )
     energy = (_WAVENUMBER / own.radii.length_scale) ** 2 / (2 * own.hamiltonian.mass)
     fields = float((field - reach).min()), float((field + reach).max())
     solver = solver_for(own.system, own.settings, fields, (energy, energy), own.domain.companions)
@@ -74,4 +76,5 @@ def _expansion(found: FoundResonances, solver: Solver, position: Array) -> Poles
     """Each level reaches the solver's energy a little beyond the field at which it crosses the threshold."""
     energy, states = solver.domain.energies[0], found.states
     guess = position + energy * states.norms.sum(axis=1) / states.zeeman.sum(axis=(1, 2))
-    return expand(solver, dataclasses.replace(found.stencils, limits=solver.domain.fields), guess, energy)
+    control = FieldControl(solver, energy, found.control.scale)
+    return poles_near(control, dataclasses.replace(found.stencils, limits=control.limits), guess)

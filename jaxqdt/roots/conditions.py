@@ -1,8 +1,11 @@
-"""The functions whose roots are resonances, levels and fields of a wanted scattering length."""
+"""The functions whose roots are resonances, levels and the places of a wanted scattering length."""
+
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Bool, Complex, Float
 
+from jaxqdt.roots.search import Samples
 from jaxqdt.roots.stencils import Function
 from jaxqdt.solver.matching.rmatrix import Response
 from jaxqdt.solver.propagation.tail import SMALLEST_K
@@ -10,24 +13,41 @@ from jaxqdt.solver.solver import Solver
 from jaxqdt.support.arrays import Array, constant, namespace
 
 
-def length_numerator(solver: Solver, response: Response, energy: Array) -> Complex[Array, "point"]:
-    """Over the response's denominator, this is the scattering length."""
-    power = 2 * solver.hamiltonian.l[solver.hamiltonian.entrance] + 1
-    return -response.amplitudes[:, solver.hamiltonian.entrance] / solver.wavenumber(energy) ** power
+class Answer(NamedTuple):
+    """A solver's response, with what it takes to read the scattering length a = N / D from it."""
+
+    response: Response
+    is_lossless: Bool[Array, "point"]
+    wavenumber: Float[Array, "point"]
+
+    def numerator(self, entrance: int, l: int) -> Complex[Array, "point"]:
+        return -self.response.amplitudes[:, entrance] / self.wavenumber ** (2 * l + 1)
+
+    def cleaned(self, *parts: Complex[Array, "point"]) -> Complex[Array, "part point"]:
+        """Real where nothing is lost, and NaN where the grid does not resolve the wave."""
+        values, resolved = namespace(parts).stack(parts), self.response.resolved
+        return (values.real + 1j * ~self.is_lossless * values.imag) * namespace(resolved).where(resolved, 1.0, np.nan)
 
 
-def length_mismatch(numerator: Array, denominator: Array, length: Array, lossy: bool) -> Complex[Array, "point"]:
-    """A real function that vanishes where Re a is the given length."""
-    mismatch = length * denominator - numerator
-    return (mismatch * denominator.conj() if lossy else mismatch).real + 0j
+def answer_at(solver: Solver, field: Float[Array, "point"], energy: Float[Array, "point"]) -> Answer:
+    is_lossless = solver.is_lossless(constant(field), constant(energy))
+    return Answer(solver.respond(field, energy), is_lossless, solver.wavenumber(energy))
 
 
-def length_parts(solver: Solver, field: Float[Array, "point"], energy: Array) -> Complex[Array, "2 point"]:
-    """The denominator and numerator of a. Without loss they are real, and where they are not resolved NaN."""
-    energies = energy + np.zeros(len(field))
-    response = solver.respond(field, energies)
-    parts = namespace(response).stack([response.denominator, length_numerator(solver, response, energies)])
-    return _cleaned(parts, solver.is_lossless(constant(field), constant(energies)), response.resolved)
+class WantedLength(NamedTuple):
+    """The condition Re a = length. Without one, a search looks for the zeros of D, which are the poles."""
+
+    length: Array
+    is_lossy: bool
+
+    def mismatch(self, denominator: Array, numerator: Array) -> Complex[Array, "point"]:
+        """A real function that has no poles."""
+        mismatch = self.length * denominator - numerator
+        return (mismatch * denominator.conj() if self.is_lossy else mismatch).real + 0j
+
+    def samples(self, response: Response, numerator: Array) -> Samples:
+        values, phase = self.mismatch(response.denominator, numerator), response.exit_phase
+        return Samples(values, np.ones(len(values), bool), None, abs(phase) ** 2 if self.is_lossy else phase.real)
 
 
 def energy_below(solver: Solver, kappa: Array) -> Array:
@@ -35,21 +55,7 @@ def energy_below(solver: Solver, kappa: Array) -> Array:
     return -(kappa**2 + SMALLEST_K**2) / (2 * solver.hamiltonian.mass)
 
 
-def along_field(solver: Solver, energy: Array) -> Function:
-    return lambda field, _: length_parts(solver, field, energy)
-
-
 def along_kappa(solver: Solver, fields: Float[Array, "root"]) -> Function:
-    """The denominator at kappa = sqrt(-2 mu E), which is the smooth variable at threshold."""
+    from jaxqdt.roots.controls import KappaControl
 
-    def denominator(kappa: Array, owner: np.ndarray) -> Array:
-        field, energy = fields[owner], energy_below(solver, kappa)
-        response = solver.respond(field, energy)
-        is_lossless = solver.is_lossless(constant(field), constant(energy))
-        return _cleaned(response.denominator[None], is_lossless, response.resolved)
-
-    return denominator
-
-
-def _cleaned(values: Array, is_lossless: Array, resolved: Array) -> Array:
-    return (values.real + 1j * ~is_lossless * values.imag) * namespace(resolved).where(resolved, 1.0, np.nan)
+    return KappaControl.on(solver, fields).parts

@@ -1,126 +1,218 @@
-"""Carrying roots that planning has found to other parameters, with derivatives.
+"""Carrying roots that have been found to other parameters, with derivatives.
 
-A root is first moved by perturbation theory, then approached with a few stencils, and last polished.
+Along every control a root is first predicted, then approached with a few stencils, and last polished. The polishing
+alone carries derivatives, which are those of the implicit-function theorem.
 """
 
-import dataclasses
+from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
-from jaxqdt.roots.conditions import along_field, along_kappa, energy_below
+from jaxqdt.roots.conditions import energy_below
+from jaxqdt.roots.controls import STENCIL, Control, FieldControl, KappaControl
 from jaxqdt.roots.found import (
     DETUNING,
-    DETUNING_G,
-    STENCIL_KAPPA,
+    DETUNING_OF_POLE,
     FoundLevels,
+    FoundPoles,
     FoundResonances,
     StateDomain,
     level_energy,
 )
 from jaxqdt.roots.level_guesses import kappa_guesses
-from jaxqdt.roots.poles import Poles, expand, step_to_zero
+from jaxqdt.roots.parameter_control import ParameterControl
+from jaxqdt.roots.poles import Poles, expansion
 from jaxqdt.roots.states import States, energy_shift
-from jaxqdt.roots.stencils import Stencils
+from jaxqdt.roots.stencils import BROAD_NODES, Local, Stencils
+from jaxqdt.roots.zeros import follow_zeros, starting_points
+from jaxqdt.solver.grid.radial_grid import Range
+from jaxqdt.solver.preparation import widened
 from jaxqdt.solver.solver import Solver
+from jaxqdt.solver.tabulation import tabulated
 from jaxqdt.support.arrays import Array, constant, namespace, repeat
 from jaxqdt.sweeps.interpolant import Series
 from jaxqdt.systems.system import System
 
+ROAMING = 10.0  # scales: how far in field from its planned place a resonance is followed
 _STRAYED = 0.3  # of its predicted move, plus a few stencils: a root that ends farther off may be another one
 _STRAYED_STENCILS = 5.0
-_ZERO_STEPS = 3
+_STAGES, _STAGE_GROWTH = 4, 5.0  # of a continuation: each goes so many times as far from the plan as the last
+_WIDER = 10.0  # the stencils of a continuation over those that polish
+
+
+class Guess(NamedTuple):
+    predicted: Complex[Array, "root"]
+    approached: Complex[Array, "root"]
+
+
+class Room(NamedTuple):
+    """Controls of plain numbers, whose grids and ranges have room for the poles and for their zeros."""
+
+    poles: Control
+    zeros: Control
+    has_moved: bool  # if not, the parameters have the values that were searched, and only their derivatives are new
+    state_domain: StateDomain | None = None
+
+
+Followers = Room
 
 
 class Followed(NamedTuple):
     poles: Poles
-    zeros: Array
-    states: States
-    ok: Bool[Array, "root"]
+    zeros: Float[Array, "zero"]
+    ok: Bool[Array, "pole"]
+    states: States | None = None
 
 
-class Followers(NamedTuple):
-    """Solvers of plain numbers, whose layouts have room for the poles and for their zeros."""
+def follow(
+    control: Control, stencils: Stencils, planned: Complex[Array, "root"], guess: Guess | None
+) -> tuple[Local, Bool[Array, "root"]]:
+    """Each root of the control, and whether it is still the planned one. With no guess, they have not moved."""
+    if guess is None:
+        return stencils.polish(control.parts, planned), np.ones(len(planned), bool)
+    local = stencils.polish(control.parts, guess.approached)
+    position = constant(local.position)
+    allowed = _STRAYED * abs(guess.predicted - planned) + _STRAYED_STENCILS * stencils.half_width
+    is_own = local.is_found & (abs(position - guess.predicted) < allowed)
+    return local, is_own & control.grid_fits(namespace(position).where(is_own, position.real, planned.real))
 
-    poles: Solver
-    zeros: Solver
-    has_moved: bool  # if not, the parameters have the values that were searched, and only their derivatives are new
-    state_domain: StateDomain
+
+def _from_prediction(control: Control, stencils: Stencils, predicted: Complex[Array, "root"]) -> Guess:
+    return Guess(predicted, stencils.approach(control.without_derivatives().parts, predicted))
 
 
-def follow_resonances(found: FoundResonances, followers: Followers, system: System, energy: Array) -> Followed:
-    solver, energy = followers.poles.with_system(system), energy + min(found.energy, 0.0)
-    planned, stencils = found.poles.position, found.stencils
-    if followers.has_moved:
-        stencils = dataclasses.replace(stencils, limits=solver.domain.fields)
-        predicted = planned + _predicted_move(found, constant(system), constant(energy))
-        guess = stencils.approach(along_field(solver.without_derivatives(), constant(energy)), predicted)
-        poles = expand(solver, stencils, guess, energy)
-        ok = poles.is_found & solver.grid_fits & _stayed(stencils, planned, predicted, poles.position)
-    else:
-        poles, ok = expand(solver, stencils, planned, energy), np.ones(len(planned), bool)
+def _by_continuation(before: Control, after: Control, stencils: Stencils, planned: Complex[Array, "root"]) -> Guess:
+    """In stages on the straight way from the planned numbers to the present ones, each predicted from the last."""
+    old, new = ((control.system.params, control.held) for control in (before, after.without_derivatives()))
+    is_narrow = np.isclose(stencils.half_width, STENCIL * before.scale)
+    stencils = replace(stencils, half_width=np.where(is_narrow, _WIDER, 1.0) * stencils.half_width)
 
-    field = namespace(poles).where(ok, poles.position.real, planned.real)
-    zero_solver = solver if followers.zeros is followers.poles else followers.zeros.with_system(system)
-    zeros = _follow_zeros(found, zero_solver, constant(field), energy, followers.has_moved)
+    def stage(state: tuple[Array, Guess]) -> tuple[Array, Guess]:
+        share, predicted = _STAGE_GROWTH * state[0], planned + _STAGE_GROWTH * (state[1].approached - planned)
+        params, held = jax.tree.map(lambda start, end: start + share * (end - start), old, new)
+        return share, _from_prediction(before.moved(before.system.with_params(params), held), stencils, predicted)
+
+    first_share = namespace(new).asarray(_STAGE_GROWTH**-_STAGES)
+    return repeat(stage, (first_share, Guess(planned, planned)), _STAGES)[1]
+
+
+def follow_poles(
+    found: FoundPoles, room: Room, system: System, held: Array, predicted: Array | None = None
+) -> Followed:
+    """By continuation, unless the caller can predict them."""
+    control, stencils, planned = room.poles.moved(system, held), found.stencils, found.poles.position
+    guess = None
+    if room.has_moved:
+        stencils = replace(stencils, limits=control.limits, line=0 * stencils.line)
+        if predicted is None:
+            guess = _by_continuation(room.poles, control, stencils, planned)
+        else:
+            guess = _from_prediction(control, stencils, predicted)
+    local, ok = follow(control, stencils, planned, guess)
+    poles, zeros = expansion(local, control.scale), found.zeros.position
+    if len(zeros):
+        present = constant(namespace(poles).where(ok, poles.position.real, planned.real))
+        reaching = control if room.zeros is room.poles else room.zeros.moved(system, held)
+        start = starting_points(found.zeros, planned.real, present)
+        zeros = follow_zeros(reaching, found.zeros, start, present, room.has_moved)
+    return Followed(poles, zeros, ok)
+
+
+def room_along_parameter(found: FoundPoles, ranges: tuple[Range, Range] | None) -> Room:
+    """For derivatives, or with a plan's ranges of field and energy, for other values too."""
+    control, position = found.control, found.poles.position.real
+    assert isinstance(control, ParameterControl)
+    zeros = starting_points(found.zeros, position, position)
+    if ranges is None:
+        return Room(control, control.serving(zeros), False)
+    return Room(control.centred_on(position, *ranges), control.centred_on(zeros, *ranges), True)
+
+
+def room_for_derivatives(found: FoundResonances, energy_slope: bool) -> Room:
+    """The search's table is kept, unless it lacks the slope or has more nodes than the stencils."""
+    solver = found.solver
+    nodes = np.prod([axis.size for axis in solver.domain.table_axes or ()])
+    if energy_slope or len(found.stencils.owner) < nodes:
+        solver = solver.with_domain(table_axes=None)
+    state_domain = found.state_domain.for_moved() if energy_slope else found.state_domain
+    return Room(*_reaching_zeros(found, solver, 0.0), False, state_domain)
+
+
+def room_for_other_parameters(found: FoundResonances, energies: Range | None) -> Room:
+    """With `energies`, the energy may change within them too."""
+    field, roaming = found.poles.position.real, ROAMING * found.control.scale
+    reach = roaming + found.stencils.half_width
+    solver = widened(found.solver, ((field - reach).min(), (field + reach).max()), energies)
+    solver = tabulated(solver.with_domain(table_axes=None), BROAD_NODES * len(field), (False, energies is not None))
+    return Room(*_reaching_zeros(found, solver, roaming), True, found.state_domain.for_moved())
+
+
+def _reaching_zeros(found: FoundResonances, solver: Solver, roaming: float) -> tuple[Control, Control]:
+    control, zeros = FieldControl(solver, found.energy, found.control.scale), found.zeros
+    fields, margin = zeros.position[np.isfinite(zeros.position)], roaming + zeros.half_width.max(initial=0)
+    is_served = control.serves(fields, margin).all()
+    return control, control if is_served else control.extended(fields, margin + control.scale)
+
+
+def follow_resonances(found: FoundResonances, room: Room, system: System, energy: Array) -> Followed:
+    """In field, with the level that causes each."""
+    assert room.state_domain is not None
+    energy, planned = energy + min(found.energy, 0.0), found.poles.position
+    predicted = _predicted_field(found, constant(system), constant(energy)) if room.has_moved else None
+    poles, zeros, ok, _ = follow_poles(found, room, system, energy, predicted)
+    solver, field = room.poles.solver.with_system(system), namespace(poles).where(ok, poles.position.real, planned.real)
     energies = level_energy(solver, energy + np.zeros(len(field)))
-    return Followed(poles, zeros, followers.state_domain.states(solver, field + DETUNING_G, energies), ok)
+    states = room.state_domain.states(solver, field + DETUNING_OF_POLE * room.poles.scale, energies)
+    return Followed(poles, zeros, ok, states)
 
 
-def _follow_zeros(found: FoundResonances, solver: Solver, poles: Array, energy: Array, has_moved: bool) -> Array:
-    """Each starts at its old distance from its pole. One that planning did not find stays NaN."""
-    index, planned, half_step = found.zeros
-    if not len(index):
-        return planned
-    is_sought, pole = np.isfinite(planned), poles[index]
-    zero = pole + np.where(is_sought, planned - found.poles.position.real[index], 10 * half_step)
-    if has_moved:
-        fixed, fixed_energy = solver.without_derivatives(), constant(energy)
-        zero = repeat(lambda at: at + step_to_zero(fixed, at, pole, half_step, fixed_energy), zero, _ZERO_STEPS)
-    step = step_to_zero(solver, zero, pole, half_step, energy)
-    return namespace(step).where(is_sought & (abs(step) < 3 * half_step), zero + step, np.nan)
-
-
-def _predicted_move(found: FoundResonances, system: System, energy: Array) -> Array:
+def _predicted_field(found: FoundResonances, system: System, energy: Array) -> Complex[Array, "pole"]:
+    """By first-order perturbation theory."""
     field, states = found.poles.position.real, found.states
     before = found.state_domain.solver(found.solver)
     shift = energy_shift(states, before, before.with_system(system), field, np.zeros(len(field)))
     closed_norm = states.norms @ ~before.channels.entrance
-    return (closed_norm * (energy - found.energy) - shift) / states.zeeman.sum(axis=(1, 2))
+    return found.poles.position + (closed_norm * (energy - found.energy) - shift) / states.zeeman.sum(axis=(1, 2))
 
 
-def _stayed(stencils: Stencils, planned: Array, predicted: Array, position: Array) -> Bool[Array, "root"]:
-    allowed = _STRAYED * abs(predicted - planned) + _STRAYED_STENCILS * stencils.half_width
-    return abs(constant(position) - predicted) < allowed
+def room_for_levels(found: FoundLevels, field_slope: bool) -> Solver:
+    if not field_slope:
+        return found.solver
+    return tabulated(found.solver.with_domain(table_axes=None), len(found.stencils.owner) / 2, (True, False))
 
 
 def follow_levels(
-    found: FoundLevels, follower: Solver, system: System, field: Float[Array, "level"], *, has_moved: bool
+    found: FoundLevels, room: Solver, system: System, field: Float[Array, "level"], *, has_moved: bool
 ) -> tuple[Complex[Array, "level"], States, Bool[Array, "level"]]:
-    """kappa of each level, its integrals, and whether it was found again. `follower` holds plain numbers."""
-    solver, stencils, planned = follower.with_system(system), found.stencils, found.kappa
+    """kappa of each level, its integrals, and whether it was found again. `room` holds plain numbers."""
+    control, stencils, planned, guess = (
+        KappaControl.on(room.with_system(system), field),
+        found.stencils,
+        found.kappa,
+        None,
+    )
     if has_moved:
-        deepest = np.sqrt(-2 * solver.hamiltonian.mass * solver.domain.energies[0])
-        stencils = dataclasses.replace(stencils, limits=(0.0, deepest))
-        predicted = _predicted_kappa(found, constant(system), constant(field))
-        guess = stencils.approach(along_kappa(solver.without_derivatives(), constant(field)), predicted)
-        local = stencils.polish(along_kappa(solver, field), guess)
-        is_bound = local.position.real > 0
-        ok = local.is_found & solver.grid_fits & is_bound & _stayed(stencils, planned, predicted, local.position)
-    else:
-        local, ok = stencils.polish(along_kappa(solver, field), planned), np.ones(len(planned), bool)
-
+        stencils = replace(stencils, limits=control.limits)
+        guess = _from_prediction(control, stencils, _predicted_kappa(found, constant(system), constant(field)))
+    local, ok = follow(control, stencils, planned, guess)
+    ok = ok & (local.position.real > 0) if has_moved else ok
     kappa = namespace(local).where(ok, local.position, planned)
-    state_domain = found.state_domain if follower is found.solver and not has_moved else found.state_domain.for_moved()
-    return kappa, state_domain.states(solver, field, energy_below(solver, kappa * (1 + DETUNING)).real), ok
+    state_domain = found.state_domain if room is found.solver and not has_moved else found.state_domain.for_moved()
+    return kappa, _states_of_levels(state_domain, control, kappa), ok
 
 
 def _predicted_kappa(found: FoundLevels, system: System, field: Array) -> Complex[Array, "level"]:
-    """Linear in kappa and not in energy, which stays right for a halo."""
+    """By first-order perturbation theory. It is linear in kappa and not in energy, which stays right for a halo."""
     before = found.state_domain.solver(found.solver)
     shift = energy_shift(found.states, before, before.with_system(system), field, np.zeros(len(field)))
     return found.kappa - before.hamiltonian.mass * shift / found.states.norms.sum(axis=1) / found.kappa.real
+
+
+def _states_of_levels(domain: StateDomain, control: Control, kappa: Complex[Array, "level"]) -> States:
+    return domain.states(control.solver, control.held, energy_below(control.solver, kappa * (1 + DETUNING)).real)
 
 
 def levels_from_interpolant(
@@ -128,14 +220,14 @@ def levels_from_interpolant(
 ) -> tuple[Array, Complex[Array, "level"], States, Bool[Array, "level"]]:
     """The same for fields that planning has not seen, with so many entries for each. Also returns their fields."""
     guess, is_complete = kappa_guesses(series, field, slots)
-    xp, rows, scale = namespace(guess), np.repeat(np.arange(len(field)), slots), solver.radii.length_scale
-    deepest = np.sqrt(-2 * solver.hamiltonian.mass * solver.domain.energies[0])
+    xp, rows = namespace(guess), np.repeat(np.arange(len(field)), slots)
     ok = xp.isfinite(guess).ravel() & is_complete[rows]
     # An empty entry is worked out somewhere harmless, so that it puts no NaN into the derivatives of the others.
-    guess, safe_field = xp.where(ok, guess.ravel(), deepest / 2), xp.where(ok, field[rows], solver.domain.fields[0])
-    half_width = np.full(len(rows), min(STENCIL_KAPPA / scale, deepest / 4))
-    local = Stencils(half_width, half_width < 0, rows, (0.0, deepest)).polish(along_kappa(solver, safe_field), guess)
+    control = KappaControl.on(solver, xp.where(ok, field[rows], solver.domain.fields[0]))
+    harmless = control.limits[1] / 2
+    half_width = np.full(len(rows), min(STENCIL * control.scale, harmless / 2))
+    stencils = Stencils(half_width, half_width < 0, rows, control.limits)
+    local = stencils.polish(control.parts, xp.where(ok, guess.ravel(), harmless))
     ok &= local.is_found & solver.grid_fits
-    kappa = xp.where(ok, local.position, deepest / 2)
-    states = state_domain.states(solver, safe_field, energy_below(solver, kappa * (1 + DETUNING)).real)
-    return field[rows], kappa, states, ok
+    kappa = xp.where(ok, local.position, harmless)
+    return field[rows], kappa, _states_of_levels(state_domain, control, kappa), ok

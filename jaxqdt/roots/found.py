@@ -1,23 +1,23 @@
 """What planning hands over of the resonances and levels that it has found. These hold plain numbers only."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from jaxqdt.interpolation.axis import Axis
 from jaxqdt.roots.conditions import energy_below
+from jaxqdt.roots.controls import Control
 from jaxqdt.roots.poles import Poles
 from jaxqdt.roots.states import States, states_at
 from jaxqdt.roots.stencils import Stencils
+from jaxqdt.roots.zeros import Zeros
 from jaxqdt.solver.grid.radial_grid import Domain
 from jaxqdt.solver.solver import Solver
 from jaxqdt.support.arrays import Array
 
 # These keep the inverse iteration for a level's wave, and its derivative, off the singularity.
-DETUNING_G = 1e-7  # for a resonance
+DETUNING_OF_POLE = 1e-7  # for a resonance, as a share of the control's scale
 DETUNING = 1e-9  # for a bound level, as a share of its kappa
-STENCIL_KAPPA = 2e-3  # half the width of a level's stencil, over the range of the potential
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,24 +40,27 @@ class StateDomain:
         return states_at(self.solver(matcher), field, energy, self.inner_axes)
 
 
-class Zeros(NamedTuple):
-    """Those that lie too far from their poles for the expansion."""
-
-    pole: np.ndarray  # the index of each one's pole
-    field: np.ndarray  # NaN if it was not found
-    half_step: np.ndarray
-
-
 @dataclass(frozen=True, eq=False)
-class FoundResonances:
-    solver: Solver  # covers every stencil
+class FoundPoles:
+    control: Control  # it has a line for each pole, and covers every stencil
     energy: float
     stencils: Stencils
     poles: Poles
     zeros: Zeros
+
+    @property
+    def solver(self) -> Solver:
+        return self.control.solver
+
+
+@dataclass(frozen=True, eq=False)
+class FoundResonances(FoundPoles):
+    """Poles in field, each with the level that causes it."""
+
     state_domain: StateDomain
     states: States
     labels: tuple[str, ...]
+    listed: np.ndarray  # the poles inside the range that was asked for. The others only lend their wings.
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,14 +13,14 @@ from jaxqdt.sweeps.reading import by_field_term, sum_over_field
 
 _NEAR_AXIS = 0.05  # in half widths of a strip; a root farther off is too broad to be a level
 _REAL = 1e-9  # the same for a root that lies off the axis by rounding alone
-_TRUSTED = 1e-4  # the doubt of a cell up to which it has every level
+_TRUSTED = 1e-4  # the error of a cell up to which it has every level
 
 
 def kappa_guesses(
     series: Series, field: Float[Array, "field"], slots: int
 ) -> tuple[Complex[Array, "field slot"], Bool[Array, "field"]]:
     """Deepest first, with NaN in the slots left over, and whether each field's list is complete."""
-    cost = Cost(4, 100_000 * series.doubt.shape[1], "placing levels")
+    cost = Cost(4, 100_000 * series.relative_error.shape[1], "placing levels")
     return map_points(_guesses, (constant(series),), (constant(field),), cost, slots=slots)
 
 
@@ -32,5 +32,7 @@ def _guesses(series: Series, field: Float[Array, ""], *, slots: int) -> tuple[Ar
     roots = jnp.where(jnp.abs(roots.imag) < _REAL, roots.real, roots)
     kappa = series.scale.k_unit * jnp.sinh(Piece(*(part[:, None] for part in series.energies)).from_unit(roots))
     kappa = jnp.append(jnp.where(is_level, kappa, jnp.nan).ravel(), jnp.full(slots, jnp.nan))
-    is_complete = (series.doubt[piece] < _TRUSTED).all() & holds(series.fields, field) & (is_level.sum() <= slots)
+    is_complete = (
+        (series.relative_error[piece] < _TRUSTED).all() & holds(series.fields, field) & (is_level.sum() <= slots)
+    )
     return kappa[jnp.argsort(-jnp.nan_to_num(kappa.real, nan=-1.0))[:slots]], is_complete

@@ -1,32 +1,31 @@
 """Finding the levels below threshold at any fields of a range, from one interpolant or one table of the short range."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import chebyshev
 
-from jaxqdt.interpolation.pieces import Piece
-from jaxqdt.roots.conditions import along_kappa, energy_below
-from jaxqdt.roots.found import DETUNING, STENCIL_KAPPA, FoundLevels, StateDomain
+from jaxqdt.roots.conditions import WantedLength, energy_below
+from jaxqdt.roots.controls import STENCIL, KappaControl, Lines
+from jaxqdt.roots.found import DETUNING, FoundLevels, StateDomain
 from jaxqdt.roots.labels import domain_for_states, level_labels
-from jaxqdt.roots.search import Root, Samples, Search, find_roots, stencils_for
-from jaxqdt.roots.searches import KAPPA_TOLERANCE, MOST_PROPAGATIONS, roots_in_kappa
+from jaxqdt.roots.search import Root, Samples, Search, stencils_for
 from jaxqdt.roots.stencils import Function, Stencils
 from jaxqdt.solver.grid.radial_grid import Range
 from jaxqdt.solver.preparation import solver_for
 from jaxqdt.solver.settings import Settings
 from jaxqdt.solver.solver import Solver
-from jaxqdt.solver.tabulation import tabulated
+from jaxqdt.solver.tabulation import MOST_PROPAGATIONS, tabulated
 from jaxqdt.sweeps.branch_points import gaps, lattice
 from jaxqdt.sweeps.interpolant import Series, fill
+from jaxqdt.sweeps.reading import read_points
 from jaxqdt.sweeps.refinement import NODES, Span, make_interpolant
 from jaxqdt.systems.system import System
 
 INTERPOLANT_ERROR = 10.0  # times the accuracy; kappa is then good to the accuracy, over the range of the potential
-BROADEST = 0.1  # over the range of the potential: the imaginary part of kappa up to which a root is a level
-_INTERPOLANT_PAYS = (
-    20_000  # fields times channels squared; below this, counting the levels at each field is quick enough
-)
+BROADEST = 1.0  # times the control's scale: the imaginary part of kappa up to which a root is a level
+# Fields times channels squared. Below this, counting the levels at each field is quick enough.
+_INTERPOLANT_PAYS = 20_000
 
 
 def level_solver(system: System, settings: Settings, fields: Range, depth: float) -> Solver:
@@ -41,10 +40,25 @@ class Guesses(NamedTuple):
     kappa: np.ndarray
 
 
+@dataclass(frozen=True, eq=False)
+class _InterpolatedKappa(KappaControl):
+    """D is read from an interpolant over field and kappa, which all the fields share."""
+
+    series: Series
+
+    def parts(self, x: np.ndarray, lines: Lines) -> np.ndarray:
+        return read_points(self.series, self.held[lines], np.arcsinh(x / self.series.scale.k_unit))[None, :, 1]
+
+    def samples(self, x: np.ndarray, lines: Lines, wanted: WantedLength | None) -> Samples:
+        is_lossless = self.solver.is_lossless(self.held, energy_below(self.solver, 0 * self.held))
+        return Samples(self.parts(x, lines)[0], is_lossless[lines], None)
+
+
 class LevelSearch:
     """Finds the levels at any fields within the range of those that it was made for."""
 
     rim = 0.0  # the solver's zero of energy, above the threshold of the free atoms
+    stencil = STENCIL
 
     def __init__(self, solver: Solver, depth: float, series: Series | None = None) -> None:
         self.solver, self.depth, self.series = solver, depth, series
@@ -58,34 +72,47 @@ class LevelSearch:
         """The energies that are searched, from the threshold of the free atoms."""
         return -self.depth, 0.0
 
+    def control(self, fields: np.ndarray) -> KappaControl:
+        exact = KappaControl.on(self.solver, fields)
+        return exact if self.series is None else _InterpolatedKappa(self.solver, fields, exact.scale, self.series)
+
     def guesses(self, fields: np.ndarray) -> Guesses | None:
-        solver, depth, scale = self.solver, self.depth, self.solver.radii.length_scale
+        control = self.control(fields)
         if self.series is None:
-            roots = roots_in_kappa(solver, fields, depth)
+            searches = self.searches(control)
         else:
-            roots = interpolant_roots(self.series, solver, fields, (0.0, np.sqrt(2 * solver.hamiltonian.mass * depth)))
-        roots = [root for root in roots if abs(root.position.imag) <= BROADEST / scale]
-        return self._with_stencils(roots, fields, STENCIL_KAPPA / scale)
+            top, bottom = self.kappa_at(np.array(self.window[::-1]))
+            edges = self.series.scale.k_unit * np.sinh(np.unique(self.series.energies.low)[1:])
+            searches = [Search(top, bottom, [top, *edges, bottom])] * len(fields)
+        roots = self.levels_among(control.roots(searches), control.scale)
+        return self._with_stencils(roots, fields, self.stencil * control.scale)
+
+    def kappa_at(self, energy: np.ndarray | float) -> np.ndarray:
+        return np.sqrt(2 * self.solver.hamiltonian.mass * (self.rim - energy))
+
+    def searches(self, control: KappaControl) -> list[Search]:
+        return control.searches(self.depth)
+
+    def levels_among(self, roots: list[Root], scale: float) -> list[Root]:
+        return [root for root in roots if abs(root.position.imag) <= BROADEST * scale]
 
     def _with_stencils(self, roots: list[Root], fields: np.ndarray, half_width: float) -> Guesses | None:
         if not roots:
             return None
         roots = sorted(_without_echoes(self.solver, roots, fields), key=lambda root: (root.search, -root.position.real))
-        deepest = np.sqrt(2 * self.solver.hamiltonian.mass * (self.depth + self.rim))
+        deepest = float(self.kappa_at(-self.depth))
         return Guesses(np.array([root.search for root in roots]), *stencils_for(roots, half_width, (0.0, deepest)))
 
     def condition(self, fields: np.ndarray) -> Function:
         """The function of kappa that vanishes at a level, for roots that have these fields."""
-        if (series := self.series) is None:
-            return along_kappa(self.solver, fields)
-        return lambda kappa, owner: _denominator(series, fields[owner], kappa)[None]
+        return self.control(fields).parts
 
     def interpolation_error(self, fields: np.ndarray, kappa: np.ndarray) -> np.ndarray:
         """What must be added to the condition at these points to make it exact."""
         if self.series is None:
             return np.zeros(len(fields))
-        exact = along_kappa(self.solver, fields)(kappa, np.arange(len(fields)))[0]
-        return exact - _denominator(self.series, fields, kappa)
+        lines = np.arange(len(fields))
+        return (KappaControl.on(self.solver, fields).parts(kappa, lines) - self.condition(fields)(kappa, lines))[0]
 
     def find(self, fields: np.ndarray, guesses: Guesses | None = None) -> FoundLevels | None:
         if (guesses := guesses or self.guesses(fields)) is None:
@@ -126,28 +153,6 @@ def _interpolant_of(solver: Solver, fields: np.ndarray, depth: float) -> Series 
     pays = len(fields) * solver.size**2 > _INTERPOLANT_PAYS and len(fields) > max(NODES[0] * (pieces - 1), NODES[0] / 2)
     if not (pays and solver.settings.fast) or ((thresholds < -1e-17) & (thresholds > -depth)).any():
         return None
-    doubt = INTERPOLANT_ERROR * solver.settings.accuracy
-    series = fill(solver, *make_interpolant(solver, Span(*span.range), Span(-depth, 0.0), doubt))
-    return series if (series.doubt <= doubt).all() else None
-
-
-def interpolant_roots(series: Series, solver: Solver, fields: np.ndarray, kappas: Range) -> list[Root]:
-    is_lossless = solver.is_lossless(fields, energy_below(solver, 0 * fields))
-    edges = list(series.scale.k_unit * np.sinh(np.unique(series.energies.low)[1:]))
-    searches = [Search(*kappas, [kappas[0], *edges, kappas[1]])] * len(fields)
-    return find_roots(
-        lambda i, kappa: Samples(_denominator(series, fields[i], kappa), is_lossless[i], None),
-        searches,
-        KAPPA_TOLERANCE / solver.radii.length_scale,
-    )
-
-
-def _denominator(series: Series, field: np.ndarray, kappa: np.ndarray) -> np.ndarray:
-    """Read from the interpolant on the host, point by point."""
-    cell, terms = [], []
-    for row, x, count in zip(
-        series[:2], (field, np.arcsinh(kappa / series.scale.k_unit)), series.coefficients.shape[2:4], strict=True
-    ):
-        cell.append(np.minimum(np.searchsorted(row.high, x), row.high.argmax()))
-        terms.append(chebyshev.chebvander(Piece(*(part[cell[-1]] for part in row)).to_unit(x), count - 1))
-    return np.einsum("pi,pij,pj->p", terms[0], series.coefficients[..., 1][tuple(cell)], terms[1])
+    error = INTERPOLANT_ERROR * solver.settings.accuracy
+    series = fill(solver, *make_interpolant(solver, Span(*span.range), Span(-depth, 0.0), error))
+    return series if (series.relative_error <= error).all() else None

@@ -1,60 +1,74 @@
-"""The scattering length's expansion about its poles, and the zeros that belong to them."""
+"""The scattering length's expansion about its poles."""
 
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
-from jaxqdt.roots.conditions import along_field, length_parts
+from jaxqdt.roots.controls import Control, FieldControl
 from jaxqdt.roots.stencils import Local, Stencils
 from jaxqdt.solver.solver import Solver
 from jaxqdt.support.arrays import Array, constant, fused, namespace, ratio
 
-_ROUNDING_G = 1e-12  # how far rounding errors move a pole
+_ROUNDING = 1e-12  # of the control's scale: how far rounding errors move a pole
 
 
 class Poles(NamedTuple):
-    """Near each, a = background + residue / (B - position)."""
+    """Near each, a = residue / (x - position) + background + background_slope (x - position)."""
 
     position: Complex[Array, "pole"]
     residue: Complex[Array, "pole"]
     background: Complex[Array, "pole"]
+    background_slope: Complex[Array, "pole"]
     position_error: Float[Array, "pole"]
     residue_error: Float[Array, "pole"]
     is_found: Bool[Array, "pole"]
 
+    def of(self, index: np.ndarray | slice) -> "Poles":
+        return Poles(*(part[index] for part in self))
+
+
+def poles_near(control: Control, stencils: Stencils, guess: Complex[Array, "pole"]) -> Poles:
+    """The control has one line for each guess."""
+    return expansion(stencils.polish(control.parts, guess), control.scale)
+
 
 def expand(solver: Solver, stencils: Stencils, guess: Complex[Array, "pole"], energy: Array) -> Poles:
-    return _expansion(stencils.polish(along_field(solver, energy), guess))
+    return poles_near(FieldControl(solver, energy, 1.0), stencils, guess)
 
 
 @fused()
-def _expansion(local: Local) -> Poles:
-    (_, top), (slope, top_slope), (curvature, _) = local.value, local.slope, local.half_curvature
-    background = (top_slope - top * curvature / slope) / slope
-    # What the numerator and the denominator have in common leaves the residue alone.
-    own_error = abs(local.last_term[1] - background * local.last_term[0]) / abs(slope)
-    position_error, residue_error = (
-        abs(local.last_term[0] / slope) + _ROUNDING_G,
-        own_error + _ROUNDING_G * abs(background),
-    )
-    return Poles(
-        local.position, top / slope, background, constant(position_error), constant(residue_error), local.is_found
-    )
+def expansion(local: Local, scale: float) -> Poles:
+    """The Laurent series of N / D, from the Taylor series of both at a zero of D."""
+    (_, n0), (d1, n1), (d2, n2), (d3, _) = local.value, local.slope, local.second_term, local.third_term
+    residue = n0 / d1
+    background = (n1 - residue * d2) / d1
+    background_slope = (n2 - residue * d3 - background * d2) / d1
+    position_error = abs(local.last_term[0] / d1) + _ROUNDING * scale
+    # What N and D have in common leaves the residue alone.
+    own_error = abs(local.last_term[1] - background * local.last_term[0]) / abs(d1)
+    residue_error = own_error + _ROUNDING * scale * abs(background)
+    background_slope, position_error, residue_error = constant((background_slope, position_error, residue_error))
+    return Poles(local.position, residue, background, background_slope, position_error, residue_error, local.is_found)
+
+
+def width_of(poles: Poles) -> Float[Array, "pole"]:
+    return ratio(-poles.residue.real, poles.background.real)
 
 
 def nearby_zero(poles: Poles) -> Float[Array, "pole"]:
-    """Where Re a would cross zero if the expansion held that far. Strong loss keeps it from doing so."""
-    xp, width = namespace(poles), ratio(-poles.residue.real, poles.background.real)
+    """Where Re a would cross zero if the background stayed constant. Strong loss keeps it from doing so."""
+    xp, width = namespace(poles), width_of(poles)
     discriminant = 1 - 4 * ratio(poles.position.imag, width) ** 2
     exists = discriminant > 0
     distance = xp.where(exists, width, 0) * (1 + xp.sqrt(xp.where(exists, discriminant, 1))) / 2
     return xp.where(exists, poles.position.real + distance, np.nan)
 
 
-def step_to_zero(solver: Solver, field: Array, pole: Array, half_step: Array, energy: Array) -> Float[Array, "zero"]:
-    """Newton's step towards a zero of Re a. Without its own pole, a is nearly a straight line."""
-    nodes = constant(field)[:, None] + half_step[:, None] * np.array([-1, 1])
-    denominator, numerator = length_parts(solver, nodes.ravel(), energy)
-    below, above = ((numerator / denominator).real.reshape(-1, 2) * (nodes - constant(pole)[:, None])).T
-    return -half_step * (above + below) / constant(above - below)
+def wings(
+    position: Complex[Array, "pole"], residue: Complex[Array, "pole"], counts: Bool[Array, "pole other"], power: int = 1
+) -> Complex[Array, "pole"]:
+    """At each pole, the sum of residue / distance^power over those of the others that count."""
+    xp, distance = namespace(position, residue), position[:, None] - position
+    counts = counts & (distance != 0)
+    return (xp.where(counts, residue, 0.0) / xp.where(counts, distance, 1.0) ** power).sum(axis=1)

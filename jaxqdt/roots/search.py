@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from jaxqdt._runtime import devices
 from jaxqdt.errors import CalculationError
 from jaxqdt.interpolation.axis import Axis
 from jaxqdt.interpolation.pieces import Piece
@@ -20,6 +21,7 @@ from jaxqdt.sweeps.branch_points import cut, halves
 NODES = 24
 _UNIT = Axis(-1, 1, NODES)
 _MOST_PIECES = 500  # for one search in one round
+_FEW_PIECES = 64
 _NARROWEST = 1e-2  # times the tolerance: half the width of a piece that is not split again
 # A series has converged if its error is below either share: of the function's largest value, or of its smallest.
 _OF_LARGEST, _OF_SMALLEST = 1e-6, 1e-4
@@ -66,6 +68,16 @@ def find_roots(
         if search.high > search.low
         for piece in cut(search.edges or (search.low, search.high), search.branches)
     ]
+    # An accelerator pays for each round and not for each point, so there a few pieces are split twice over, and early.
+    is_wide = devices.is_accelerator() and len(pieces) <= _FEW_PIECES
+
+    def split(number: int, piece: Piece) -> list[tuple[int, Piece]]:
+        parts, branches = [piece], searches[number].branches
+        for _ in range(2 if is_wide else 1):
+            parts = [half for part in parts for half in halves(part, branches)]
+        return [(number, part) for part in parts]
+
+    pieces = [part for piece in pieces for part in split(*piece)] if is_wide else pieces
     roots: list[Root] = []
     with stage("searching"):
         while pieces := [(n, p) for n, p in pieces if p.low < searches[n].high and p.high > searches[n].low]:
@@ -79,7 +91,7 @@ def find_roots(
             for i, (number, piece) in enumerate(waiting):
                 here = Samples(*(None if part is None else part[i * NODES : (i + 1) * NODES] for part in found))  # type: ignore
                 if (accepted := _roots_in(piece, here, tolerance, searches[number].deepest)) is None:
-                    pieces += [(number, half) for half in halves(piece, searches[number].branches)]
+                    pieces += split(number, piece)
                 else:
                     roots += [Root(number, x, _reach(piece, x), error, piece) for x, error in accepted]
     roots = [root for root in roots if searches[root.search].low <= root.position.real <= searches[root.search].high]

@@ -9,13 +9,14 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxqdt._runtime.batching import map_points
+from jaxqdt.interpolation.adaptive import node_weights
 from jaxqdt.interpolation.axis import Axis
 from jaxqdt.solver.grid.sampling import Sampled
 from jaxqdt.solver.matching.integrals import inner_integrals, outer_integrals, regular_solutions, term_densities
 from jaxqdt.solver.propagation.equations import Point
 from jaxqdt.solver.propagation.green import COUPLING_POINTS
 from jaxqdt.solver.quadrature import quadrature
-from jaxqdt.solver.short_range_table import node_weights, table_nodes
+from jaxqdt.solver.short_range_table import table_nodes
 from jaxqdt.solver.solver import Solver
 from jaxqdt.support.arrays import Array, concatenate, namespace
 from jaxqdt.support.progress import stage

@@ -33,7 +33,8 @@ class Local(NamedTuple):
     position: Complex[Array, "root"]
     value: Complex[Array, "component root"]
     slope: Complex[Array, "component root"]
-    half_curvature: Complex[Array, "component root"]
+    second_term: Complex[Array, "component root"]
+    third_term: Complex[Array, "component root"]
     last_term: Complex[Array, "component root"]  # of each series, which measures its error
     is_found: Bool[Array, "root"]  # the root lies among its stencil's nodes
 
@@ -97,11 +98,12 @@ class Stencils:
         return repeat(step, constant(position), _APPROACHES)
 
 
-def _taylor(powers: Array, x: Array, half_width: Array) -> tuple[Array, Array, Array]:
-    value = slope = curvature = 0 * x
+def _taylor(powers: Array, x: Array, half_width: Array, count: int = 2) -> list[Array]:
+    """So many Taylor coefficients about x, by Horner's scheme."""
+    terms = [0 * x] * count
     for k in reversed(range(powers.shape[-1])):
-        value, slope, curvature = value * x + powers[..., k], slope * x + value, curvature * x + slope
-    return value, slope / half_width, curvature / half_width**2
+        terms = [term * x + lower for term, lower in zip(terms, [powers[..., k], *terms], strict=False)]
+    return [term / half_width**order for order, term in enumerate(terms)]
 
 
 @fused()
@@ -112,7 +114,7 @@ def _polish(
     terms = (to_powers * values[:, nodes][:, :, None]).sum(axis=-1)
     powers, last_term = terms[..., :-1], constant(terms[..., -1])
     for _ in range(_NEWTON_STEPS):
-        value, slope, _ = _taylor(powers[0], (position - centre) / half_width, half_width)
+        value, slope = _taylor(powers[0], (position - centre) / half_width, half_width)
         is_simple = abs(value) < abs(slope) * half_width
         step = xp.where(is_simple, value, 0) / xp.where(is_simple, slope, 1)
         position = position - step
@@ -120,7 +122,8 @@ def _polish(
     off_axis = abs(constant(x).imag)
     growth = (off_axis + xp.sqrt(1 + off_axis**2)) ** sizes
     is_found = is_simple & (abs(x.real) < _AMONG_NODES) & (abs(step) < _SETTLED_STEP * half_width)
-    return Local(position, *_taylor(powers, x, half_width), last_term * growth, is_found)
+    value, slope, second_term, third_term = _taylor(powers, x, half_width, 4)
+    return Local(position, value, slope, second_term, third_term, last_term * growth, is_found)
 
 
 @fused()
@@ -131,7 +134,7 @@ def _approach(
     xp = namespace(values, position)
     powers = (to_powers[:, :-1] * constant(values)[0, nodes][:, None]).sum(axis=-1)
     for _ in range(_APPROACH_STEPS):
-        value, slope, _ = _taylor(powers, (position - centre) / half_width, half_width)
+        value, slope = _taylor(powers, (position - centre) / half_width, half_width)
         apart = position[:, None] - position
         repels = same_line & (apart != 0)
         others = (repels / xp.where(repels, apart, 1)).sum(axis=1)

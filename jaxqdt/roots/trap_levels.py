@@ -7,16 +7,16 @@ import numpy as np
 
 from jaxqdt.errors import InputError
 from jaxqdt.roots.conditions import energy_below
-from jaxqdt.roots.found import STENCIL_KAPPA, StateDomain
+from jaxqdt.roots.controls import STENCIL, KappaControl
+from jaxqdt.roots.found import StateDomain
 from jaxqdt.roots.labels import level_labels
-from jaxqdt.roots.level_search import BROADEST, INTERPOLANT_ERROR, Guesses, LevelSearch, interpolant_roots
-from jaxqdt.roots.search import Root, Search, find_roots
-from jaxqdt.roots.searches import KAPPA_TOLERANCE, MOST_PROPAGATIONS, Target, sample
+from jaxqdt.roots.level_search import BROADEST, INTERPOLANT_ERROR, LevelSearch
+from jaxqdt.roots.search import Root, Search
 from jaxqdt.solver.grid.radial_grid import Domain, Grid, Range
 from jaxqdt.solver.preparation import solver_for
 from jaxqdt.solver.settings import Settings
 from jaxqdt.solver.solver import Solver
-from jaxqdt.solver.tabulation import tabulated
+from jaxqdt.solver.tabulation import MOST_PROPAGATIONS, tabulated
 from jaxqdt.solver.trap_solver import LOWEST_QUANTA, TrapSolver
 from jaxqdt.support.units import MHZ
 from jaxqdt.sweeps.branch_points import distinct, gaps
@@ -31,7 +31,6 @@ _HIGHEST_RIM = 200.0
 _DEEPER = 12.0  # the factor in binding energy between the edges of pieces below the threshold
 _SAME_THRESHOLD = 1e-17  # hartree
 _BEYOND_RIM = 1.03  # r_max over the radius of the rim
-_STENCIL = 10 * STENCIL_KAPPA  # a fiftieth of a quantum
 
 
 def trap_for(
@@ -70,6 +69,8 @@ def _rim(free: Solver, fields: np.ndarray, quantum: float) -> float:
 class TrapSearch(LevelSearch):
     """`expected` is the number of fields that will be searched, which decides whether an interpolant pays."""
 
+    stencil = 10 * STENCIL  # a fiftieth of a quantum
+
     def __init__(
         self, system: System, settings: Settings, fields: np.ndarray, trap_kHz: float, depth: float, expected: int
     ) -> None:
@@ -98,24 +99,14 @@ class TrapSearch(LevelSearch):
     def window(self) -> Range:
         return -self.depth, self.top
 
-    def _kappa(self, energy: np.ndarray | float) -> np.ndarray:
-        return np.sqrt(2 * self.solver.hamiltonian.mass * (self.rim - energy))
+    def searches(self, control: KappaControl) -> list[Search]:
+        return [self._search(thresholds) for thresholds in gaps(self.solver, control.held)]
 
-    def guesses(self, fields: np.ndarray) -> Guesses | None:
-        solver, scale = self.solver, self.solver.radii.length_scale
-        searches = [self._search(thresholds) for thresholds in gaps(solver, fields)]
-        if self.series is None:
-            roots = find_roots(
-                lambda i, kappa: sample(solver, Target(), fields[i], energy_below(solver, kappa)),
-                searches,
-                KAPPA_TOLERANCE / scale,
-            )
-        else:
-            roots = interpolant_roots(self.series, solver, fields, searches[0][:2])
+    def levels_among(self, roots: list[Root], scale: float) -> list[Root]:
         # The normalisation has a slight kink where it becomes constant, which a stencil should not reach across.
-        kink, least = self._kappa(LOWEST_QUANTA * self.quantum), STENCIL_KAPPA / scale / 2
+        kink, least = self.kappa_at(LOWEST_QUANTA * self.quantum), STENCIL * scale / 2
         roots = [root._replace(reach=min(root.reach, max(abs(root.position - kink), least))) for root in roots]
-        return self._with_stencils(list(filter(self._is_sharp, roots)), fields, _STENCIL / scale)
+        return list(filter(self._is_sharp, roots))
 
     def _search(self, thresholds: np.ndarray) -> Search:
         """The pieces grow geometrically below the threshold, as the spacing of molecular levels does."""
@@ -125,15 +116,16 @@ class TrapSearch(LevelSearch):
             (thresholds + lowest < self.top) & (thresholds > -self.rim) & (abs(thresholds) > _SAME_THRESHOLD)
         ]
         edges = np.concatenate([[self.top, self.top / 2], np.geomspace(lowest, -self.depth, count + 1), held + lowest])
-        edges = distinct(self._kappa(edges[edges >= -self.depth * (1 + 1e-9)]))
-        opening = distinct(self._kappa(thresholds[thresholds < -_SAME_THRESHOLD] + self.rim))
-        return Search(float(self._kappa(self.top)), float(self._kappa(-self.depth)), list(edges), opening)
+        edges = distinct(self.kappa_at(edges[edges >= -self.depth * (1 + 1e-9)]))
+        opening = distinct(self.kappa_at(thresholds[thresholds < -_SAME_THRESHOLD] + self.rim))
+        return Search(float(self.kappa_at(self.top)), float(self.kappa_at(-self.depth)), list(edges), opening)
 
     def _is_sharp(self, root: Root) -> bool:
         """Narrower than a quantum, or narrow enough to count as a level of the free molecule."""
         energy, mass = energy_below(self.solver, root.position) + self.rim, self.solver.hamiltonian.mass
         free_kappa = np.sqrt(2 * mass * max(-energy.real, 0.0))
-        return abs(energy.imag) <= max(self.quantum, free_kappa * BROADEST / self.free.radii.length_scale / mass)
+        free_scale = KappaControl.on(self.free, np.zeros(0)).scale
+        return abs(energy.imag) <= max(self.quantum, free_kappa * BROADEST * free_scale / mass)
 
     def state_domain(self, count: int, fields: Range, energies: Range) -> StateDomain:
         found = super().state_domain(count, fields, energies)
