@@ -72,7 +72,7 @@ def test_fit_writes_a_potential_that_other_commands_read(run, tmp_path):
     (tmp_path / "data.csv").write_text(text, encoding="utf-16")
     result = json.loads(run("fit data.csv --vary a_singlet,a_triplet --format json -o fitted.toml --plot f.png").out)
     assert (set(result["parameters"]["a_singlet"]), result["dof"], len(result["residuals"])) == (
-        {"value", "sigma"},
+        {"value", "sigma", "sigma_total", "largest_held"},
         0,
         2,
     )
@@ -104,6 +104,13 @@ def test_fit_writes_a_potential_that_other_commands_read(run, tmp_path):
         (f"scan {RB85} --field 1 --distributed", "-o FILE"),
         (f"resonances {RB85} --field 200:100", "backwards"),
         (f"bound {RB85} --field 1 --depth 0", "positive depth"),
+        (f"bound {RB85} --field 1:2:3 --ramp 1", "1G/ms"),
+        (f"bound {RB85} --field 1:2:3 --ramp 0G/ms", "other than 0"),
+        (f"bound {RB85} --field 1 --ramp 1G/ms", "more than one field"),
+        (f"scan {RB85} --field 1 --also Rb87:a Rb87:a --energy 1,2", "several energies"),
+        (f"scan {RB85} --field 1 --also Rb87:a Rb87:a --set C6=4700", "different isotopes"),
+        (f"scan {RB85} --field 1 --also Li6:a Li6:a", "no s wave"),
+        ("resonances Yb174 Yb176 --field 0:10", "does not feel the field"),
         ("fit absent.csv --vary C6", "absent.csv"),
         ("fit a.csv --vary C6 -o a.csv", "also an input"),
     ],
@@ -117,7 +124,40 @@ def test_bad_input_gets_one_line_and_status_two(run, command, message):
 def test_units():
     assert quantities.energy().values("1nK:1mK:3:log") == pytest.approx([1e-3, 1, 1e3])
     assert quantities.energy().number("1MHz") == pytest.approx(47.99243)
+    assert list(map(quantities.ramp_G_per_ms, ["2G/ms", "-200mT/s", "500µs/G"])) == pytest.approx([2, 2, 2])
     assert quantities.field().values("-1mT:10:3").tolist() == [-10, 0, 10]
+
+
+def test_several_pairs_share_a_table_and_a_plot(run, tmp_path):
+    command = f"scan {RB85} --also Rb87:1,-1 Rb85:e --also 85Rb:e Rb85:e --field 150,270 --energy 1"
+    found = rows(run(f"{command} --format csv --plot a.svg").out)
+    assert [row["state_a"] for row in found] == ["Rb85:2,-2"] * 2 + ["Rb87:1,-1"] * 2
+    # From tests/data/reference/scattering.csv.
+    assert [float(found[i]["tan_delta_re"]) for i in (0, 3)] == pytest.approx([0.965087326, -0.218217872], rel=3e-4)
+    assert all(f"{name} + " in (tmp_path / "a.svg").read_text() for name in ("Rb85:2,-2", "Rb87:1,-1"))
+
+
+def test_atoms_without_spin_need_no_state_and_no_field(run):
+    (row,) = rows(run("scan Yb174 Yb176 --format csv --plot a.png").out)
+    assert float(row["a_re_bohr"]) == pytest.approx(54, abs=2)  # Kitagawa et al., model-recalled
+    levels = rows(run("bound Yb174 Yb174 --depth 400MHz --format csv").out)
+    assert [float(level["energy_MHz"]) for level in levels] == pytest.approx([-325.607, -10.606], abs=0.2)
+
+
+@pytest.mark.parametrize("width", [100, 80, 40])
+def test_a_table_fits_the_terminal_and_csv_stays_whole(run, monkeypatch, width):
+    monkeypatch.setenv("COLUMNS", str(width))
+    command = f"resonances {RB85} --field 100:200"
+    shown, (whole,) = run(command), rows(run(f"{command} --format csv").out)
+    headings = shown.out.splitlines()[0].split()
+    assert max(map(len, shown.out.splitlines())) <= width and headings[:2] == ["field_G", "width_G"]
+    assert all(
+        name in headings or name in shown.err for name in list(whole)[: list(whole).index("potential")] if whole[name]
+    )
+    assert "% with Rb85:3,-2 Rb85:3,-2 l=0 ml=0)" in whole["label"]
+    assert ("3,-3 3,-1 n=-3 (5" in shown.out) == (width >= 80)
+    for other in (f"scan {RB85} --field 150:170:4 --chunk 2", "channels Li6:a Li6:b", "list"):
+        assert max(map(len, run(other).out.splitlines())) <= width
 
 
 def test_written_text_stays_text_and_json_stays_valid():

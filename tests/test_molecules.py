@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import COUPLED, SECH_MASS, SECH_RANGE, rb85, rb87
-from scipy import sparse, special
+from scipy import integrate, sparse, special
 from scipy.sparse.linalg import eigsh
 
 import jaxqdt as qdt
@@ -46,14 +46,18 @@ TWO_WELLS = qdt.Model(
 
 def sech_state(r, s):
     """The normalised level with kappa = (s - 1) / range."""
-    wave = np.sinh(r / SECH_RANGE) / np.cosh(r / SECH_RANGE) ** s
+    wave = np.tanh(r / SECH_RANGE) / np.cosh(r / SECH_RANGE) ** (s - 1)
     return wave / np.sqrt(np.trapezoid(wave**2, r))
+
+
+def coupling_integral(s):
+    r = np.linspace(0, 2000, 40001)
+    return np.trapezoid(sech_state(r, s) * sech_state(r, 3) * np.exp(-((r / SECH_RANGE) ** 2)), r)
 
 
 def test_a_narrow_crossing_between_two_fields_has_twice_the_coupling_as_its_gap():
     found = qdt.bound_levels(TWO_WELLS, [0.73, 1.4], depth_MHz=1.6 * UNIT_MHZ, refine=True)
-    r = np.linspace(0, 300, 6001)
-    coupling = 1e-3 * np.trapezoid(sech_state(r, 2) * sech_state(r, 3) * np.exp(-((r / SECH_RANGE) ** 2)), r)
+    coupling = 1e-3 * coupling_integral(2)
     crossing = found.crossings
     assert crossing.gap_MHz / UNIT_MHZ == pytest.approx([2 * coupling], rel=1e-4)
     assert (*crossing.field_G, *crossing.energy_MHz / UNIT_MHZ) == pytest.approx((1, -1), abs=1e-5)
@@ -62,6 +66,39 @@ def test_a_narrow_crossing_between_two_fields_has_twice_the_coupling_as_its_gap(
     assert lower.sum() == len(set(found.field_G)) == len(found) / 2
     assert found.closed_fraction[lower][[0, -1]] == pytest.approx([0, 1], abs=1e-4)
     assert np.isnan(found.singlet_fraction).all()
+
+
+def test_a_ramp_follows_a_crossing_as_the_time_dependent_equation_says():
+    crossing = qdt.bound_levels(TWO_WELLS, [0.73, 1.4], depth_MHz=1.6 * UNIT_MHZ, crossings=True).crossings
+    assert crossing.delta_mu_MHz_per_G == pytest.approx([UNIT_MHZ], rel=1e-4)
+    coupling_MHz, ramp_G_per_us = 1e-3 * coupling_integral(2) * UNIT_MHZ, 1e-5 * UNIT_MHZ
+    end_us = 60 * coupling_MHz / (UNIT_MHZ * ramp_G_per_us)
+
+    def hamiltonian(t_us):
+        return np.array([[0, coupling_MHz], [coupling_MHz, UNIT_MHZ * ramp_G_per_us * t_us]])
+
+    start, end = (np.linalg.eigh(hamiltonian(t))[1][:, 0] + 0j for t in (-end_us, end_us))
+    solved = integrate.solve_ivp(lambda t, y: -2j * np.pi * hamiltonian(t) @ y, (-end_us, end_us), start, rtol=1e-7)
+    followed = abs(end @ solved.y[:, -1]) ** 2
+    assert 0.2 < followed < 0.8 and crossing.p_follow(1e3 * ramp_G_per_us) == pytest.approx([followed], abs=1e-3)
+
+
+def test_a_crossing_with_a_halo_is_listed_although_the_upper_level_has_passed_the_threshold():
+    model = TWO_WELLS.replace(open=1.05, coupling=0.03)
+    found = qdt.bound_levels(model, [-0.2, 0.2], depth_MHz=0.3 * UNIT_MHZ, refine=True)
+    crossing, coupling = found.crossings, 0.03 * coupling_integral(1.05)
+    assert (*crossing.lower, *crossing.upper) == (1, 0)
+    assert crossing.gap_MHz / UNIT_MHZ == pytest.approx([2 * coupling], rel=1e-2)
+    assert crossing.delta_mu_MHz_per_G == pytest.approx([UNIT_MHZ], rel=1e-4)
+    there = qdt.bound_levels(model, crossing.field_G, depth_MHz=0.3 * UNIT_MHZ)
+    assert there.closed_fraction == pytest.approx([0.5], abs=2e-3)
+
+
+def test_a_partner_below_the_depth_is_named_0_and_no_gap_is_made_up():
+    model = TWO_WELLS.replace(coupling=0.1)
+    crossing = qdt.bound_levels(model, [0.73, 1.4], depth_MHz=1.01 * UNIT_MHZ, crossings=True).crossings
+    assert (*crossing.lower, *crossing.upper) == (0, 2) and crossing.field_G == pytest.approx([1], abs=0.01)
+    assert np.isnan([crossing.gap_MHz, crossing.p_follow(1.0)]).all()
 
 
 def test_a_name_does_not_depend_on_the_depth_or_on_the_other_fields():
@@ -140,6 +177,10 @@ def test_the_command_needs_no_depth_and_keeps_the_fields_that_were_asked_for(cap
     printed = capsys.readouterr()
     rows = list(csv.DictReader(io.StringIO(printed.out)))
     assert {row["field_G"] for row in rows} == {"150.0", "200.0", "250.0"} and "gap_MHz" in printed.err
+    assert main([*arguments, "--field", "150:250:3", "--ramp", "1G/ms"]) == 0
+    assert capsys.readouterr().out.startswith(
+        "field_G,energy_MHz,gap_MHz,lower,upper,potential,standing,delta_mu_MHz_per_G,p_follow\n"
+    )
     assert main([*arguments, "--field", "150", "--trap", "10"]) == 2
     assert "with its unit" in capsys.readouterr().err
 

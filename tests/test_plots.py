@@ -11,7 +11,7 @@ from jaxqdt.errors import InputError
 from jaxqdt.plots.fits import plot_fit
 from jaxqdt.plots.lengths import broken_at_poles
 from jaxqdt.plots.levels import plot_levels, plot_resonances
-from jaxqdt.plots.sweeps import plot_scan, plot_thermal
+from jaxqdt.plots.sweeps import plot_pairs, plot_scan, plot_thermal
 
 pytestmark = pytest.mark.core
 
@@ -204,6 +204,25 @@ def test_a_level_is_a_line_coloured_by_its_character_that_ends_where_it_is_absen
     np.testing.assert_array_equal(lines.get_segments(), [[(150, -9), (160, -5)], [(160, -5), (170, -4)]])
     assert lines.get_array().tolist() == [0.75, 0.25] and len(dots.get_offsets()) == 2
     assert [text.get_text() for text in below.texts] == ["gap 12.3 kHz"]
+
+
+def test_each_piece_of_a_level_has_the_letter_of_its_character(tmp_path):
+    halo, molecule = "K40:9/2,-9/2 Rb87:1,1 l=0 ml=0", "K40:7/2,-7/2 Rb87:1,0 l=2 ml=1"
+    labels = [f"{molecule} n=-2", f"{molecule} (60% with {halo}) n=-2", f"{halo} n=-1", f"{halo} n=-1"]
+    levels = {"field_G": np.array([140.0, 150, 160, 180]), "energy_MHz": np.array([-9, -3, -1, -0.5])}
+    levels |= {"closed_fraction": np.array([1, 0.6, 0.2, 0]), "level": np.ones(4), "label": np.array(labels)}
+    figure = plot_levels(scattering(), levels, title="", l=0, poles_G=NONE, path=tmp_path / "a.svg")
+    key = [text.get_text() for text in figure.legends[0].texts]
+    assert key == ["A  K40:9/2,-9/2 Rb87:1,1 n=-1", "B  K40:7/2,-7/2 Rb87:1,0 l=2 ml=1 n=-2"]
+    assert {text.get_text(): text.get_position()[0] > 0.5 for text in figure.axes[1].texts} == {"A": True, "B": False}
+
+
+def test_each_pair_has_a_curve_that_only_its_own_poles_break(tmp_path):
+    flat = scattering() | {"a_re_bohr": np.full(len(FIELDS), 100.0)}
+    poles = {"a + b": np.array([POLE]), "a + a": NONE}
+    figure = plot_pairs({"a + b": scattering(), "a + a": flat}, l=0, poles_G=poles, path=tmp_path / "a.svg")
+    assert [np.isnan(line.get_ydata()).sum() for line in figure.axes[0].lines[:2]] == [1, 0]
+    assert [text.get_text() for text in figure.legends[0].texts] == list(poles)
 
 
 def test_a_fit_shows_its_units_and_its_unmatched_and_recalled_rows(tmp_path):

@@ -5,7 +5,8 @@ from itertools import product
 from typing import Any, NamedTuple
 
 from jaxqdt.atoms.isotopes import isotope
-from jaxqdt.atoms.states import State, parse_state, states_of
+from jaxqdt.atoms.notation import split_state
+from jaxqdt.atoms.states import State, feels_field, is_allowed, parse_state, states_of
 from jaxqdt.cli.options import pair_from, plot_labels
 from jaxqdt.errors import InputError
 
@@ -18,18 +19,26 @@ class Entrance(NamedTuple):
 
 
 def is_survey(options: Namespace) -> bool:
-    return ":" not in options.state_a or ":" not in options.state_b
+    return not (_names_a_state(options.state_a) and _names_a_state(options.state_b))
+
+
+def _names_a_state(text: str) -> bool:
+    return ":" in text or bool(split_state(text)[1])
 
 
 def entrances_from(options: Namespace) -> list[Entrance]:
     """One for each pair of states and each projection ml."""
+    if not feels_field(options.state_a, options.state_b):
+        raise InputError(
+            f"{options.state_a} + {options.state_b} does not feel the field, so it has no Feshbach resonances. "
+            "Use `scan` for its scattering length, or `bound` for its levels."
+        )
     if not is_survey(options):
         return _projections(options)
     if options.keep:
         raise InputError("--keep names the channels of one collision. Give both states, or drop --keep.")
     states = state_pairs(options)  # a wrong name is reported before JAX is loaded
     from jaxqdt.potentials.library import load_potential
-    from jaxqdt.systems.alkali import is_allowed
 
     l = options.l or 0  # one wave for all, so that a column has one unit
     shared = vars(options) | {"l": l, "potential": load_potential(options.potential, *(s.atom for s in states[0]))}
@@ -44,7 +53,8 @@ def entrances_from(options: Namespace) -> list[Entrance]:
 def state_pairs(options: Namespace) -> list[tuple[State, State]]:
     """Each once, since two atoms of one isotope have no order."""
     choices = [
-        [parse_state(text)] if ":" in text else states_of(isotope(text)) for text in (options.state_a, options.state_b)
+        [parse_state(text)] if _names_a_state(text) else states_of(isotope(text))
+        for text in (options.state_a, options.state_b)
     ]
     unique: dict[frozenset[State], tuple[State, State]] = {}
     for a, b in product(*choices):

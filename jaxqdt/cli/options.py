@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import jaxqdt
-from jaxqdt.atoms.states import parse_state
+from jaxqdt.atoms.states import feels_field, parse_pair
 from jaxqdt.cli.quantities import Quantity, parameter_values
 from jaxqdt.errors import InputError
 from jaxqdt.files.atomic import check_writable
@@ -48,10 +48,16 @@ def settings_from(options: Namespace) -> Settings:
     )
 
 
+def typed_fields(options: Namespace) -> str:
+    """Atoms without electron spin do not feel the field, so they need none."""
+    if options.field is None and feels_field(options.state_a, options.state_b):
+        raise InputError("--field is missing. Give the magnetic fields, such as 155 or 150:170:401.")
+    return "0" if options.field is None else options.field
+
+
 def pair_from(options: Namespace, ml: int | None = None) -> Any:
     changes = parameter_values(getattr(options, "set", None))
-    for state in (options.state_a, options.state_b):
-        parse_state(state)  # a wrong state is reported before JAX is loaded
+    parse_pair(options.state_a, options.state_b)  # a wrong state is reported before JAX is loaded
     pair = jaxqdt.Pair(
         options.state_a,
         options.state_b,

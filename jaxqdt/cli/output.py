@@ -1,6 +1,7 @@
 """Writing columns, a piece at a time, to the terminal or to a file."""
 
 import sys
+import textwrap
 from argparse import Namespace
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -12,9 +13,16 @@ import numpy as np
 from jaxqdt.errors import InputError
 from jaxqdt.files.atomic import replacing
 from jaxqdt.files.formats import Columns, csv_text, json_text, records, table_text
+from jaxqdt.files.narrow_tables import Narrowing, narrowing_to
+from jaxqdt.support.terminal import line_width
 
 _BY_SUFFIX = {".csv": "csv", ".json": "json", ".txt": "table", ".nc": "netcdf"}
 _ROWS = 50_000  # turned into text at once
+_PROSE_WIDTH = 110
+_LONG_CELL = 12  # characters, which hold any number of five digits
+# Programs may read a file's columns by their place, so these follow even the columns that a command appends.
+_NEWER_COLUMNS = ("k_loss_cm3_s", "width_common_G")
+_NEWER_COLUMNS_OF_CROSSINGS = ("delta_mu_MHz_per_G", "p_follow")
 
 
 def output_format(options: Namespace) -> str:
@@ -41,9 +49,13 @@ def _stream(path: str | None) -> Iterator[TextIO]:
 
 def write_text(pieces: Iterable[Columns], kind: str, path: str | None, *, is_long: bool = False, l: int = 0) -> None:
     """A long table has columns of a fixed width, so that its pieces line up."""
+    narrowing, least_width = Narrowing(), _LONG_CELL * is_long
     with _stream(path) as stream:
         is_first = True
         for piece in pieces:
+            if is_first and kind == "table" and path is None:
+                narrowing = narrowing_to(line_width(stream), piece, least_width=least_width, l=l)
+            piece = narrowing.applied(piece) if kind == "table" else _newer_last(piece)
             for start in range(0, max(1, len(next(iter(piece.values())))), _ROWS):
                 rows = {name: column[start : start + _ROWS] for name, column in piece.items()}
                 if kind == "csv":
@@ -51,9 +63,32 @@ def write_text(pieces: Iterable[Columns], kind: str, path: str | None, *, is_lon
                 elif kind == "json":
                     stream.write(("[\n" if is_first else ",\n") + ",\n".join(map(json_text, records(rows))))
                 else:
-                    stream.write(table_text(rows, header=is_first, least_width=12 * is_long, l=l) + "\n")
+                    stream.write(table_text(rows, header=is_first, least_width=least_width, l=l) + "\n")
                 is_first = False
         stream.write("\n]\n" * (kind == "json"))
+    if narrowing.left_out:
+        sys.stdout.flush()
+        note = f"no room for {', '.join(narrowing.left_out)}; --format csv has every column"
+        print(paragraph(note, sys.stderr), file=sys.stderr)
+
+
+def _newer_last(columns: Columns) -> Columns:
+    newer = _NEWER_COLUMNS + _NEWER_COLUMNS_OF_CROSSINGS * ("gap_MHz" in columns)
+    return {name: columns[name] for name in sorted(columns, key=newer.__contains__)}
+
+
+def print_table(columns: Columns, stream: TextIO) -> None:
+    """A table beside a command's result, or one that has no other format."""
+    narrowing = narrowing_to(line_width(stream), columns)
+    print(table_text(narrowing.applied(columns)), file=stream)
+    if narrowing.left_out:
+        print(paragraph(f"(a wider terminal also shows {', '.join(narrowing.left_out)})", stream), file=stream)
+
+
+def paragraph(text: str, stream: TextIO, first: str = "", later: str = "") -> str:
+    """The text in lines that fit the stream, with these indents."""
+    width = min(line_width(stream) or _PROSE_WIDTH, _PROSE_WIDTH)
+    return textwrap.fill(text, width, initial_indent=first, subsequent_indent=later, break_on_hyphens=False)
 
 
 def write_list(columns: Columns, options: Namespace, pair: Any = None) -> None:

@@ -82,6 +82,22 @@ _ENERGY_UNITS = {"pK": 1e-6, "nK": 1e-3, "uK": 1.0, "mK": 1e3, "K": 1e6} | {
 _FIELD_UNITS = {"uG": 1e-6, "mG": 1e-3, "G": 1.0, "kG": 1e3, "uT": 1e-2, "mT": 10.0, "T": 1e4}
 
 
+_TIME_UNITS = {"ns": 1e-6, "us": 1e-3, "ms": 1.0, "s": 1e3}
+
+
+def ramp_G_per_ms(text: str) -> float:
+    """1G/ms or 0.1mT/us, or its inverse, as in 50us/G."""
+    pairs = [(f, t, size / time) for f, size in _FIELD_UNITS.items() for t, time in _TIME_UNITS.items()]
+    speeds, inverses = {f"{f}/{t}": size for f, t, size in pairs}, {f"{t}/{f}": 1 / size for f, t, size in pairs}
+    try:
+        value = abs(Quantity("--ramp", speeds | inverses).number(text))
+    except InputError:
+        value = 0
+    if not (value and has_unit(text)):
+        raise InputError(f"--ramp is {text}. Give a speed other than 0 with its unit, such as 1G/ms, 2mT/s or 50us/G.")
+    return value if text.strip().endswith("s") else 1 / value
+
+
 def field(option: str = "--field") -> Quantity:
     return Quantity(option, _FIELD_UNITS)
 

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 import jaxqdt
+from jaxqdt.atoms.states import feels_field
 from jaxqdt.cli import quantities
-from jaxqdt.cli.options import pair_from, plot_labels, settings_from
+from jaxqdt.cli.options import pair_from, plot_labels, settings_from, typed_fields
 from jaxqdt.errors import InputError
 from jaxqdt.files.formats import Columns
 from jaxqdt.solver.settings import Settings
@@ -48,6 +49,7 @@ class Scan:
 
     def __init__(self, options: Namespace) -> None:
         self.options, self.settings = options, settings_from(options)
+        self.states = options.state_a, options.state_b
         self.is_thermal = options.temperature is not None
         if not self.is_thermal and (options.sum_ml or options.sum_to_l is not None):
             raise InputError("--sum-ml and --sum-to-l sum thermal rates. Add --temperature.")
@@ -129,6 +131,15 @@ class Scan:
                 advance()
         return np.ravel(ranges)
 
+    def poles_G(self) -> np.ndarray:
+        """For a plot. There are none to mark if they move along another axis."""
+        from jaxqdt.observables.resonances import pole_fields
+
+        field, energy = self.axes["field_G"], self.axes["energy_uK"]
+        if self.options.sweep is not None or len(energy) > 1 or not feels_field(*self.states):
+            return np.zeros(0)
+        return pole_fields(self.pair, (field.min(), field.max()), energy[0], self.settings)
+
     def about(self) -> dict[str, Any]:
         """The attributes of a netCDF file."""
         settings = {name: str(value) for name, value in vars(self.settings).items() if value is not None}
@@ -145,7 +156,7 @@ def _read_axes(options: Namespace) -> dict[str, np.ndarray]:
         if name.strip() in ("field_G", "energy_uK", "temperature_uK"):
             raise InputError(f"--sweep takes a parameter of the potential. Give {name} by its own option.")
         axes[name.strip()] = quantities.Quantity("--sweep NAME=SPEC", {}).values(spec)
-    axes["field_G"] = quantities.field().values(options.field)
+    axes["field_G"] = quantities.field().values(typed_fields(options))
     if options.temperature is not None:
         axes["temperature_uK"] = quantities.energy("--temperature").values(options.temperature)
     else:

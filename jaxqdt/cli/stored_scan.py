@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxqdt import __version__
-from jaxqdt.atoms.states import parse_state
+from jaxqdt.atoms.states import atom_of, parse_pair
 from jaxqdt.cli import cluster
 from jaxqdt.cli.messages import noting_warnings
 from jaxqdt.cli.scan_grid import Scan
@@ -29,7 +29,7 @@ def potential_to_resume(options: Namespace, store: Checkpoints) -> str | None:
     begun = store.manifest()
     if options.potential is not None or begun is None:
         return options.potential
-    atoms = [parse_state(state).atom for state in (options.state_a, options.state_b)]
+    atoms = [atom_of(state) for state in (options.state_a, options.state_b)]
     if begun.format_version == 1:
         name = starting_potential(*atoms).name
     elif begun.is_default_potential and begun.potential_name in BUILT_IN:
@@ -47,7 +47,7 @@ def potential_to_resume(options: Namespace, store: Checkpoints) -> str | None:
 
 
 def _same_atoms(begun: Manifest, options: Namespace) -> bool:
-    states = {str(parse_state(state)) for state in (options.state_a, options.state_b)}
+    states = set(map(str, parse_pair(options.state_a, options.state_b)))
     return states == set(str(begun.request.get("entrance")).split()[:2])
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 Columns = Mapping[str, np.ndarray]
 
+GAP = "  "  # between the columns of a readable table
 _UNITS = {
     "_bohr_G": "bohr G",
     "_MHz_per_G": "MHz/G",
@@ -46,6 +47,10 @@ def format_cell(column: str, value: Any) -> str:
     return " ".join(str(value).split())
 
 
+def column_width(name: str, column: np.ndarray, l: int = 0) -> int:
+    return max(map(len, [heading(name, l), *(format_cell(name, value) for value in column.tolist())]))
+
+
 def table_text(columns: Columns, *, header: bool = True, least_width: int = 0, l: int = 0) -> str:
     """Numbers to the right and text to the left."""
     aligned = []
@@ -53,7 +58,7 @@ def table_text(columns: Columns, *, header: bool = True, least_width: int = 0, l
         cells = [heading(name, l), *(format_cell(name, value) for value in column.tolist())]
         width = max(least_width, *map(len, cells))
         aligned.append([cell.ljust(width) if column.dtype.kind == "U" else cell.rjust(width) for cell in cells])
-    return "\n".join("  ".join(row).rstrip() for row in list(zip(*aligned, strict=True))[not header :])
+    return "\n".join(GAP.join(row).rstrip() for row in list(zip(*aligned, strict=True))[not header :])
 
 
 def csv_text(columns: Columns, *, header: bool = True) -> str:

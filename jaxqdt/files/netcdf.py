@@ -2,6 +2,8 @@
 
 import io
 from collections.abc import Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from typing import Any
 
 from jaxqdt.files.atomic import replacing
@@ -12,21 +14,35 @@ def write_netcdf(
     pieces: Iterable[tuple[tuple[slice, ...], Columns]], axes: Columns, about: Mapping[str, Any], path: str
 ) -> None:
     """Each piece fills the block of the grid that its slices name."""
+    # HDF5 does not survive a KeyboardInterrupt in a write either, and only the main thread gets those.
+    with replacing(path) as temporary, _DeferringErrors(temporary, "r+") as disk, ThreadPoolExecutor(1) as writer:
+        opened = ExitStack()
+        try:
+            file = writer.submit(_begin, opened, disk, axes, about).result()
+            for block, columns in pieces:
+                writer.submit(_write_block, file, axes, block, columns).result()
+                disk.raise_error()
+            writer.submit(_write_units, file, about.get("l", 0)).result()
+        finally:
+            writer.submit(opened.close).result()
+        disk.raise_error()
+
+
+def _begin(opened: ExitStack, disk: io.FileIO, axes: Columns, about: Mapping[str, Any]) -> Any:
     import h5netcdf
 
-    with replacing(path) as temporary, _DeferringErrors(temporary, "r+") as disk:
-        with h5netcdf.File(disk, "w") as file:
-            file.attrs.update(about)
-            file.dimensions = {name: len(axis) for name, axis in axes.items()}
-            for name, axis in axes.items():
-                file.create_variable(name, (name,), data=axis)
-            for block, columns in pieces:
-                _write_block(file, axes, block, columns)
-                disk.raise_error()
-            for name, variable in file.variables.items():
-                if unit := unit_of(name, about.get("l", 0)):
-                    variable.attrs["units"] = unit
-        disk.raise_error()
+    file = opened.enter_context(h5netcdf.File(disk, "w"))
+    file.attrs.update(about)
+    file.dimensions = {name: len(axis) for name, axis in axes.items()}
+    for name, axis in axes.items():
+        file.create_variable(name, (name,), data=axis)
+    return file
+
+
+def _write_units(file: Any, l: int) -> None:
+    for name, variable in file.variables.items():
+        if unit := unit_of(name, l):
+            variable.attrs["units"] = unit
 
 
 def _write_block(file: Any, axes: Columns, block: tuple[slice, ...], columns: Columns) -> None:

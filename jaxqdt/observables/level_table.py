@@ -4,26 +4,34 @@ from typing import Any
 
 import numpy as np
 
+from jaxqdt.errors import InputError
 from jaxqdt.observables.requests import describe
 from jaxqdt.observables.result import Result, static
+from jaxqdt.roots.character import Crossing
 from jaxqdt.roots.conditions import energy_below
-from jaxqdt.roots.crossings import Crossing
 from jaxqdt.roots.level_search import LevelSearch
 from jaxqdt.roots.states import States
 from jaxqdt.support.arrays import Array, namespace
 from jaxqdt.support.flagging import blanked
+from jaxqdt.support.inputs import as_real
+from jaxqdt.support.tracing import known_value
 from jaxqdt.support.units import MHZ
 from jaxqdt.systems.alkali import AlkaliHamiltonian
 from jaxqdt.systems.system import System
 
 
 class Crossings(Result):
-    """One entry for each avoided crossing, where two neighbouring levels come closest.
+    """One entry for each place where a level changes its character.
+
+    That is where two neighbouring levels come closest. If one of them has passed the threshold, or lies deeper than
+    was searched, it is where the other's dominant channel changes.
 
     Attributes:
-        energy_MHz: Midway between the two levels.
-        gap_MHz: Their least splitting, which is twice their coupling. NaN if it is too small to be resolved.
-        lower, upper: Their names, as in `Levels.level`.
+        energy_MHz: Midway between the two levels, or that of the one.
+        gap_MHz: Twice their coupling, which is their least splitting. NaN if it is too small to be resolved, or if it
+            cannot be told from one level.
+        lower, upper: Their names, as in `Levels.level`. A partner that is not among the levels is 0.
+        delta_mu_MHz_per_G: The difference of the slopes that they would have without their coupling.
     """
 
     field_G: Array
@@ -32,6 +40,18 @@ class Crossings(Result):
     lower: Array
     upper: Array
     about: tuple[tuple[str, Any], ...] = static()
+    delta_mu_MHz_per_G: Array = None
+
+    def p_follow(self, ramp_G_per_ms: Array) -> Array:
+        """The Landau-Zener chance that a linear ramp follows its level through each crossing, and does not jump.
+
+        It is 1 - exp(-pi^2 gap^2 / |delta_mu dB/dt|), shaped (*ramp, crossing). Each crossing is taken to be alone.
+        """
+        ramp = as_real(ramp_G_per_ms, "ramp_G_per_ms")
+        if (known := known_value(ramp)) is not None and not known.all():
+            raise InputError("the ramp's speed is 0. Give one that moves the field, such as 1 G/ms.")
+        sweep_MHz_per_us = self.delta_mu_MHz_per_G * 1e-3 * abs(ramp)[..., None]
+        return -namespace(ramp, self).expm1(-((np.pi * self.gap_MHz) ** 2) / sweep_MHz_per_us)
 
     def __len__(self) -> int:
         return len(self.field_G)
@@ -84,8 +104,9 @@ def _about(search: LevelSearch) -> tuple[tuple[str, Any], ...]:
 
 
 def crossing_table(search: LevelSearch, found: list[Crossing]) -> Crossings:
-    field, energy, gap, lower, upper = np.reshape(found, (-1, len(Crossing._fields))).T
-    return Crossings(field, energy / MHZ, gap / MHZ, lower.astype(int), upper.astype(int), _about(search))
+    field, energy, gap, lower, upper, delta_mu = np.reshape(found, (-1, len(Crossing._fields))).T
+    names = lower.astype(int), upper.astype(int)
+    return Crossings(field, energy / MHZ, gap / MHZ, *names, _about(search), delta_mu / MHZ)
 
 
 def no_levels(search: LevelSearch) -> Levels:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import html
+import sys
 from typing import Any, ClassVar, dataclass_transform
 
 import jax
@@ -9,7 +10,9 @@ import numpy as np
 
 from jaxqdt import __version__
 from jaxqdt.files.formats import format_cell, heading, table_text, unit_of
+from jaxqdt.files.narrow_tables import narrowing_to
 from jaxqdt.support.arrays import Array
+from jaxqdt.support.terminal import line_width
 from jaxqdt.support.tracing import is_traced
 
 _ROWS_SHOWN = 24
@@ -90,8 +93,10 @@ class Result:
     def __repr__(self) -> str:
         if is_traced(self):
             return f"{type(self).__name__} of {dict(self.about)['system']}, traced"
-        title, columns = self._preview()
-        return f"{title}\n{table_text(columns, l=dict(self.about)['l'])}"
+        (title, columns), l = self._preview(), dict(self.about)["l"]
+        narrowing = narrowing_to(line_width(sys.stdout), columns, l=l)
+        note = f"\n(no room for {', '.join(narrowing.left_out)})" * bool(narrowing.left_out)
+        return f"{title}\n{table_text(narrowing.applied(columns), l=l)}{note}"
 
     def _repr_html_(self) -> str:
         title, columns = self._preview()

@@ -1,7 +1,10 @@
 """Drawing a scattering length, which has poles."""
 
+from typing import NamedTuple
+
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
 
 from jaxqdt.plots.canvas import COLOURS, GUIDE, marker_for
@@ -67,29 +70,49 @@ def broken_at_poles(
     return np.insert(x.astype(float), gaps, np.nan), np.insert(length, gaps, np.nan)
 
 
+class Curve(NamedTuple):
+    name: str
+    length: np.ndarray
+    is_lossy: np.ndarray
+    sigma: np.ndarray  # NaN if it has no error bar
+    poles: ArrayLike
+
+
+def curves_of(grid: Grid, along: str, poles: ArrayLike = (), name: str = "") -> list[Curve]:
+    """Each is named by its other axes, or if none of them varies by `name`."""
+    losses, sigmas = (grid.curves(column, along) if column in grid.columns else {} for column in _BESIDE_LENGTH)
+    nothing = np.full(len(grid.axes[along]), np.nan)
+    return [
+        Curve(key or name, length, losses.get(key, nothing) > 0, sigmas.get(key, nothing), poles)
+        for key, length in grid.curves("a_re_bohr", along).items()
+    ]
+
+
 def draw_lengths(panel: Axes, grid: Grid, along: str, poles: ArrayLike = ()) -> None:
-    """One line for each curve of the grid, in a band of one standard deviation if the grid has that."""
-    x, curves = grid.axes[along], grid.curves("a_re_bohr", along)
-    losses, sigmas = (grid.curves(name, along) if name in grid.columns else {} for name in _BESIDE_LENGTH)
-    low, high = visible_range(np.concatenate([_bulk(x, length) for length in curves.values()]))
-    wanted = [low, high]
-    for name, length in curves.items():
-        is_lossy = losses.get(name, 0 * x) > 0
+    draw_curves(panel, grid.axes[along], curves_of(grid, along, poles))
+
+
+def draw_curves(panel: Axes, x: np.ndarray, curves: list[Curve]) -> list[Line2D]:
+    """One line for each curve, in a band of one standard deviation if it has that."""
+    low, high = visible_range(np.concatenate([_bulk(x, curve.length) for curve in curves]))
+    wanted, lines = [low, high], []
+    for name, length, is_lossy, sigma, poles in curves:
         broken_x, broken = broken_at_poles(x, length, poles, is_lossy)
-        (line,) = panel.plot(broken_x, broken, marker=marker_for(x), markersize=4, linewidth=2, label=name)
+        lines += panel.plot(broken_x, broken, marker=marker_for(x), markersize=4, linewidth=2, label=name)
         wanted += _must_show(x, length, poles, is_lossy, (low, high))
-        if name in sigmas and np.isfinite(sigmas[name]).any():
-            sigma = np.full(len(broken), np.nan)
-            sigma[~np.isnan(broken_x)] = sigmas[name]
-            band = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0, "label": None if name else _BAND}
-            panel.fill_between(broken_x, broken - sigma, broken + sigma, **band)  # type: ignore[arg-type]
-            wanted += _band_edges(length, sigmas[name], (low, high))
+        if np.isfinite(sigma).any():
+            reach = np.full(len(broken), np.nan)
+            reach[~np.isnan(broken_x)] = sigma
+            band = {"color": lines[-1].get_color(), "alpha": 0.25, "linewidth": 0, "label": None if name else _BAND}
+            panel.fill_between(broken_x, broken - reach, broken + reach, **band)  # type: ignore[arg-type]
+            wanted += _band_edges(length, sigma, (low, high))
     if panel.collections and len(curves) == 1:
         panel.legend(loc="best")
     if max(wanted) - min(wanted) > _WIDEST_LINEAR * (high - low):
         panel.set_yscale("asinh", linear_width=max(abs(low), abs(high)))
     panel.set_ylim(min(wanted), max(wanted))
     panel.axhline(0, color="0.8", linewidth=0.8, zorder=0)
+    return lines
 
 
 def _must_show(
@@ -116,15 +139,16 @@ def _band_edges(length: np.ndarray, sigma: np.ndarray, bulk: tuple[float, float]
     return list(np.nan_to_num([middle - reach, middle + reach], nan=bulk[0]))
 
 
-def mark_fields(panel: Axes, fields: ArrayLike, *, named: bool = True) -> None:
+def mark_fields(panel: Axes, fields: ArrayLike, *, named: bool = True, colours: ArrayLike = COLOURS[1]) -> None:
     """A dashed line at each field in view, with its value above the panel where there is room."""
     low, high = panel.get_xlim()
-    marked = np.sort(np.ravel(fields))
-    marked = marked[(marked >= low) & (marked <= high)]
+    fields = np.ravel(fields)
+    shown = [i for i in np.argsort(fields) if low <= fields[i] <= high]
+    marked, colours = fields[shown], np.broadcast_to(colours, fields.shape)[shown]
     is_crowded = len(marked) > _MOST_NAMED
     style = {"linewidth": 0.4, "alpha": 0.5} if is_crowded else {"linewidth": 0.9, "linestyle": "--"}
-    for field in marked:
-        panel.axvline(field, color=COLOURS[1], zorder=1, **style)  # type: ignore[arg-type]
+    for field, colour in zip(marked, colours, strict=True):
+        panel.axvline(field, color=str(colour), zorder=1, **style)  # type: ignore[arg-type]
     if not named or not marked.size:
         return
     names, last = [], -np.inf
@@ -136,4 +160,4 @@ def mark_fields(panel: Axes, fields: ArrayLike, *, named: bool = True) -> None:
     top = panel.secondary_xaxis("top")
     top.set_xticks(marked, names)
     is_roomy = np.diff(marked).min(initial=np.inf) > 0.17 * (high - low)
-    top.tick_params(color=COLOURS[1], labelcolor=GUIDE, labelsize=10, labelrotation=0 if is_roomy else 90)
+    top.tick_params(color=GUIDE, labelcolor=GUIDE, labelsize=10, labelrotation=0 if is_roomy else 90)

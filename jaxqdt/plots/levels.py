@@ -1,16 +1,22 @@
 """The scattering length against field, with its resonances or with the levels that cause them."""
 
+from itertools import groupby
+from string import ascii_uppercase
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, MaxNLocator
 from numpy.typing import ArrayLike
 
 from jaxqdt.files.formats import Columns
+from jaxqdt.files.narrow_tables import short_label
 from jaxqdt.files.text import FilePath
-from jaxqdt.plots.canvas import COLOURS, GUIDE, LABEL_SIZE, LABELS, new_figure, save
+from jaxqdt.plots.canvas import COLOURS, GUIDE, LABEL_SIZE, LABELS, literal, new_figure, save
 from jaxqdt.plots.grid import Grid
 from jaxqdt.plots.lengths import draw_lengths, length_label, mark_fields
 
@@ -22,6 +28,9 @@ _LABEL_EXTENT = np.array([0.2, 0.07])  # the width and height of a gap's label, 
 _LABEL_STEPS = np.array([(x, y) for x in np.linspace(-1.5, 1.5, 13) for y in range(-4, 5)])
 _MARK_ROOM = 0.7
 _COST_OF_A_LINE = 0.15  # hiding one is as bad as lying this share of the panel from the mark
+_MOST_CHARACTERS = 12  # in the key
+_SHORTEST_NAMED = 0.06  # of the panel: a piece of line that is long enough to carry a letter
+_LETTER: dict[str, Any] = {"size": 10, "bbox": {"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": GUIDE}}
 _ALL_CLOSED = 0.9  # if this share of the rows has such a closed fraction, the singlet fraction says more
 _DEEP = 5.0  # times the height of the trap's ladder
 
@@ -78,6 +87,8 @@ def plot_levels(
     name, character, scale = _character(levels)
     lines = _draw_levels(below, {**levels, "character": character}, per_MHz, scale)
     figure.colorbar(lines, ax=below, pad=0.02).set_label(name, size=LABEL_SIZE)
+    if "label" in levels:
+        _name_levels(figure, below, levels, per_MHz)
     if crossings is not None:
         _mark_crossings(below, crossings, per_MHz, lines)
     if not len(energy):
@@ -121,6 +132,34 @@ def _draw_levels(panel: Axes, levels: Columns, per_MHz: float, scale: Normalize)
     return lines
 
 
+def _name_levels(figure: Figure, panel: Axes, levels: Columns, per_MHz: float) -> None:
+    """A letter on each piece of line that keeps one character, and a key to the letters under the panel."""
+    points = np.column_stack([levels["field_G"], levels["energy_MHz"] * per_MHz])
+    in_panel = (panel.transScale + panel.transLimits).transform(points)
+    rows = [row for row in np.lexsort((levels["field_G"], levels["level"])) if 0 <= in_panel[row, 1] <= 1]
+    characters = [short_label(label, with_share=False) for label in levels["label"].tolist()]
+    is_one_field = len(np.unique(levels["field_G"])) == 1
+
+    middles: dict[str, list[np.ndarray]] = {}
+    extents: dict[str, float] = {}
+    for (_, character), piece in groupby(rows, lambda row: (levels["level"][row], characters[row])):
+        line = in_panel[list(piece)]
+        along = np.append(0, np.cumsum(np.linalg.norm(np.diff(line, axis=0), axis=1)))
+        if character and " trap " not in character and (is_one_field or along[-1] > _SHORTEST_NAMED):
+            middles.setdefault(character, []).append(np.array([np.interp(along[-1] / 2, along, x) for x in line.T]))
+            extents[character] = extents.get(character, 0) + along[-1]
+    longest = sorted(extents, key=lambda character: -extents[character])[:_MOST_CHARACTERS]
+
+    key = []
+    for letter, character in zip(ascii_uppercase, sorted(longest, key=lambda one: -middles[one][0][1]), strict=False):
+        for middle in middles[character]:
+            panel.text(*middle, letter, transform=panel.transAxes, ha="center", va="center", zorder=6, **_LETTER)
+        key.append(Line2D([], [], linestyle="none", label=f"{letter}  {literal(character)}"))
+    if key:
+        figure.legend(handles=key, loc="outside lower center", ncols=2, frameon=False, handlelength=0, fontsize=11)
+        figure.set_figheight(figure.get_figheight() + 0.12 * len(key))
+
+
 def _draw_ladder(panel: Axes, quantum: float, l: int) -> None:
     """The levels of two atoms that do not interact. Deep molecules get a logarithmic scale."""
     bottom, top = panel.get_ylim()
@@ -144,7 +183,8 @@ def _mark_crossings(panel: Axes, crossings: Columns, per_MHz: float, lines: Line
 
     named, in_panel = shown & np.isfinite(gap), (panel.transScale + panel.transLimits).transform
     along = [np.linspace(start, end, 5) for start, end in lines.get_segments()]
-    places = _free_places(in_panel(points[named]), in_panel(np.concatenate([points[shown], *along])))
+    letters = np.array([text.get_position() for text in panel.texts])
+    places = _free_places(in_panel(points[named]), letters, in_panel(np.concatenate([points[shown], *along])))
     for point, place, size_MHz in zip(points[named], places, gap[named], strict=True):
         panel.annotate(
             f"gap {EngFormatter('Hz')(float(f'{1e6 * size_MHz:.3g}'))}",
@@ -160,7 +200,7 @@ def _mark_crossings(panel: Axes, crossings: Columns, per_MHz: float, lines: Line
         )
 
 
-def _free_places(marks: np.ndarray, drawn: np.ndarray) -> list[np.ndarray]:
+def _free_places(marks: np.ndarray, letters: np.ndarray, drawn: np.ndarray) -> list[np.ndarray]:
     """A place for a label near each mark that hides no other label and few lines. All are fractions of the panel."""
     places: list[np.ndarray] = []
     for mark in marks:
@@ -170,6 +210,7 @@ def _free_places(marks: np.ndarray, drawn: np.ndarray) -> list[np.ndarray]:
             return (abs(choices[:, None] - points.reshape(-1, 2)) < reach).all(axis=-1).any(axis=1)
 
         blocked = hidden(np.array(places), _LABEL_EXTENT) | hidden(marks, _MARK_ROOM * _LABEL_EXTENT)
+        blocked |= hidden(letters, _MARK_ROOM * _LABEL_EXTENT)
         cost = np.linalg.norm(choices - mark, axis=1) + _COST_OF_A_LINE * hidden(drawn, _LABEL_EXTENT / 2) + blocked
         places.append(choices[cost.argmin()])
     return places

@@ -16,6 +16,7 @@ from jaxqdt.plots.canvas import (
     LABEL_SIZE,
     LABELS,
     TITLE_SIZE,
+    literal,
     logarithmic_range,
     marker_for,
     new_figure,
@@ -23,7 +24,7 @@ from jaxqdt.plots.canvas import (
     scale_y,
 )
 from jaxqdt.plots.grid import Grid
-from jaxqdt.plots.lengths import draw_lengths, length_label, mark_fields, visible_range
+from jaxqdt.plots.lengths import curves_of, draw_curves, draw_lengths, length_label, mark_fields, visible_range
 
 _LENGTH, _LOSS = "a_re_bohr", "k_inel_cm3_s"
 _MOST_MAPS = 3  # side by side, along a third axis
@@ -38,6 +39,31 @@ def plot_scan(columns: Columns, *, title: str, l: int, poles_G: np.ndarray, path
     if "energy_uK" in shown:
         quantities = {name: LABELS[name] for name in (["T2", "sigma_el_cm2"] if len(shown) == 1 else ["T2"])}
     return _plot(grid, quantities, title, poles_G, path)
+
+
+def plot_pairs(pairs: dict[str, Columns], *, l: int, poles_G: dict[str, np.ndarray], path: FilePath) -> Figure:
+    """Draw Re a against the field for several pairs of states, each from the columns of a `Scattering`."""
+    grids = {literal(name): Grid(columns) for name, columns in pairs.items()}
+    figure, (panel,) = new_figure("Scattering lengths" if l == 0 else f"Partial wave l = {l}")
+    first, poles = next(iter(grids.values())), list(poles_G.values())
+    field = first.axes["field_G"]
+    curves = [
+        curve
+        for (name, grid), at in zip(grids.items(), poles, strict=True)
+        for curve in curves_of(grid, "field_G", at, name)
+    ]
+    lines = draw_curves(panel, field, curves)
+    if len(field) > 1:
+        panel.set_xlim(field[0], field[-1])
+    mark_fields(
+        panel, np.concatenate(poles), colours=np.repeat([line.get_color() for line in lines], list(map(len, poles)))
+    )
+    panel.set(xlabel=LABELS["field_G"], ylabel=length_label(l))
+    figure.legend(handles=lines, loc="outside lower center", ncols=min(len(lines), 3), frameon=False, fontsize=11)
+    figure.set_size_inches(9, 5.5)
+    name_fixed_axes(figure, first, ["field_G"])
+    save(figure, path)
+    return figure
 
 
 def plot_thermal(columns: Columns, *, title: str, path: FilePath) -> Figure:

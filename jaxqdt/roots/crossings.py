@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxqdt.roots.character import Crossing, changes_of_character
 from jaxqdt.roots.level_lines import LevelLines
 from jaxqdt.roots.level_search import LevelSearch
 from jaxqdt.support.progress import stage
@@ -17,15 +18,8 @@ _MOST_STEPS = 10
 _SETTLED = 1e-4  # of the square of the splitting, which the parabola may still take off
 _RESOLVED = 1e-3  # of the same: a gap whose square is less is not given
 _OPENS = np.sqrt(2)  # a minimum is a crossing if the splitting grows by this factor on one side of it at least
+_CURVED = 1.01  # times the gap: from this splitting on, the parabola's curvature can be read
 _NARROWEST_G = 1e-5  # the slopes cannot be trusted in a narrower interval
-
-
-class Crossing(NamedTuple):
-    field: float
-    energy: float
-    gap: float  # NaN if it is too small to be resolved
-    lower: int
-    upper: int
 
 
 class _Split(NamedTuple):
@@ -35,11 +29,19 @@ class _Split(NamedTuple):
     rise: float  # half the slope of its square
 
 
+class _Bracket(NamedTuple):
+    """Two levels, by name, at the fields on either side of their crossing."""
+
+    pair: tuple[int, int]
+    ends: tuple[_Split, _Split]
+    delta_mu: float
+
+
 def find_crossings(lines: LevelLines) -> list[Crossing]:
     """Among lines that have been refined. The fields at which it looks are added to them."""
     with stage("measuring the gaps"):
         for _ in range(_MOST_STEPS):
-            unsettled = [_vertex(*ends).field for _, ends in _brackets(lines) if not _is_settled(*ends)]
+            unsettled = [_vertex(*ends).field for _, ends, _ in _brackets(lines) if not _is_settled(*ends)]
             before = len(lines.ladders)
             if unsettled:
                 lines.add(np.array(unsettled))
@@ -47,10 +49,11 @@ def find_crossings(lines: LevelLines) -> list[Crossing]:
             if len(lines.ladders) == before:
                 break
     found = []
-    for pair, ends in _brackets(lines):
+    for pair, ends, delta_mu in _brackets(lines):
         vertex = _vertex(*ends)
-        found.append(Crossing(vertex.field, vertex.middle, _gap(lines.search, *ends), *pair))
-    return sorted(found)
+        found.append(Crossing(vertex.field, vertex.middle, _gap(lines.search, *ends), *pair, delta_mu))
+    with stage("following each level's character"):
+        return sorted(found + changes_of_character(lines, found))
 
 
 def _gap(search: LevelSearch, left: _Split, right: _Split) -> float:
@@ -65,8 +68,7 @@ def _gap(search: LevelSearch, left: _Split, right: _Split) -> float:
     return np.sqrt(square) if square > _RESOLVED * near.size**2 else np.nan
 
 
-def _brackets(lines: LevelLines) -> list[tuple[tuple[int, int], tuple[_Split, _Split]]]:
-    """The names of each pair of levels that has a crossing, and the pair at the fields on either side."""
+def _brackets(lines: LevelLines) -> list[_Bracket]:
     names, splits = lines.names(), {}  # type: ignore[var-annotated]
     for place, field in enumerate(lines.fields.tolist()):
         energy, slope = lines.ladders[field][:2]
@@ -81,8 +83,17 @@ def _brackets(lines: LevelLines) -> list[tuple[tuple[int, int], tuple[_Split, _S
             if places[i + 1] == places[i] + 1 and left.rise < 0 <= right.rise:
                 widest = max(_next_maximum(row[i::-1]), _next_maximum(row[i + 1 :]))
                 if not widest < _OPENS * _vertex(left, right).size:
-                    brackets.append((pair, (left, right)))
+                    brackets.append(_Bracket(pair, (left, right), _delta_mu(row[i::-1], row[i + 1 :])))
     return brackets
+
+
+def _delta_mu(leftwards: tuple[_Split, ...], rightwards: tuple[_Split, ...]) -> float:
+    """The square root of the parabola's c, from the nearest points that lie clear of its vertex."""
+    clear = _CURVED * _vertex(leftwards[0], rightwards[0]).size
+    left, right = (next((one for one in side if one.size > clear), side[-1]) for side in (leftwards, rightwards))
+    if not left.rise < 0 <= right.rise:
+        left, right = leftwards[0], rightwards[0]
+    return np.sqrt((right.rise - left.rise) / (right.field - left.field))
 
 
 def _next_maximum(row: tuple[_Split, ...]) -> float:

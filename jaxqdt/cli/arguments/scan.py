@@ -9,11 +9,13 @@ EXAMPLES = (
     "Rb85:2,-2 Rb85:2,-2 --field 150:170:401 --plot a.png",
     "Rb87:1,-1 Rb85:2,-2 --l 2 --field 418:425:1000 --energy 1:100:1000 -o map.nc",
     "K39:1,1 K39:1,-1 --field 70:85:301 --temperature 1uK",
+    "K41:a Rb87:a --also K41:a K41:a --also Rb87:a Rb87:a --field 20:100:801 --plot mixture.png",
+    "Yb174 Yb176",
 )
 
 
 def add_arguments(command: ArgumentParser) -> None:
-    command.add_argument("--field", required=True, metavar="SPEC", help="magnetic fields")
+    command.add_argument("--field", metavar="SPEC", help="magnetic fields (atoms without electron spin need none)")
     either = command.add_mutually_exclusive_group()
     either.add_argument("--energy", metavar="SPEC", help="collision energies (default 1nK)")
     either.add_argument("--temperature", metavar="SPEC", help="give thermally averaged rate coefficients")
@@ -22,6 +24,9 @@ def add_arguments(command: ArgumentParser) -> None:
     command.add_argument("--effective-range", action="store_true", help="add the column r_eff_bohr")
     command.add_argument("--uncertainty", action="store_true", help="add a_sigma_bohr, the potential's error bar on a")
     command.add_argument("--sweep", metavar="NAME=SPEC", help="add an axis over one parameter of the potential")
+    command.add_argument(
+        "--also", nargs=2, action="append", metavar=("A", "B"), help="add a pair of states to the table and the plot"
+    )
     large = command.add_argument_group("large sweeps (with -o, the same command resumes after an interruption)")
     large.add_argument("--chunk", type=int, metavar="POINTS", help="points between checkpoints")
     large.add_argument(

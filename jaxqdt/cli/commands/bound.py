@@ -10,31 +10,33 @@ import numpy as np
 import jaxqdt
 from jaxqdt.cli import quantities
 from jaxqdt.cli.checks import check, spread
-from jaxqdt.cli.options import check_paths, pair_from, plot_labels, settings_from
-from jaxqdt.cli.output import output_format, say_what_was_used, write_list
+from jaxqdt.cli.options import check_paths, pair_from, plot_labels, settings_from, typed_fields
+from jaxqdt.cli.output import output_format, print_table, say_what_was_used, write_list
 from jaxqdt.errors import InputError
-from jaxqdt.files.formats import Columns, table_text
+from jaxqdt.files.formats import Columns
 from jaxqdt.solver.settings import Settings
 
 _TRAP_DEPTH_SHOWN = 0.5  # of the height of the highest trap level
 
 
 def run(options: Namespace) -> None:
-    field = quantities.field().values(options.field)
+    field = quantities.field().values(typed_fields(options))
     request = {"depth_MHz": _depth_MHz(options.depth), "trap_kHz": _trap_kHz(options.trap)}
+    ramp = None if options.ramp is None else quantities.ramp_G_per_ms(options.ramp)
+    options.crossings |= ramp is not None
     if options.crossings and not np.ptp(field):
-        raise InputError("--crossings needs more than one field. Give a range, such as 540:547:15.")
+        raise InputError("crossings need more than one field. Give a range, such as 540:547:15.")
     settings = settings_from(options)
     output_format(options)
     check_paths(options)
     pair = pair_from(options)
 
     # A list names the only fields of interest, while a range stands for all that lies between its ends.
-    crossings = options.crossings or (":" in options.field and not options.quiet)
+    crossings = options.crossings or (":" in typed_fields(options) and not options.quiet)
     refine = options.refine or bool(options.plot)
     levels = jaxqdt.bound_levels(pair, field, **request, crossings=crossings, refine=refine, settings=settings)
     columns = levels.columns() if options.refine or not refine else _rows_at(levels.columns(), field)
-    write_list(levels.crossings.columns() if options.crossings else columns, options, pair)  # type: ignore[union-attr]
+    write_list(_crossing_rows(levels.crossings, ramp) if options.crossings else columns, options, pair)
     say_what_was_used(pair, options)
     if not options.quiet:
         _remark(levels, options)
@@ -67,6 +69,10 @@ def _trap_kHz(text: str | None) -> Any:
     return frequency
 
 
+def _crossing_rows(crossings: Any, ramp_G_per_ms: float | None) -> Columns:
+    return crossings.columns() | ({} if ramp_G_per_ms is None else {"p_follow": crossings.p_follow(ramp_G_per_ms)})
+
+
 def _rows_at(columns: Columns, fields: np.ndarray) -> Columns:
     rows = np.concatenate([np.flatnonzero(columns["field_G"] == field) for field in fields])
     return {name: column[rows] for name, column in columns.items()}
@@ -81,7 +87,10 @@ def _remark(levels: Any, options: Namespace) -> None:
     if options.trap:
         print(f"trap: both atoms feel {options.trap} along every axis", file=sys.stderr)
     if levels.crossings and not options.crossings:
-        print(f"avoided crossings:\n{table_text(levels.crossings.columns())}", file=sys.stderr)
+        print("avoided crossings:", file=sys.stderr)
+        print_table(levels.crossings.columns(), sys.stderr)
+    if levels.crossings and not np.all(levels.crossings.lower * levels.crossings.upper):
+        print("level 0 stands for a partner that has passed the threshold, or lies below --depth", file=sys.stderr)
 
 
 def _plot(pair: Any, levels: Any, field: np.ndarray, settings: Settings, options: Namespace) -> None:

@@ -1,12 +1,13 @@
 """jaxqdt list"""
 
-import textwrap
+import sys
 from argparse import Namespace
 
 import numpy as np
 
-from jaxqdt.atoms.isotopes import atomic_data
-from jaxqdt.files.formats import table_text
+from jaxqdt.atoms.isotopes import atomic_data, isotope_table
+from jaxqdt.cli.output import paragraph, print_table
+from jaxqdt.files.formats import Columns
 from jaxqdt.potentials.library import BUILT_IN, Potential, built_in, is_default
 from jaxqdt.potentials.provenance import recalled_inputs, rms_miss_G, sources
 
@@ -19,20 +20,24 @@ _LEGEND = (
 
 
 def _paragraph(text: str) -> str:
-    return textwrap.fill(text, 110, initial_indent="    ", subsequent_indent="      ")
+    return paragraph(text, sys.stdout, "    ", "      ")
 
 
 def run(options: Namespace) -> None:
     data = atomic_data()
-    columns = {"isotope": np.array(list(data["atom"]))}
+    columns = {"isotope": np.array(list(isotope_table()))}
     for name in ("statistics", "nuclear_spin", "mass_u", "A_hfs_MHz"):
-        columns[name] = np.array([str(atom[name]) for atom in data["atom"].values()])
-    print(table_text(columns))
+        columns[name] = np.array([str(atom.get(name, "")) for atom in isotope_table().values()])
+    print_table(columns, sys.stdout)
     print(_paragraph(f"Masses: {data['source_mass']}."))
     print(_paragraph(f"Hyperfine constants and g factors: {data['source_hyperfine_and_g']}."))
+    mass, spin = (data["spinless"][key] for key in ("source_mass", "source_spin"))
+    print(_paragraph(f"Atoms without electron spin: masses from {mass}; nuclear spins {spin}."))
 
     potentials = sorted(map(built_in, BUILT_IN), key=lambda potential: potential.document["pair"])
-    print(f"\n{_summary(potentials)}\n{_paragraph(_LEGEND)}\n\nSources")
+    print()
+    print_table(_summary(potentials), sys.stdout)
+    print(f"{_paragraph(_LEGEND)}\n\nSources")
     described = set()
     for potential in potentials:
         print(f"  {potential.name}")
@@ -44,7 +49,7 @@ def run(options: Namespace) -> None:
             print(_paragraph("Rb2 with a pure power-law tail."))
 
 
-def _summary(potentials: list[Potential]) -> str:
+def _summary(potentials: list[Potential]) -> Columns:
     misses = [rms_miss_G(potential) for potential in potentials]
     columns = {
         "potential": [potential.name for potential in potentials],
@@ -53,4 +58,4 @@ def _summary(potentials: list[Potential]) -> str:
         "rms_miss_G": ["" if miss is None else f"{miss:.2g}" for miss in misses],
         "model_recalled": [recalled_inputs(potential) for potential in potentials],
     }
-    return table_text({name: np.array(cells) for name, cells in columns.items()})
+    return {name: np.array(cells) for name, cells in columns.items()}

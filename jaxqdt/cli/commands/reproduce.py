@@ -1,15 +1,14 @@
 """jaxqdt reproduce"""
 
 import sys
-import textwrap
 from argparse import Namespace
 from pathlib import Path
 
 import numpy as np
 
+from jaxqdt.cli.output import paragraph, print_table
 from jaxqdt.errors import InputError
 from jaxqdt.files.atomic import check_writable
-from jaxqdt.files.formats import table_text
 
 
 def run(options: Namespace) -> None:
@@ -24,7 +23,8 @@ def run(options: Namespace) -> None:
     columns = dict(reproduce(folder))
     notes = columns.pop("note").tolist()
     numbers = {note: number for number, note in enumerate(dict.fromkeys(filter(None, notes)), 1)}
-    print(table_text(columns | {"note": np.array([str(numbers.get(note, "")) for note in notes])}), end="\n\n")
+    print_table(columns | {"note": np.array([str(numbers.get(note, "")) for note in notes])}, sys.stdout)
+    print()
     for note, number in numbers.items():
-        print(textwrap.fill(f"{number}. {note}", 110, subsequent_indent="    "))
+        print(paragraph(f"{number}. {note}", sys.stdout, later="    "))
     print(f"the figures and this table are in {folder}", file=sys.stderr)

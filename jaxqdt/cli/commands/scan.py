@@ -12,6 +12,7 @@ from jaxqdt.cli.checks import check, spread
 from jaxqdt.cli.options import check_paths, plot_labels
 from jaxqdt.cli.output import output_format, say_what_was_used, write_text
 from jaxqdt.cli.scan_grid import Blocks, Scan
+from jaxqdt.cli.several_pairs import compare, scans_of_pairs
 from jaxqdt.cli.stored_scan import StoredScan, potential_to_resume
 from jaxqdt.errors import CalculationError, InputError
 from jaxqdt.files.checkpoints import Checkpoints
@@ -26,6 +27,21 @@ _LONG_TABLE = 10_000  # rows
 def run(options: Namespace) -> None:
     scan, kind = Scan(options), output_format(options)
     check_paths(options)
+    scans = scans_of_pairs(scan, kind) if options.also else [scan]
+    failures = compare(scans, kind) if options.also else _sweep(scan, kind)
+    if failures is None:
+        return
+    if options.check:
+        for one in scans:
+            _check(one)
+    if failures:
+        points = scan.points * len(scans)
+        raise CalculationError(f"{failures} of {points} points failed: see the column ok. The others are good.")
+
+
+def _sweep(scan: Scan, kind: str) -> int | None:
+    """Write and draw it. Returns the number of failed points, or None in a process that only helps another."""
+    options = scan.options
     is_file = options.output and (Path(options.output).is_file() or not Path(options.output).exists())
     if cluster.is_shared(options) and not is_file:
         raise InputError("a shared sweep needs -o FILE, in a folder that every process can reach.")
@@ -44,7 +60,7 @@ def run(options: Namespace) -> None:
             stored.fill(range(rank, len(blocks), processes), quiet=options.quiet or rank > 0)
             cluster.leave()
             if rank > 0:
-                return
+                return None
             if processes > 1:  # for the others' warnings, and in case a chunk was lost on its way to the shared folder
                 stored.fill(range(len(blocks)), quiet=True)
             failures, kept = _write(scan, kind, blocks, counted(stored.pieces(), "writing chunk", len(blocks)))
@@ -58,10 +74,7 @@ def run(options: Namespace) -> None:
     if options.plot:
         with stage("drawing"):
             _plot(scan, {name: np.concatenate([piece[name] for piece in kept]) for name in kept[0]})
-    if options.check:
-        _check(scan)
-    if failures:
-        raise CalculationError(f"{failures} of {scan.points} points failed: see the column ok. The others are good.")
+    return failures
 
 
 def _write(scan: Scan, kind: str, blocks: Blocks, pieces: Iterable[Columns]) -> tuple[int, list[Columns]]:
@@ -87,17 +100,13 @@ def _write(scan: Scan, kind: str, blocks: Blocks, pieces: Iterable[Columns]) -> 
 
 
 def _plot(scan: Scan, columns: Columns) -> None:
-    from jaxqdt.observables.resonances import pole_fields
     from jaxqdt.plots.sweeps import plot_scan, plot_thermal
 
-    labels, field = plot_labels(scan.pair), scan.axes["field_G"]
+    labels = plot_labels(scan.pair)
     if scan.is_thermal:
         plot_thermal(columns, title=labels["title"], path=scan.options.plot)
-        return
-    poles = np.zeros(0)
-    if scan.options.sweep is None and len(scan.axes["energy_uK"]) == 1:
-        poles = pole_fields(scan.pair, (field.min(), field.max()), scan.axes["energy_uK"][0], scan.settings)
-    plot_scan(columns, **labels, poles_G=poles, path=scan.options.plot)
+    else:
+        plot_scan(columns, **labels, poles_G=scan.poles_G(), path=scan.options.plot)
 
 
 def _check(scan: Scan) -> None:
