@@ -110,6 +110,11 @@ def test_fit_writes_a_potential_that_other_commands_read(run, tmp_path):
         (f"scan {RB85} --field 1 --also Rb87:a Rb87:a --energy 1,2", "several energies"),
         (f"scan {RB85} --field 1 --also Rb87:a Rb87:a --set C6=4700", "different isotopes"),
         (f"scan {RB85} --field 1 --also Li6:a Li6:a", "no s wave"),
+        (f"resonances {RB85} --field 1:2 --binding 120", "with its unit"),
+        (f"resonances {RB85} --field 1:2 --binding -120kHz", "positive"),
+        (f"resonances {RB85} --field 1:2 --binding 1(2kHz", "--binding"),
+        (f"resonances {RB85} --field 1:2 --binding 1kHz --energy 1", "Drop one"),
+        (f"resonances {RB85} --field 1:2 --binding 1kHz --where-a 1", "not allowed with"),
         ("resonances Yb174 Yb176 --field 0:10", "does not feel the field"),
         ("fit absent.csv --vary C6", "absent.csv"),
         ("fit a.csv --vary C6 -o a.csv", "also an input"),
@@ -126,6 +131,44 @@ def test_units():
     assert quantities.energy().number("1MHz") == pytest.approx(47.99243)
     assert list(map(quantities.ramp_G_per_ms, ["2G/ms", "-200mT/s", "500µs/G"])) == pytest.approx([2, 2, 2])
     assert quantities.field().values("-1mT:10:3").tolist() == [-10, 0, 10]
+
+
+def test_a_binding_energy_gives_the_reference_field_and_length(run):
+    # From tests/data/reference: the level at 160 G, and tan(delta) / k there.
+    (row,) = rows(run(f"resonances {RB85} --field 100:200 --binding 270.24197kHz --format csv --plot a.png").out)
+    assert list(row)[:4] == ["field_G", "a_bohr", "sigma_G", "label"] and row["label"].startswith("Rb85:2,-2 Rb85:2,-2")
+    assert float(row["field_G"]) == pytest.approx(160, abs=1e-3)
+    assert float(row["a_bohr"]) == pytest.approx(1.07887703e-02 / 2.213987474e-05, rel=3e-4)
+    (deep,) = rows(run(f"resonances {RB85} --field 100:200 --binding 21.664655MHz --format csv").out)
+    assert float(deep["field_G"]) == pytest.approx(170, abs=1e-3)
+    assert "nothing found" in run(f"resonances {RB85} --field 100:150 --binding 270kHz").err
+
+
+def test_the_error_bars_of_a_binding_energy_are_those_of_the_potential_and_of_the_measurement(run):
+    published = library.built_in("Rb2-unretarded")
+    record = {"covariance_of": ["C6"], "covariance": [[1e-6]], "data": [{"state_a": "Rb85:a", "state_b": "Rb85:a"}]}
+    library.Potential("own", published.published() | {"fit": record}).save("own.toml")
+    C6 = jaxqdt.Pair("Rb85:2,-2", "Rb85:2,-2", potential=published).params["C6"]
+
+    def found(options):
+        (row,) = rows(run(f"resonances Rb85:e Rb85:e --potential own.toml --field 100:200 --format csv {options}").out)
+        return np.array(
+            [[float(row[name]) for name in names] for names in (("field_G", "a_bohr"), ("sigma_G", "a_sigma_bohr"))]
+        )
+
+    value, sigma = found("--binding 270kHz")
+    moved, measured = found(f"--binding 270kHz --set C6={C6 + 1e-3}")[0] - value, found("--binding 270.5kHz")[0] - value
+    assert sigma == pytest.approx(abs(moved), rel=0.02)
+    assert found("--binding 270.0(5)kHz")[1] == pytest.approx(np.hypot(moved, measured), rel=0.02)
+
+
+def test_a_width_that_means_nothing_is_pointed_out(run, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    shown = run("resonances K41:1,1 Rb87:1,1 --field 70:90 --min-width 1")
+    headings, cells = (line.split()[:3] for line in shown.out.splitlines())
+    assert headings == ["field_G", "width_G", "width_common_G"] and "means nothing" in shown.err
+    assert float(cells[2]) == pytest.approx(1.2, abs=0.1)  # Thalhammer et al., model-recalled
+    assert "1 of 1 resonances are left out" in run("resonances K41:1,1 Rb87:1,1 --field 70:90 --min-width 2").err
 
 
 def test_several_pairs_share_a_table_and_a_plot(run, tmp_path):

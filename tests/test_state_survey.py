@@ -19,7 +19,7 @@ def test_a_survey_finds_the_measured_poles_of_each_pair_of_states(run, tmp_path)
     output = run(f"resonances Li6 Li6:a {LITHIUM} --min-width 50 --format csv --plot states.png")
     found = rows(output.out)
     assert next(iter(found[0])) == "field_G"
-    assert list(found[0])[-4:] == ["state_a", "state_b", "potential", "standing"]
+    assert list(found[0])[13:18] == ["width_sigma_G", "state_a", "state_b", "potential", "standing"]
     assert [(row["state_a"], row["state_b"]) for row in found] == [
         ("Li6:1/2,-1/2", "Li6:1/2,1/2"),
         ("Li6:3/2,-3/2", "Li6:1/2,1/2"),

@@ -21,7 +21,7 @@ _ROWS = 50_000  # turned into text at once
 _PROSE_WIDTH = 110
 _LONG_CELL = 12  # characters, which hold any number of five digits
 # Programs may read a file's columns by their place, so these follow even the columns that a command appends.
-_NEWER_COLUMNS = ("k_loss_cm3_s", "width_common_G")
+_NEWER_COLUMNS = ("k_loss_cm3_s", "width_ok", "a_common_bohr", "width_common_G")
 _NEWER_COLUMNS_OF_CROSSINGS = ("delta_mu_MHz_per_G", "p_follow")
 
 

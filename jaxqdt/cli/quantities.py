@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxqdt.errors import InputError
+from jaxqdt.errors import InputError, prefixed
 from jaxqdt.support.limits import MAX_POINTS_PER_AXIS, check_points
 from jaxqdt.support.units import INVERSE_CM, MHZ, MICROKELVIN
 
@@ -104,6 +104,22 @@ def field(option: str = "--field") -> Quantity:
 
 def energy(option: str = "--energy") -> Quantity:
     return Quantity(option, _ENERGY_UNITS)
+
+
+def binding_MHz(text: str) -> tuple[float, float]:
+    """A measured energy with its unit, and its error if it has one: 120kHz, 120.0(15)kHz or 120+-1.5kHz."""
+    from jaxqdt.files.numbers import parse_quantity
+
+    sigma = 0.0
+    if re.search(r"\(|\+/?-|\N{PLUS-MINUS SIGN}", text):
+        with prefixed("--binding"):
+            measured = parse_quantity(text, {"."})
+        sigma = energy("--binding").number(f"{measured.sigma}{measured.unit}")
+        text = f"{measured.value}{measured.unit}"
+    value = energy("--binding").number(text)
+    if value <= 0 or not has_unit(text):
+        raise InputError(f"--binding is {text}. Give a positive energy with its unit, such as 120kHz.")
+    return value / MHZ_IN_UK, sigma / MHZ_IN_UK
 
 
 def assignments(option: str, texts: list[str] | None) -> dict[str, str]:

@@ -14,24 +14,27 @@ Columns = Mapping[str, np.ndarray]
 
 GAP = "  "  # between the columns of a readable table
 _UNITS = {
-    "_bohr_G": "bohr G",
     "_MHz_per_G": "MHz/G",
     "_G": "G",
     "_uK": "uK",
     "_per_MHz": "1/MHz",
     "_MHz": "MHz",
+    "_kHz": "kHz",
     "_bohr": "bohr",
     "_cm2": "cm^2",
     "_cm3_s": "cm^3/s",
     "_deg": "degree",
     "_D": "D",
 }
-_PRECISE = ("field_G", "zero_G", "energy_MHz", "frequency_MHz", "threshold_MHz", "measured", "computed", "value")
+_PRECISE = ("field_G", "energy_MHz", "frequency_MHz", "threshold_MHz", "measured", "computed", "value")
 
 
 def unit_of(column: str, l: int = 0) -> str | None:
-    if l and column.startswith(("a_", "strength_")) and "_bohr" in column:
-        return f"bohr^{2 * l + 1}" + " G" * column.endswith("_G")
+    length = f"bohr^{2 * l + 1}" if l else "bohr"
+    if column.startswith("strength_bohr"):  # times the unit of whatever was searched along
+        return f"{length} {unit_of(column.removeprefix('strength_bohr')) or ''}".strip()
+    if column.startswith("a_") and column.endswith("_bohr"):
+        return length
     return next((unit for suffix, unit in _UNITS.items() if column.endswith(suffix)), None)
 
 
@@ -41,23 +44,28 @@ def heading(column: str, l: int = 0) -> str:
     return column.replace("_bohr", f"_bohr^{2 * l + 1}") if is_power else column
 
 
-def format_cell(column: str, value: Any) -> str:
+def format_cell(column: str, value: Any, *, is_position: bool = False) -> str:
+    """Positions get nine digits, and other numbers five."""
     if isinstance(value, float):
-        return "" if math.isnan(value) else f"{value + 0.0:.{9 if column in _PRECISE else 5}g}"
+        is_precise = is_position or column in _PRECISE or column.partition("_")[0] == "zero"
+        return "" if math.isnan(value) else f"{value + 0.0:.{9 if is_precise else 5}g}"
     return " ".join(str(value).split())
 
 
-def column_width(name: str, column: np.ndarray, l: int = 0) -> int:
-    return max(map(len, [heading(name, l), *(format_cell(name, value) for value in column.tolist())]))
+def table_cells(columns: Columns, l: int = 0) -> dict[str, list[str]]:
+    """Each column's heading and cells. The first column says where a row lies."""
+    return {
+        name: [heading(name, l), *(format_cell(name, value, is_position=not place) for value in column.tolist())]
+        for place, (name, column) in enumerate(columns.items())
+    }
 
 
 def table_text(columns: Columns, *, header: bool = True, least_width: int = 0, l: int = 0) -> str:
     """Numbers to the right and text to the left."""
     aligned = []
-    for name, column in columns.items():
-        cells = [heading(name, l), *(format_cell(name, value) for value in column.tolist())]
-        width = max(least_width, *map(len, cells))
-        aligned.append([cell.ljust(width) if column.dtype.kind == "U" else cell.rjust(width) for cell in cells])
+    for name, cells in table_cells(columns, l).items():
+        width, is_text = max(least_width, *map(len, cells)), columns[name].dtype.kind == "U"
+        aligned.append([cell.ljust(width) if is_text else cell.rjust(width) for cell in cells])
     return "\n".join(GAP.join(row).rstrip() for row in list(zip(*aligned, strict=True))[not header :])
 
 

@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxqdt.files.formats import GAP, Columns, column_width
+from jaxqdt.files.formats import GAP, Columns, table_cells
 
 # In the order in which they go. Any other column goes after these, from the right.
 _DISPENSABLE = (
     *("green_shift", "T2", "tan_delta_im", "tan_delta_re", "sigma_el_cm2"),
+    *("a_common_bohr", "width_ok", "width_common_G"),
     *("width_sigma_G", "r_star_bohr", "strength_bohr_G", "slope_MHz_per_G", "delta_mu_MHz_per_G", "a_res_bohr"),
     *("s_res", "zero_G", "singlet_fraction", "moment_MHz_per_G", "closed_fraction", "frequency_MHz", "label"),
 )
@@ -43,14 +44,17 @@ def narrowing_to(width: int | None, columns: Columns, *, least_width: int = 0, l
     """For a line of so many characters, or of any number. The first column always stays."""
 
     def widths(columns: Columns) -> dict[str, int]:
-        return {name: max(least_width, column_width(name, column, l)) + len(GAP) for name, column in columns.items()}
+        return {name: max(least_width, *map(len, cells)) + len(GAP) for name, cells in table_cells(columns, l).items()}
 
     if width is None or sum(widths(columns).values()) <= width + len(GAP):
         return Narrowing()
     needed = widths(Narrowing(shortens_labels=True).applied(columns))
     first, *others = needed
     room, left_out = width + len(GAP) - needed[first], set()
-    for name in sorted(others, key=_rank):
+    ranks = {name: _rank(name) for name in others}
+    if "width_ok" in columns and (~columns["width_ok"] & np.isfinite(columns.get("width_G", np.nan))).any():
+        ranks["width_common_G"] = 0  # it stands in for a width that misleads
+    for name in sorted(others, key=ranks.__getitem__):
         if needed[name] <= room:
             room -= needed[name]
         else:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxqdt import __version__
-from jaxqdt.files.formats import format_cell, heading, table_text, unit_of
+from jaxqdt.files.formats import table_cells, table_text, unit_of
 from jaxqdt.files.narrow_tables import narrowing_to
 from jaxqdt.support.arrays import Array
 from jaxqdt.support.terminal import line_width
@@ -100,10 +100,7 @@ class Result:
 
     def _repr_html_(self) -> str:
         title, columns = self._preview()
-        head = "".join(f"<th>{html.escape(heading(name, dict(self.about)['l']))}</th>" for name in columns)
-        cells = [
-            [f"<td>{html.escape(format_cell(name, value))}</td>" for value in column]
-            for name, column in columns.items()
-        ]
-        body = "".join(f"<tr>{''.join(row)}</tr>" for row in zip(*cells, strict=True))
+        headings, *rows = zip(*table_cells(columns, dict(self.about)["l"]).values(), strict=True)
+        head = "".join(f"<th>{html.escape(heading)}</th>" for heading in headings)
+        body = "".join(f"<tr>{''.join(f'<td>{html.escape(cell)}</td>' for cell in row)}</tr>" for row in rows)
         return f"<table><caption>{html.escape(title)}</caption><tr>{head}</tr>{body}</table>"

@@ -14,9 +14,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxqdt.roots.conditions import energy_below
+from jaxqdt.roots.controls import TOLERANCE
 from jaxqdt.roots.found import FoundLevels
 from jaxqdt.roots.level_search import Guesses, LevelSearch
-from jaxqdt.roots.searches import KAPPA_TOLERANCE
 from jaxqdt.roots.stencils import Stencils
 from jaxqdt.support.arrays import concatenate
 from jaxqdt.support.progress import stage
@@ -26,7 +26,7 @@ from jaxqdt.sweeps.branch_points import gaps
 FOR_NAMES, FOR_LINES = 0.05, 0.004
 _END_LENIENCE = 3.0  # for the piece of a line that is missing where it leaves the window
 _MOST_ROUNDS, _MOST_ADDED = 14, 600
-_VOTES = (0.71, 0.37)  # shares of the range of kappa at which a doubtful count is repeated
+_VOTES = (0.71, 0.37)  # shares of the range of kappa at which an uncertain count is repeated
 _FIELD_STEP = 1e-6  # gauss, for slopes
 _SAME_THRESHOLD = 1e-17
 
@@ -196,7 +196,7 @@ def can_count(search: LevelSearch) -> bool:
 
 def levels_below(search: LevelSearch, fields: np.ndarray, rows: np.ndarray, kappa: np.ndarray) -> np.ndarray:
     """At each field, the number of levels below those that were found, whose fields are `rows`."""
-    solver, margin = search.solver, KAPPA_TOLERANCE / search.solver.radii.length_scale
+    solver, margin = search.solver, TOLERANCE * search.control(fields).scale
     top, bottom = np.sqrt(2 * solver.hamiltonian.mass * (search.rim - np.array(search.window[::-1])))
     # Counting just under the deepest level makes it no matter whether one on the window's very edge was found.
     under = np.zeros(len(fields))

@@ -37,8 +37,13 @@ class Search:
         self.min_width = _bound(quantities.field("--min-width"), options.min_width)
         self.max_decay = _bound(quantities.field("--max-decay"), options.max_decay)
         self.min_a_res = _bound(quantities.Quantity("--min-a-res", {}), options.min_a_res)
-        if self.length is not None and {self.min_width, self.max_decay, self.min_a_res} != {None}:
-            raise InputError("--where-a lists no resonances, so their widths cannot narrow it. Drop one or the other.")
+        self.binding = None if options.binding is None else quantities.binding_MHz(options.binding)
+        self.lists_poles = self.length is None and self.binding is None
+        if not self.lists_poles and {self.min_width, self.max_decay, self.min_a_res} != {None}:
+            option = "--binding" if self.binding else "--where-a"
+            raise InputError(f"{option} lists no resonances, so their widths cannot narrow it. Drop one or the other.")
+        if self.binding and self.energy:
+            raise InputError("--binding and --energy both say at which energy to search. Drop one of them.")
         self.failures: list[str] = []
 
     def run(self, entrances: list[Entrance], settings: Settings) -> Columns:
@@ -59,7 +64,7 @@ class Search:
                 advance()
 
         # A resonance needs a closed channel. One pair stays in any case, to give the columns.
-        hopeful = [one for one in entrances if self.length is not None or self.energy or self._has_closed(one.pair)]
+        hopeful = [one for one in entrances if not self.lists_poles or self.energy or self._has_closed(one.pair)]
         hopeful = hopeful or entrances[:1]
         with (
             stage("pairs of states", len(hopeful)) as advance,
@@ -78,6 +83,11 @@ class Search:
         return self._labelled(entrance, self._one(entrance.pair, settings))
 
     def _one(self, pair: Any, settings: Settings) -> Columns:
+        if self.binding:
+            from jaxqdt.observables.binding import fields_at_binding
+
+            binding, sigma = self.binding
+            return fields_at_binding(pair, binding, self.limits, sigma_MHz=sigma, settings=settings).columns()
         if self.length is None:
             return jaxqdt.resonances(pair, self.limits, self.energy, settings=settings).columns()
         from jaxqdt.observables.uncertainty import fields_where_sigma_G
@@ -99,12 +109,18 @@ class Search:
         """The rows that are wide and stable enough. A resonance that has no decay width does not decay."""
         wanted = np.ones(len(columns["field_G"]), bool)
         if self.min_width:
-            wanted &= np.abs(columns["width_G"]) >= self.min_width
+            wanted &= np.abs(_usable_width_G(columns)) >= self.min_width
         if self.max_decay is not None:
             wanted &= ~(columns["gamma_inel_G"] > self.max_decay)
         if self.min_a_res:
             wanted &= ~(columns["a_res_bohr"] < self.min_a_res)
         return {name: column[wanted] for name, column in columns.items()}
+
+
+def _usable_width_G(columns: Columns) -> np.ndarray:
+    return np.where(
+        columns["width_ok"] | np.isnan(columns["width_common_G"]), columns["width_G"], columns["width_common_G"]
+    )
 
 
 def _joined(parts: list[Columns]) -> Columns:
@@ -141,17 +157,18 @@ def _bound(quantity: quantities.Quantity, text: str | None) -> float | None:
 
 def run(options: Namespace) -> None:
     search, settings = Search(options), settings_from(options)
-    output_format(options)
+    kind = output_format(options)
     check_paths(options)
     entrances = entrances_from(options)
     pair = entrances[len(entrances) // 2].pair  # of several projections, ml = 0
 
     found = search.run(entrances, settings)
     columns = search.narrowed(found)
-    write_list(columns, options, pair)
+    write_list(_for_reading(columns) if kind == "table" else columns, options, pair)
     say_what_was_used(pair, options)
     if not options.quiet:
-        for remark in _remarks(search, entrances, len(found["field_G"]), len(columns["field_G"])):
+        remarks = _remarks(search, entrances, len(found["field_G"]), len(columns["field_G"]))
+        for remark in remarks + _remarks_on_widths(columns):
             print(remark, file=sys.stderr)
     if options.plot:
         _plot(search, pair, columns, settings)
@@ -166,6 +183,32 @@ def run(options: Namespace) -> None:
             return 1e3 * search.run(entrances, other)["field_G"]
 
         check(positions_mG, 1e3 * found["field_G"], settings, "a position", "mG")
+
+
+def _has_misleading_width(columns: Columns) -> np.ndarray:
+    if "width_ok" not in columns:
+        return np.zeros(len(columns["field_G"]), bool)
+    return np.isfinite(columns["width_G"]) & ~columns["width_ok"]
+
+
+def _for_reading(columns: Columns) -> Columns:
+    """With the width on the common background beside a width that misleads."""
+    if not _has_misleading_width(columns).any():
+        return columns
+    return {name: columns[name] for name in ("field_G", "width_G", "width_common_G", *columns)}
+
+
+def _remarks_on_widths(columns: Columns) -> list[str]:
+    rows = np.flatnonzero(_has_misleading_width(columns))
+    if len(rows) > _MOST_NAMED:
+        return [f"width_G means nothing for {len(rows)} resonances, where width_ok is False: read width_common_G"]
+    remarks = []
+    for row in rows:
+        field, width, common = (columns[name][row] for name in ("field_G", "width_G", "width_common_G"))
+        remarks.append(f"at {field:.2f} G a width_G of {width:.4g} G means nothing: a_bg changes too much over it")
+        if np.isfinite(common):
+            remarks.append(f"on the background that it shares with its neighbours, that pole is {common:.3g} G wide")
+    return remarks
 
 
 def _remarks(search: Search, entrances: list[Entrance], found: int, kept: int) -> list[str]:
@@ -194,4 +237,7 @@ def _plot(search: Search, pair: Any, columns: Columns, settings: Settings) -> No
     curve, labels = length_curve(pair, search.limits, columns["field_G"], search.energy, settings), plot_labels(pair)
     if options.ml == "all" and labels["l"]:
         labels["title"] += "\nwith the resonances of every m_l"
+    if search.binding:
+        labels["title"] += f", bound by {options.binding}"
+        columns = {"field_G": columns["field_G"], "a_re_bohr": columns["a_bohr"]}
     plot_resonances(curve, columns, **labels, path=options.plot)
