@@ -4,10 +4,13 @@ import json
 import os
 import subprocess
 import sys
+import threading
+from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
+from cases import DIRECT
 
 import jaxqdt as qdt
 from jaxqdt._runtime import batching, devices
@@ -96,7 +99,7 @@ def test_a_chunk_of_a_large_basis_stays_inside_the_memory_budget(accelerator):
 
 
 @pytest.mark.parametrize("kernel", [weak_long_range, reflection])
-def test_the_outer_zone_of_a_thinned_basis_lowers_for_cuda(accelerator, kernel):
+def test_the_outer_zone_of_a_basis_with_dropped_channels_lowers_for_cuda(accelerator, kernel):
     pair = qdt.Pair("K40:9/2,-9/2", "Rb87:1,1", lmax=2, potential="KRb")
     solver = solver_for(pair, qdt.Settings(), (540.0, 550.0), (0.0, 0.0))
     size, sectors = solver.size, len(solver.grid.sectors.width)
@@ -111,29 +114,36 @@ def test_the_outer_zone_of_a_thinned_basis_lowers_for_cuda(accelerator, kernel):
     assert sequential_steps(traced.jaxpr) < (sectors + 6) * size
 
 
-EIGHT_DEVICES = """
-import json, jax, numpy as np, jaxqdt as qdt
-model, field = qdt.two_channel_rb85(), np.linspace(160, 175, 1600)
-plan = qdt.plan(model, (160, 175))
-length = lambda c6: qdt.scatter(plan.replace(C6=c6), field).scattering_length_bohr.real.mean()
-program = jax.jit(jax.value_and_grad(length)).lower(model.params["C6"]).compile()
-plain = qdt.scatter(model, field).scattering_length_bohr.real.mean()
-print(json.dumps([plain, *map(float, program(model.params["C6"])), "all-reduce" in program.as_text()]))
-"""
+def test_an_accelerator_gets_one_chunk_at_a_time(accelerator, monkeypatch):
+    threads = set()
+
+    def compiled(*_):
+        return lambda points: threads.add(threading.current_thread()) or points
+
+    monkeypatch.setattr(batching, "compiled", compiled)
+    cost = batching.Cost(1, MEMORY // 16)
+    assert batching.chunk_width(100, cost) == 4
+    batching.side_by_side(lambda count: batching.map_points(abs, (), (np.ones(count),), cost), [100, 200])
+    assert threads == {threading.current_thread()}
+    with devices.budget_shared_by(2):
+        assert batching.chunk_width(100, cost) == 2
 
 
-@pytest.mark.slow
 @pytest.mark.core
-def test_eight_devices_share_values_and_gradients():
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "8"}
-    done = subprocess.run([sys.executable, "-c", EIGHT_DEVICES], env=environment, capture_output=True, text=True)
+def test_every_way_to_use_two_devices_gives_the_numbers_of_one():
+    script, environment = Path(__file__).with_name("on_two_devices.py"), os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
+    done = subprocess.run([sys.executable, script], env=environment, capture_output=True, text=True)
     assert not done.returncode, done.stderr
-    plain, planned, slope, is_shared = json.loads(done.stdout)
+    model, field = qdt.two_channel_rb85(), np.linspace(160, 175, 64)
 
-    def length(shift):
-        model = qdt.two_channel_rb85()
+    def length(shift=0.0, step=0.0):
         moved = model.replace(C6=model.params["C6"] + shift)
-        return qdt.scatter(moved, np.linspace(160, 175, 1600)).scattering_length_bohr.real.mean()
+        return qdt.scatter(moved, field + step, settings=DIRECT).scattering_length_bohr.real
 
-    assert is_shared and [plain, planned] == pytest.approx([length(0)] * 2, rel=1e-8)
-    assert slope == pytest.approx((length(1e-3) - length(-1e-3)) / 2e-3, rel=1e-5)
+    for name, (found, used) in json.loads(done.stdout).items():
+        if "slopes" in name:
+            np.testing.assert_allclose(found, (length(step=1e-3) - length(step=-1e-3)) / 2e-3, rtol=1e-5)
+        else:
+            expected = [length(), length(0.01)] if "C6" in name else length()
+            np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-6, err_msg=name)
+        assert used == ([] if name == "plain" else [1] if "second" in name else [0, 1]), name

@@ -17,6 +17,7 @@ import jax
 import jaxlib
 
 from jaxqdt._runtime import devices
+from jaxqdt._runtime.cache_repair import cache_folder, remove_damaged_entries_when_met
 from jaxqdt._runtime.compiler import compiler_options
 from jaxqdt._runtime.fingerprint import fingerprint, modules_behind
 from jaxqdt.files.atomic import replacing
@@ -32,6 +33,8 @@ _loaded: dict[tuple, Any] = {}  # the most recently used comes last
 _locks: dict[tuple, threading.Lock] = {}
 _registered: set[type] = set()
 _registering = threading.Lock()
+
+remove_damaged_entries_when_met()
 
 
 def compiled(function: Callable[..., Any], static: tuple, arguments: tuple) -> Callable[..., Any]:
@@ -55,7 +58,7 @@ def _compile(function: Callable[..., Any], static: tuple, tree: Any, shapes: tup
 
     inputs = [jax.ShapeDtypeStruct(*shape) for shape in shapes]
     program: Callable[..., Any] = kernel
-    if folder := _folder():
+    if folder := cache_folder():
         code = [part for part in (function, *static) if callable(part)]
         modules = modules_behind(code)
         _register_results(modules)
@@ -73,12 +76,6 @@ def _sparing_lapack(exported: Any) -> Any:
         return exported
     unchecked = (*exported.disabled_safety_checks, jax.export.DisabledSafetyCheck.platform())
     return dataclasses.replace(exported, platforms=("this one",), disabled_safety_checks=unchecked)
-
-
-def _folder() -> Path | None:
-    config: Any = jax.config
-    folder = config.jax_compilation_cache_dir
-    return Path(folder) if folder and config.jax_enable_compilation_cache and "://" not in folder else None
 
 
 def _name(code: bytes, static: tuple, tree: Any, shapes: tuple) -> str:

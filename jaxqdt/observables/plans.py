@@ -5,15 +5,16 @@ from collections.abc import Callable, Hashable
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxqdt._runtime import devices
+from jaxqdt._runtime.inside_shard_map import on_each_device
+from jaxqdt._runtime.placement import gathered, split_of, spread
 from jaxqdt.errors import AccuracyWarning, InputError
 from jaxqdt.observables.design import Design, Interpolated
 from jaxqdt.observables.requests import check_system, read_energies, read_range
 from jaxqdt.solver.settings import Settings
-from jaxqdt.support.arrays import Array
+from jaxqdt.support.arrays import Array, namespace
 from jaxqdt.support.inputs import as_known
 from jaxqdt.support.tracing import is_hidden, is_traced, known_value, plain, settle
 from jaxqdt.support.units import MICROKELVIN
@@ -87,17 +88,29 @@ class Plan(System):
     def over_sets(self, key: Hashable, job: Callable[..., Any], *arguments: Array) -> Any:
         """job(plan, *arguments) for every set of an array of parameters, as one program that is kept under `key`."""
         shape, fixed = self.batch_shape, {name: value for name, value in self.params.items() if not np.ndim(value)}
-        swept = {name: jnp.broadcast_to(value, shape).ravel() for name, value in self.params.items() if np.ndim(value)}
-        at_once = None if devices.accelerator_bytes() is None else max(1, _SETS_AT_ONCE // len(self.channels) ** 2)
+        swept = {name: _in_a_row(value, shape) for name, value in self.params.items() if np.ndim(value)}
+        together = max(1, _SETS_AT_ONCE // len(self.channels) ** 2) if devices.is_accelerator() else 1
 
-        def program(fixed: dict, swept: dict, *arguments: Array) -> Any:
-            return jax.lax.map(lambda one: job(Plan(self.design, fixed | one), *arguments), swept, batch_size=at_once)
+        def each_set(fixed: dict, arguments: tuple, swept: dict) -> Any:
+            def one_set(one: dict) -> Any:
+                return job(Plan(self.design, fixed | one), *arguments)
 
-        stacked = self.design.kept(("program", key), lambda: jax.jit(program))(fixed, swept, *arguments)
+            with devices.budget_shared_by(together):
+                return jax.lax.map(one_set, swept, batch_size=together if together > 1 else None)
+
+        def program(split: Any, shared: tuple, swept: dict) -> Any:
+            return spread(lambda shared, swept: on_each_device(each_set, *shared, swept), split, shared, swept)
+
+        compiled = self.design.kept(("program", key), lambda: jax.jit(program, static_argnums=0))
+        stacked = compiled(split_of(swept, fixed, arguments), gathered((fixed, arguments)), swept)
         return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), stacked)
 
     def __repr__(self) -> str:
         return f"plan({self.design.system!r}, field_G={self.field_G}, energy_uK={self.energy_uK})"
+
+
+def _in_a_row(value: Array, shape: tuple[int, ...]) -> Array:
+    return namespace(value).broadcast_to(value, shape).ravel()
 
 
 def plan(

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxqdt._runtime.placement import gathered
 from jaxqdt.errors import AccuracyWarning, InputError
 from jaxqdt.solver.grid.radial_grid import Range
 from jaxqdt.solver.preparation import Purpose, solver_for
@@ -14,6 +15,7 @@ from jaxqdt.solver.solver import Solver
 from jaxqdt.support.arrays import Array, namespace
 from jaxqdt.support.inputs import as_known, as_real
 from jaxqdt.support.limits import MAX_ENERGY_UK, MAX_FIELD_G
+from jaxqdt.support.refusals import refuse_threshold_slope
 from jaxqdt.support.tracing import known_value, plain
 from jaxqdt.support.units import MICROKELVIN
 from jaxqdt.systems.system import System
@@ -27,7 +29,7 @@ def check_system(system: Any) -> None:
 
 
 def read_fields(field_G: Array) -> Array:
-    field = as_real(field_G, "field_G", least=-MAX_FIELD_G, most=MAX_FIELD_G)
+    field = as_real(gathered(field_G), "field_G", least=-MAX_FIELD_G, most=MAX_FIELD_G)
     if field.size == 0:
         raise InputError("field_G is empty. Give at least one field.")
     return field
@@ -44,13 +46,14 @@ def read_for_plan(value: Array, name: str) -> Array:
 
 def read_energies_uK(system: System, energy_uK: Array) -> Array:
     check_system(system)
-    known = known_value(energy := as_real(energy_uK, "energy_uK", most=MAX_ENERGY_UK))
+    known = known_value(energy := as_real(gathered(energy_uK), "energy_uK", most=MAX_ENERGY_UK))
     if energy.size == 0:
         raise InputError("energy_uK is empty. Give at least one energy.")
     if known is not None and known.min() < 0:
         raise InputError(f"the energy {known.min():g} uK is below threshold. Give 0 or more, or ask for bound levels.")
     if known is not None and known.min() < LEAST_ENERGY_UK and system.hamiltonian.l[system.entrance] > 0:
         raise InputError(f"the energy {known.min():g} uK is too low for l > 0. Give 0.1 pK (1e-7 uK) or more.")
+    refuse_threshold_slope(energy)
     return energy
 
 

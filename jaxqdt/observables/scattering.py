@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxqdt._runtime.placement import beside, gathered
 from jaxqdt.observables.plans import Plan
 from jaxqdt.observables.requests import (
     check_system,
@@ -19,9 +20,12 @@ from jaxqdt.observables.sweeps import sweep_plan, sweep_system
 from jaxqdt.solver.propagation.tail import SMALLEST_K
 from jaxqdt.solver.settings import Settings
 from jaxqdt.support.arrays import Array, fused, namespace
+from jaxqdt.support.flagging import no_slope_at_zero
 from jaxqdt.support.limits import MAX_POINTS_IN_MEMORY, check_points
+from jaxqdt.support.refusals import refuse_threshold_slope, without_derivative
+from jaxqdt.support.tracing import is_hidden
 from jaxqdt.support.units import BOHR_IN_CM, MICROKELVIN, VELOCITY_IN_CM_S
-from jaxqdt.sweeps.probabilities import transition_probability
+from jaxqdt.sweeps.probabilities import Probabilities, transition_probability
 from jaxqdt.systems.system import System
 
 
@@ -141,18 +145,33 @@ def scatter(
     check_system(system)
     if isinstance(system, Plan):
         system.check_settings(settings)
-        field, energy = read_for_plan(field_G, "field_G"), read_for_plan(energy_uK, "energy_uK")
+        field, energy = read_for_plan(field_G, "field_G"), read_for_plan(gathered(energy_uK), "energy_uK")
+        refuse_threshold_slope(energy)
     else:
         field, energy = read_fields(field_G), read_energies_uK(system, energy_uK)
     shape = system.batch_shape + field.shape + energy.shape
     check_points(int(np.prod(shape)), MAX_POINTS_IN_MEMORY, "Split the sweep, or stream it with `jaxqdt scan -o`.")
 
-    if isinstance(system, Plan):
-        found, solver = sweep_plan(system, field.ravel(), energy.ravel())
-    else:
-        found, solver = sweep_system(system, field.ravel(), energy.ravel(), settings or Settings())
-        warn_of_failures(found.ok)
-    swept = {name: value for name, value in system.params.items() if np.ndim(value)}
-    arrays, hamiltonian = (array.reshape(shape) for array in found), system.hamiltonian
-    result = Scattering(field, energy, swept, *arrays, describe(solver), hamiltonian.mass, hamiltonian.identical)  # type: ignore
-    return on_device(result) if isinstance(system, Plan) else result
+    with beside(field_G, energy_uK, system):
+        if isinstance(system, Plan):
+            found, solver = sweep_plan(system, field.ravel(), energy.ravel())
+        else:
+            found, solver = sweep_system(gathered(system), field.ravel(), energy.ravel(), settings or Settings())
+            warn_of_failures(found.ok)
+        found = _without_false_slopes(found, solver.grid.green, system, field, energy.ravel())
+        swept = {name: value for name, value in system.params.items() if np.ndim(value)}
+        arrays, hamiltonian = (array.reshape(shape) for array in found), system.hamiltonian
+        result = Scattering(field, energy, swept, *arrays, describe(solver), hamiltonian.mass, hamiltonian.identical)  # type: ignore
+        return on_device(result) if isinstance(system, Plan) else result
+
+
+def _without_false_slopes(
+    found: Probabilities, has_green: bool, system: System, field: Array, energy: Array
+) -> Probabilities:
+    """No derivative exists in energy at threshold, and none is worked out for the Green's function's shift."""
+    if is_hidden(energy):
+        nothing = no_slope_at_zero(energy)
+        found = Probabilities(*(part if part is found.ok else part + nothing for part in found))
+    if has_green:
+        found = found._replace(green_shift=without_derivative(found.green_shift, "green_shift", system, field, energy))
+    return found

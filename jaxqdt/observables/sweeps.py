@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxqdt._runtime.placement import gathered
 from jaxqdt.observables.design import Design
 from jaxqdt.observables.plans import Plan
 from jaxqdt.observables.requests import LEAST_ENERGY_UK, extent, grid_points, solver_at
@@ -47,7 +48,9 @@ def sweep_plan(plan: Plan, field: Array, energy_uK: Array) -> tuple[Probabilitie
     is_too_few = not plan.is_as_planned and _NODES_A_POINT * field.size * energy.size < main.nodes
     if is_too_few or not design.settings.fast:
         is_planned = (energy >= design.energies[0] * _SLACK) | ((energy == 0) & has_threshold)
-        return _every_point(design.direct().with_system(plan.system), *settle((field, energy, is_planned))), main.solver
+        return _every_point(
+            design.direct().with_system(plan.system), *gathered(settle((field, energy, is_planned)))
+        ), main.solver
 
     def read_interpolant(at_threshold: bool) -> Probabilities:
         interpolated = design.sweep(at_threshold, is_traced(field), is_traced(energy_uK) and not at_threshold)

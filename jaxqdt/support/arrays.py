@@ -27,7 +27,18 @@ def fused(*static: int) -> Callable[[Function], Function]:
     """For JAX arrays, compile the function as one piece, which is quicker than one operation at a time."""
 
     def decorate(function: Function) -> Function:
-        compiled = cache(lambda: sys.modules["jax"].jit(function, static_argnums=static))
+        @cache
+        def compiled() -> Callable[..., Any]:
+            from jaxqdt._runtime.inside_shard_map import on_each_device  # late, since it imports JAX
+
+            @wraps(function)
+            def program(*arguments: Any) -> Any:
+                def of_arrays(arrays: dict[int, Any]) -> Any:
+                    return function(*(arrays.get(i, each) for i, each in enumerate(arguments)))
+
+                return on_each_device(of_arrays, {i: each for i, each in enumerate(arguments) if i not in static})
+
+            return sys.modules["jax"].jit(program, static_argnums=static)
 
         @wraps(function)
         def dispatch(*arguments: Any) -> Any:

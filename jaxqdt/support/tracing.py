@@ -53,8 +53,15 @@ def at_once(work: Callable[..., Value], *arguments: Any, **options: Any) -> Valu
     """Do work on plain numbers now, even inside a caller's jit. JAX records nothing that another thread does."""
     if not is_staging():
         return work(*arguments, **options)
+    default_device = sys.modules["jax"].default_device
+    chosen = default_device.value  # which only this thread knows
+
+    def on_that_device() -> Value:
+        with default_device(chosen):
+            return work(*arguments, **options)
+
     with ThreadPoolExecutor(1, "planning") as thread:
-        return thread.submit(work, *arguments, **options).result()
+        return thread.submit(on_that_device).result()
 
 
 def untraced(tree: Any) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
 from jaxqdt._runtime import devices
-from jaxqdt._runtime.batching import launch, power_of_two, sharded
+from jaxqdt._runtime.batching import launch_on_rows, power_of_two
 from jaxqdt.interpolation.chebyshev import chebyshev_terms, to_powers
 from jaxqdt.interpolation.pieces import holds, locate
 from jaxqdt.support.arrays import Array, constant, fold, namespace, squared_modulus
@@ -25,9 +25,9 @@ _POINTS_A_LAUNCH = 1 << 18
 
 def read(series: Series, field: Array, energy: Array, accuracy: float, *, strict: bool) -> Probabilities:
     """One program for the whole grid, whose results stay on the device."""
-    memory = devices.accelerator_bytes()
-    values_at_once = _CPU_VALUES if memory is None else power_of_two(memory // _BYTES_A_VALUE // 2)
-    return launch(read_grid, series, field, energy, np.float64(accuracy), strict=strict, at_once=values_at_once)
+    budget = devices.budget_bytes()
+    at_once = _CPU_VALUES if budget is None else power_of_two(budget // _BYTES_A_VALUE)
+    return launch_on_rows(read_grid, (series, energy, np.float64(accuracy)), (field,), strict=strict, at_once=at_once)
 
 
 def read_in_slabs(series: Series, field: Array, energy: Array, accuracy: float) -> Probabilities:
@@ -55,9 +55,9 @@ def read_in_slabs(series: Series, field: Array, energy: Array, accuracy: float) 
 
 def read_grid(
     series: Series,
-    field: Float[Array, "field"],
     energy: Float[Array, "energy"],
     accuracy: Float[Array, ""],
+    field: Float[Array, "field"],
     *,
     strict: bool,
     at_once: int,
@@ -143,10 +143,8 @@ def _is_accurate(values: Array, errors: Array, accuracy: Array, exits: int) -> B
 
 
 def _map_rows(function: Callable[[Array], Probabilities], field: Array, most_rows: int) -> Probabilities:
-    """A slab of fields at a time, shared out over the devices."""
-    copies = jax.local_device_count()
-    slabs = -(-len(field) // (most_rows * copies))
-    rows = -(-len(field) // (slabs * copies)) * copies
-    padded = jnp.pad(field, (0, slabs * rows - len(field)), mode="edge").reshape(slabs, rows)
-    stacked = jax.lax.map(jax.checkpoint(lambda slab: function(sharded(slab))), padded)
+    """A slab of fields at a time."""
+    slabs = -(-len(field) // most_rows)
+    padded = jnp.pad(field, (0, -len(field) % slabs), mode="edge").reshape(slabs, -1)
+    stacked = jax.lax.map(jax.checkpoint(function), padded)
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[: len(field)], stacked)
