@@ -58,14 +58,14 @@ def line_shapes(found: FoundPoles, followed: Followed, volumes: tuple[Poles, Pol
 
 
 def _overlapping(poles: Poles, has_residues: bool) -> tuple[Bool[np.ndarray, "pole other"], Int[np.ndarray, "pole"]]:
-    """Which poles overlap, and for each the strongest of those and itself."""
+    """Which poles overlap, and for each the strongest of those and itself that has a steady background."""
     counts, itself = has_converged_strength(poles) & has_residues, np.eye(len(poles.position), dtype=bool)
     strength = np.where(counts, np.abs(poles.residue.real), 0.0)
     width = np.nan_to_num(
         ratio(strength, np.abs((poles.background - wings(poles.position, poles.residue, counts)).real))
     )
     overlaps = counts & (np.abs(poles.position[:, None] - poles.position) < _OVERLAP * np.maximum.outer(width, width))
-    return overlaps, np.where(overlaps | itself, strength, -1.0).argmax(axis=1)
+    return overlaps, np.where((overlaps | itself) & has_steady_background(poles), strength, itself - 2.0).argmax(axis=1)
 
 
 @fused()

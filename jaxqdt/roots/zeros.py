@@ -1,7 +1,7 @@
 """The zero of Re a that belongs to each pole.
 
-A search of the whole range would cost as much as that for the poles, and would return the zeros of narrow neighbours
-too. Without its own pole, a is nearly a straight line, so Newton's method goes to the right zero at once.
+A search for every zero would not say whose each is, and a broad pole's zero may lie far outside the range. Without its
+own pole, a is nearly a straight line, so Newton's method goes to the right zero at once and steps over narrow poles.
 """
 
 from collections.abc import Callable
