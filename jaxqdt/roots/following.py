@@ -86,7 +86,7 @@ def _from_prediction(control: Control, stencils: Stencils, predicted: Complex[Ar
 
 def _by_continuation(before: Control, after: Control, stencils: Stencils, planned: Complex[Array, "root"]) -> Guess:
     """In stages on the straight way from the planned numbers to the present ones, each predicted from the last."""
-    old, new = ((control.system.params, control.held) for control in (before, after.without_derivatives()))
+    old, new = (before.system.params, before.held), constant((before.system.params | after.system.params, after.held))
     is_narrow = np.isclose(stencils.half_width, STENCIL * before.scale)
     stencils = replace(stencils, half_width=np.where(is_narrow, _WIDER, 1.0) * stencils.half_width)
 

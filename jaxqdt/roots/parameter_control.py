@@ -14,10 +14,10 @@ from jaxtyping import Bool, Float
 
 from jaxqdt._runtime.batching import side_by_side
 from jaxqdt.errors import CalculationError
-from jaxqdt.roots.adiabats import adiabatic_phases
 from jaxqdt.roots.conditions import Answer, WantedLength, answer_at
 from jaxqdt.roots.controls import STENCIL, Control, Lines
 from jaxqdt.roots.search import Root, Search
+from jaxqdt.roots.semiclassical import adiabatic_phases
 from jaxqdt.solver.grid.radial_grid import Range
 from jaxqdt.solver.preparation import solver_for
 from jaxqdt.solver.settings import Settings
@@ -138,9 +138,9 @@ def along_parameter(
     system: System, settings: Settings, name: str, bounds: Range, field: float, energy: float
 ) -> tuple[ParameterControl, list[Search]]:
     """A control with a line for each segment of the range, and their searches."""
+    for end in bounds:  # this refuses an unknown name or a senseless value, and takes any larger basis that one needs
+        system = system.replace(**{name: end})
     family = _Family(system, name, field, energy)
-    for end in bounds:
-        family.at(end)  # which refuses an unknown name, and a value that makes no sense
     edges, solvers = family.segments(bounds, settings)
     rate = max(family.phase_rate(solver, ends) for solver, ends in zip(solvers, pairwise(edges), strict=True))
     largest = _LARGEST_SCALE * max(map(abs, bounds))
