@@ -34,10 +34,12 @@ if TYPE_CHECKING:
     from jaxqdt.observables.thermal import thermal_rates as thermal_rates
     from jaxqdt.observables.threshold import effective_range as effective_range
     from jaxqdt.observables.threshold import fields_where as fields_where
+    from jaxqdt.observables.uncertainty import uncertainty as uncertainty
     from jaxqdt.observables.wavefunctions import wavefunction as wavefunction
     from jaxqdt.pair import Pair as Pair
     from jaxqdt.potentials.tabulated import tabulated_curve as tabulated_curve
     from jaxqdt.solver.settings import Settings as Settings
+    from jaxqdt.systems.boundary import ShortRange as ShortRange
     from jaxqdt.systems.examples import ion_atom_model as ion_atom_model
     from jaxqdt.systems.examples import two_channel_rb85 as two_channel_rb85
     from jaxqdt.systems.model import Model as Model
@@ -52,6 +54,7 @@ _EXPORTS = {
     "read_measurements": "files.measurements",
     "tabulated_curve": "potentials.tabulated",
     "Model": "systems.model",
+    "ShortRange": "systems.boundary",
     "Pair": "pair",
     "ion_atom_model": "systems.examples",
     "two_channel_rb85": "systems.examples",
@@ -66,6 +69,7 @@ _EXPORTS = {
     "rf_spectrum": "observables.rf",
     "scatter": "observables.scattering",
     "thermal_rates": "observables.thermal",
+    "uncertainty": "observables.uncertainty",
     "wavefunction": "observables.wavefunctions",
     "fit": "fitting.optimise",
     "make_loss": "fitting.loss",

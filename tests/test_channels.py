@@ -84,7 +84,7 @@ def test_fermions_in_one_state_default_to_the_p_wave():
 
 
 def test_parameters_are_the_leaves_and_do_not_change_the_tree():
-    assert jax.tree.hamiltonian(rb87().replace(C6=4740)) == jax.tree.hamiltonian(rb87())
+    assert jax.tree.structure(rb87().replace(C6=4740)) == jax.tree.structure(rb87())
     assert len(jax.tree.leaves(rb87())) == len(rb87().params)
 
 

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxqdt._runtime.batching import Cost, map_points
@@ -17,7 +15,8 @@ from jaxqdt.observables.requests import (
 )
 from jaxqdt.observables.result import Result, static
 from jaxqdt.observables.scattering import cross_section, speed
-from jaxqdt.solver.matching.rmatrix import Matched
+from jaxqdt.solver.matching.response import Matched
+from jaxqdt.solver.matching.rmatrix import k_matrix, r_matrix, t_matrix
 from jaxqdt.solver.settings import Settings
 from jaxqdt.solver.solver import Solver
 from jaxqdt.support.arrays import Array, namespace, squared_modulus
@@ -66,20 +65,19 @@ class Matrices(Result):
 
 def _eliminate(matched: Matched, is_open: Array) -> tuple[Array, Array, Array]:
     """R, K and T."""
-    conditions = jnp.stack([0j * is_open, jnp.where(is_open, 0j, 1), jnp.where(is_open, 1j, 1)])
-    matches = jax.tree.map(lambda bare, full: jnp.stack([bare, full, full]), matched.bare, matched.full)
-    (r, k, t), _ = jax.vmap(lambda match, condition: match.reduce(condition))(matches, conditions)
-    both_open = is_open[:, None] & is_open
-    return r.real, k.real * both_open, -2j * t * both_open
+    r, k = r_matrix(matched.bare), k_matrix(matched.full.match, is_open)
+    t, _ = t_matrix(matched.full.match, is_open)
+    return (r, k, t) if matched.full.traits.is_lossy else (r.real, k.real, t)
 
 
 def coupling_ratio(solver: Solver, field: Array) -> Array:
+    """lambda of Eq. (27)."""
     hamiltonian, r = solver.hamiltonian, solver.radii.r_match
     rotation, thresholds = hamiltonian.asymptote(solver.system.params, field)
     radial = hamiltonian.radial(solver.system.params, np.array([r]))[0]
-    xp = namespace(rotation, thresholds, radial)
-    w = rotation.swapaxes(1, 2) @ xp.tensordot(radial, hamiltonian.couplings, 1) @ rotation
-    diagonal = xp.diagonal(w, axis1=1, axis2=2) + thresholds + solver.channels.barrier / (2 * hamiltonian.mass * r**2)
+    xp = namespace(rotation, thresholds, radial, solver.channels.couplings)
+    w = rotation.swapaxes(1, 2) @ xp.tensordot(radial, hamiltonian.matrices(solver.system.params), 1) @ rotation
+    diagonal = xp.diagonal(w, axis1=1, axis2=2) + thresholds + solver.channels.barrier / (2 * solver.system.mass * r**2)
     return 2 * w * (1 - np.eye(solver.size)) / (diagonal[:, None] + diagonal[:, :, None])
 
 
@@ -97,7 +95,7 @@ def matrices(
     check_points(field.size * energy.size, MAX_POINTS_IN_MEMORY // 2 // len(system.channels) ** 2)
     solver = solver_at(system, field, energy, settings, "matrices")
     fields, energies = grid_points(field, energy)
-    matched, is_open = solver.match(fields, energies), solver.points(fields, energies).kappa2 <= 0
+    matched, is_open = solver.match(fields, energies), solver.points(fields, energies).is_open
     r, k, t = map_points(_eliminate, (), (matched, is_open), Cost(8, 500 * solver.size**2, "eliminating"))
     ok = matched.response.resolved & solver.serves(fields, energies) & namespace(t).isfinite(t).all(axis=(1, 2))
     r, k, t = (blanked(matrix, ok) for matrix in (r, k, t))
@@ -114,7 +112,7 @@ def matrices(
         is_open,
         coupling_ratio(solver, fields),
         sigma,
-        sigma * speed(wavenumber, solver.hamiltonian.mass),
+        sigma * speed(wavenumber, solver.system.mass),
         ok,
     )
     shaped = (array.reshape(field.shape + energy.shape + array.shape[1:]) for array in arrays)

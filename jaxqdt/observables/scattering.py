@@ -36,6 +36,7 @@ class Scattering(Result):
         tan_delta: i (1 - S) / (1 + S), complex.
         loss_probability: The sum of |S_je|^2 over channels of another internal state.
         wave_change_probability: The same over other partial waves of the entrance state, which is elastic.
+        absorption_probability: The chance of being absorbed, at short range or by decay.
         green_shift: The change that the Green's function made to tan_delta, relative to it.
         ok: False where the calculation failed. The numbers there are NaN.
     """
@@ -46,10 +47,12 @@ class Scattering(Result):
     tan_delta: Array
     loss_probability: Array
     wave_change_probability: Array
+    absorption_probability: Array
     green_shift: Array
     ok: Array
+    _mass: Array
     about: tuple[tuple[str, Any], ...] = static()
-    _mass: float = static()
+    _absorbs: bool = static()
     _identical: bool = static()
 
     @property
@@ -87,6 +90,12 @@ class Scattering(Result):
     def k_inel_cm3_s(self) -> Array:
         return self.sigma_inel_cm2 * speed(self.k_per_bohr, self._mass)
 
+    @property
+    def k_loss_cm3_s(self) -> Array:
+        """The rate of absorption. `k_inel_cm3_s` is that into other states."""
+        sigma = cross_section(self.absorption_probability, self.k_per_bohr, self._identical)
+        return sigma * speed(self.k_per_bohr, self._mass)
+
     def _coordinates(self) -> dict[str, np.ndarray]:
         axes = {"field_G": np.ravel(self.field_G), "energy_uK": np.ravel(self.energy_uK)}
         sets = [np.ravel(value) for value in np.broadcast_arrays(*self.parameters.values())]
@@ -102,12 +111,13 @@ class Scattering(Result):
             "tan_delta_re": self.tan_delta.real,
             "tan_delta_im": self.tan_delta.imag,
             **{name: getattr(self, name) for name in ("T2", "sigma_el_cm2", "k_inel_cm3_s", "green_shift", "ok")},
+            **({"k_loss_cm3_s": self.k_loss_cm3_s} if self._absorbs else {}),
         }
 
 
-@fused(1)
-def _wavenumber(energy_uK: Array, mass: float) -> Array:
-    xp = namespace(energy_uK)
+@fused()
+def _wavenumber(energy_uK: Array, mass: Array) -> Array:
+    xp = namespace(energy_uK, mass)
     return xp.sqrt(xp.maximum(2 * mass * MICROKELVIN * energy_uK, SMALLEST_K**2))
 
 
@@ -121,7 +131,7 @@ def cross_section(probability: Array, k: Array, identical: bool) -> Array:
     return (1 + identical) * np.pi * BOHR_IN_CM**2 * probability / k**2
 
 
-def speed(k: Array, mass: float) -> Array:
+def speed(k: Array, mass: Array) -> Array:
     return k / mass * VELOCITY_IN_CM_S
 
 
@@ -159,9 +169,9 @@ def scatter(
             found, solver = sweep_system(gathered(system), field.ravel(), energy.ravel(), settings or Settings())
             warn_of_failures(found.ok)
         found = _without_false_slopes(found, solver.grid.green, system, field, energy.ravel())
-        swept = {name: value for name, value in system.params.items() if np.ndim(value)}
         arrays, hamiltonian = (array.reshape(shape) for array in found), system.hamiltonian
-        result = Scattering(field, energy, swept, *arrays, describe(solver), hamiltonian.mass, hamiltonian.identical)  # type: ignore
+        facts = system.mass, describe(solver), hamiltonian.is_lossy, hamiltonian.identical
+        result = Scattering(field, energy, system.swept, *arrays, *facts)  # type: ignore
         return on_device(result) if isinstance(system, Plan) else result
 
 

@@ -22,7 +22,8 @@ from jaxqdt.solver.tabulation import tabulated
 from jaxqdt.support.arrays import Array
 from jaxqdt.support.tracing import at_once
 from jaxqdt.support.units import MICROKELVIN
-from jaxqdt.systems.system import Hamiltonian, System
+from jaxqdt.systems.hamiltonian import Hamiltonian
+from jaxqdt.systems.system import System
 
 _WAVENUMBER = 0.02  # over the range of the potential. Any lower, and Born's term would bury the background.
 _CURVE_WAVENUMBER = 0.004  # the same for a curve, whose poles it moves by about a milligauss

@@ -15,6 +15,7 @@ from jaxqdt.observables.requests import (
     warn_of_failures,
 )
 from jaxqdt.observables.result import Result, static
+from jaxqdt.solver.propagation.equations import is_open
 from jaxqdt.solver.quadrature import quadrature, uneven_weights
 from jaxqdt.solver.resampling import resampled
 from jaxqdt.solver.settings import Settings
@@ -23,6 +24,7 @@ from jaxqdt.support.arrays import Array, namespace, squared_modulus
 from jaxqdt.support.flagging import blanked
 from jaxqdt.support.inputs import as_known, as_real
 from jaxqdt.support.limits import MAX_POINTS_IN_MEMORY, check_points
+from jaxqdt.support.refusals import refuse_traced
 from jaxqdt.support.tracing import is_hidden, plain
 from jaxqdt.support.units import MHZ, MICROKELVIN
 from jaxqdt.systems.system import System
@@ -63,6 +65,7 @@ class Wavefunction(Result):
 def read_radii(r_bohr: Array) -> np.ndarray | None:
     if r_bohr is None:
         return None
+    refuse_traced(r_bohr, "r_bohr", "Give plain radii.")
     radii = np.atleast_1d(as_known(as_real(r_bohr, "r_bohr", least=0, most=1e12), "r_bohr"))
     if radii.ndim > 1 or not radii.size or (np.diff(radii) <= 0).any():
         raise InputError("r_bohr is not one ascending row of radii. Sort them, and remove any repeats.")
@@ -94,7 +97,7 @@ def wavefunction(
     check_points(count, _MOST_VALUES // (max(len(r), 0 if radii is None else len(radii)) * solver.size))
     fields, energies = grid_points(field, energy)
     wave, kappa2 = solver.waves(fields, energies, is_level=False), solver.points(fields, energies).kappa2
-    xp, per_hartree = namespace(wave), np.sqrt(2 * solver.hamiltonian.mass / np.pi)
+    xp, per_hartree = namespace(wave), (2 * solver.system.mass / np.pi) ** 0.5
     ok = solver.serves(fields, energies) & xp.isfinite(wave.values).all(axis=(1, 2))
     warn_of_failures(ok)
 
@@ -115,8 +118,8 @@ def wavefunction(
         r_bohr=radii,
         weights_bohr=weights,
         components=values.reshape(shape + values.shape[1:]),
-        closed_per_MHz=((norms * (kappa2 > 0)).sum(axis=1) * MHZ).reshape(shape),
-        closed_fraction=((inside * (kappa2 > 0)).sum(axis=1) / inside.sum(axis=1)).reshape(shape),
+        closed_per_MHz=((norms * ~is_open(kappa2)).sum(axis=1) * MHZ).reshape(shape),
+        closed_fraction=((inside * ~is_open(kappa2)).sum(axis=1) / inside.sum(axis=1)).reshape(shape),
         ok=ok.reshape(shape),
         channels=system.channels,
         about=describe(solver),
@@ -133,7 +136,7 @@ def normalised_waves(
     r, weights = quadrature(solver)
     r, weights = np.append(r, solver.grid.tail_r[1:]), np.append(weights, solver.grid.tail_weights[1:])
     wave, kappa2 = solver.waves(field, energy, is_level=True), solver.points(field, energy).kappa2
-    xp, is_closed = namespace(wave), (kappa2 > 0)[:, None]
+    xp, is_closed = namespace(wave), ~is_open(kappa2)[:, None]
     values = xp.concatenate([wave.values, wave.beyond], axis=1).real * is_closed
     flat = values.reshape(len(values), -1)
     largest = xp.take_along_axis(flat, abs(flat).argmax(axis=1)[:, None], axis=1)[..., None]

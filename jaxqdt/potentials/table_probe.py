@@ -12,9 +12,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from jaxqdt.support.arrays import Array
+from jaxqdt.support.tracing import untraced
 
 # Unlike a ContextVar, this is part of the key of JAX's caches, so that a probed trace is never used again.
 _probe = jax.make_user_context(default_value=None)
@@ -55,7 +56,8 @@ class TablesInside:
                 return function(r, params)
 
         number = jax.ShapeDtypeStruct((), np.float64)
-        self._traced = jax.make_jaxpr(under_probe)(number, number, np.zeros(2), dict.fromkeys(params, number))
+        traced = jax.make_jaxpr(under_probe)(number, number, np.zeros(2), dict.fromkeys(params, number))
+        self._traced = ClosedJaxpr(traced.jaxpr, untraced(traced.consts))
 
     def use_of(self, index: int, r: np.ndarray, params: Mapping[str, float]) -> TableUse:
         """For the diagonal elements of the function."""

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Complex, Float
 
 from jaxqdt.roots.search import Samples
 from jaxqdt.roots.stencils import Function
-from jaxqdt.solver.matching.rmatrix import Response
+from jaxqdt.solver.matching.response import Response
 from jaxqdt.solver.propagation.tail import SMALLEST_K
 from jaxqdt.solver.solver import Solver
 from jaxqdt.support.arrays import Array, constant, namespace

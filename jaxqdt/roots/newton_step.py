@@ -18,11 +18,11 @@ from jaxtyping import Bool, Complex, Float, Int
 
 from jaxqdt._runtime.linalg import Stack, invert, multiply
 from jaxqdt.solver.matching.mqdt import Outside
-from jaxqdt.solver.matching.rmatrix import Match, add_tail, reference_pair, row_size
+from jaxqdt.solver.matching.rmatrix import Match, add_tail, reference_functions, row_size
 from jaxqdt.solver.propagation.equations import BLOCK, Channels, Point, Zone
-from jaxqdt.solver.propagation.green_on_nodes import off_diagonal_couplings
 from jaxqdt.solver.propagation.log_derivative import Chain, from_wall
 from jaxqdt.solver.propagation.numerov import Transfer, by_step, numerov_matrix
+from jaxqdt.solver.propagation.outward import off_diagonal_couplings
 from jaxqdt.solver.propagation.tail import Boundary, Lane, Tail, boundary, free_waves
 from jaxqdt.solver.propagation.wronskian import FASTEST_DECAY, diagonal_q, starting_pair
 from jaxqdt.support.arrays import Array
@@ -131,7 +131,7 @@ def _match(job: Job, regular: Chain, kappa2: Float[Array, "channel"], coupled_ta
     far = _far(job.tail, channels, point, coupled_tail)
     last_nodes = Zone(*(part[-5:] for part in job.whole.zone))
     pair = starting_pair(far, job.whole.edge, diagonal_q(last_nodes, channels, point), is_open)
-    (s, s_slope), (c, c_slope) = (part[..., None] for part in reference_pair(*pair, is_open))
+    (s, s_slope), (c, c_slope) = (part[..., None] for part in reference_functions(*pair, is_open))
     unit = np.eye(len(kappa2))
     values, slopes = np.hstack([unit, 0 * unit]), jnp.hstack([regular.log_derivative, unit])
     size = jnp.where(channels.entrance & (job.goal == ZERO), row_size(*pair[::-1], is_open), row_size(*pair, is_open))

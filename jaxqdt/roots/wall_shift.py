@@ -22,7 +22,8 @@ from jaxqdt.support.implicit_function import differentiable_root
 from jaxqdt.support.inputs import as_real
 from jaxqdt.support.tracing import is_traced, known_value, settle, untraced
 from jaxqdt.support.units import MEAN_LENGTH
-from jaxqdt.systems.system import Asymptote, Hamiltonian, System
+from jaxqdt.systems.hamiltonian import Asymptote, Hamiltonian
+from jaxqdt.systems.system import System
 
 _SETTLED = 1e-7  # radians; one more Newton step follows
 _MOST_STEPS = 20

@@ -5,44 +5,76 @@ from jaxtyping import Float, Int
 
 from jaxqdt._runtime.batching import Cost, map_points
 from jaxqdt.solver.propagation.equations import Channels, Point
-from jaxqdt.solver.propagation.tail import Boundary, Lane, Tail, boundary
+from jaxqdt.solver.propagation.tail import Boundary, Lane, MutualCouplings, Tail, boundary
 from jaxqdt.support.arrays import Array, fused, namespace
 
 EMPTY = 40.0  # kappa r_max past which a closed channel has nothing left at r_max
 _LANE_COST = Cost(32, 100_000, "adding the tail")
 
 
-def boundaries(tail: Tail, channels: Channels, points: Point, reaching: np.ndarray, *, coupled: bool) -> Boundary:
-    """Each array is shaped (point, ..., channel). Only the channels in `reaching` feel the tail."""
-    lanes, incoming = _lanes(channels, points, reaching)
+def boundaries(
+    tail: Tail,
+    channels: Channels,
+    points: Point,
+    reaching: np.ndarray,
+    *,
+    coupled: bool,
+    mutual: np.ndarray | None = None,
+) -> Boundary:
+    """Each array is shaped (point, ..., channel). Only the channels in `reaching` feel the tail.
+
+    If `coupled`, it couples the entrance to each of them, and the channels in `mutual` to one another.
+    """
+    entrance = np.full(len(reaching), np.argmax(channels.entrance))
+    lanes, incoming = _lanes(channels.couplings, channels.l, points, reaching, entrance)
     is_coupled = coupled and len(channels.l) > 1
     found = map_points(boundary, (tail,), (lanes, incoming if is_coupled else None), _LANE_COST)
     source = np.arange(len(channels.l)) + len(reaching)
     source[reaching] = np.arange(len(reaching))
-    return _by_channel(found, points.kappa2, source)
+    far = _by_channel(found, points.kappa2, source)
+    if not is_coupled or mutual is None or len(mutual) < 2:
+        return far
+    return far._replace(mutual=_mutual_couplings(tail, channels, points, mutual))
+
+
+def _mutual_couplings(tail: Tail, channels: Channels, points: Point, mutual: np.ndarray) -> MutualCouplings:
+    (count, size), (rows, columns) = points.kappa2.shape, np.triu_indices(len(mutual), 1)
+    pairs = _lanes(channels.couplings, channels.l, points, mutual[columns], mutual[rows])
+    integrals = map_points(boundary, (tail,), pairs, _LANE_COST).entrance_integrals.reshape(count, len(rows), 2, 2)
+    source = np.full((len(mutual) - 1, size), len(rows))  # past the pairs, where a zero is put
+    source[rows, mutual[columns]] = np.arange(len(rows))
+    xp = namespace(integrals)
+    placed = xp.pad(integrals, ((0, 0), (0, 1), (0, 0), (0, 0)))[:, source]
+    masks = np.broadcast_to(mutual[:-1, None] == np.arange(size), (count, *source.shape))
+    return MutualCouplings(masks, xp.moveaxis(placed, 2, -1))
 
 
 @fused()
-def _lanes(channels: Channels, points: Point, reaching: Int[Array, "lane"]) -> tuple[Lane, Lane]:
-    """The chosen channels of all points in one list, and the entrance that goes with each."""
-    xp, entrance = namespace(channels, points), channels.entrance.argmax() + 0 * reaching
-    own = points.rotation[:, :, reaching]
-    coupled_to = channels.couplings @ own[:, None]
+def _lanes(
+    couplings: Float[Array, "t basis basis"],
+    l: Int[Array, "channel"],
+    points: Point,
+    chosen: Int[Array, "lane"],
+    partners: Int[Array, "lane"],
+) -> tuple[Lane, Lane]:
+    """The chosen channels of all points in one list, and the partner that each is coupled to."""
+    xp = namespace(couplings, points)
+    coupled_to = couplings @ points.rotation[:, None, :, chosen]
 
     def lane(channel: Array, weight: Array) -> Lane:
-        couplings = (coupled_to * points.rotation[:, None, :, channel]).sum(axis=2) * weight
+        elements = (coupled_to * points.rotation[:, None, :, channel]).sum(axis=2) * weight
         kappa2 = points.kappa2[:, channel]
-        l = xp.broadcast_to(channels.l[channel], kappa2.shape)
-        return Lane(kappa2.ravel(), l.ravel(), couplings.swapaxes(1, 2).reshape(kappa2.size, -1))
+        waves = xp.broadcast_to(l[channel], kappa2.shape)
+        return Lane(kappa2.ravel(), waves.ravel(), elements.swapaxes(1, 2).reshape(kappa2.size, -1))
 
-    return lane(reaching, 1.0), lane(entrance, reaching != entrance)
+    return lane(chosen, 1.0), lane(partners, chosen != partners)
 
 
 @fused()
 def _by_channel(lanes: Boundary, kappa2: Float[Array, "point channel"], source: Int[Array, "channel"]) -> Boundary:
     """Put the lanes back in their places. Every other channel just decays."""
     xp, (count, size) = namespace(lanes, kappa2), kappa2.shape
-    decaying = xp.stack([xp.ones((count, size)), -xp.sqrt(xp.abs(kappa2) + 1e-300)], axis=1)
+    decaying = xp.stack([xp.ones((count, size)), -xp.sqrt(xp.where(kappa2.real < 0, -kappa2, kappa2) + 1e-300)], axis=1)
     empty = Boundary(xp.zeros((count, 2, size)), decaying, xp.zeros((count, size)), xp.zeros((count, 2, 2, size)))
-    by_point = (xp.moveaxis(part.reshape(count, -1, *part.shape[1:]), 1, -1) for part in lanes)
-    return Boundary(*(xp.concatenate(parts, axis=-1)[..., source] for parts in zip(by_point, empty, strict=True)))
+    by_point = (xp.moveaxis(part.reshape(count, -1, *part.shape[1:]), 1, -1) for part in lanes[:-1])
+    return Boundary(*(xp.concatenate(parts, axis=-1)[..., source] for parts in zip(by_point, empty[:-1], strict=True)))

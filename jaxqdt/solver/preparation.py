@@ -1,9 +1,10 @@
 """Choosing the grid and the channels that a range of fields and energies needs."""
 
+import dataclasses
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import lru_cache
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -17,16 +18,20 @@ from jaxqdt.solver.grid.roughness import resolving_step
 from jaxqdt.solver.grid.scales import Envelope, Scales, scales
 from jaxqdt.solver.grid.sectors import make_sectors
 from jaxqdt.solver.propagation.dropping import DroppedChannels
+from jaxqdt.solver.propagation.equations import BLOCK
 from jaxqdt.solver.propagation.tail import tail_quadrature
 from jaxqdt.solver.settings import Settings
 from jaxqdt.solver.solver import Solver
 from jaxqdt.support.tracing import at_once
-from jaxqdt.systems.system import Hamiltonian, System
+from jaxqdt.systems.hamiltonian import Hamiltonian
+from jaxqdt.systems.system import System
 
 Values = tuple[tuple[str, float], ...]
 Purpose = Literal["matching", "integrals", "waves", "matrices"]
 _FINER_SECTORS = 3  # for integrals, since the cross-check knows a wave only at the edges of its sectors
 _SAMPLED_FIELDS = 33  # at which the thresholds are looked at
+_MOST_WEAK_TERMS = 2  # their products grow as the square of their number
+_EXPANSION_ERROR = 0.1  # times the accuracy
 _LEAST_K2 = 1e-9
 _SHARED_ORDERS = (0, 2, 4, 8, 20)  # bounds on l, so that partial waves share compiled code
 
@@ -93,6 +98,8 @@ def _domain(
         open_k2=_round_up(highest - min(part.min() for part in kappa2.values()), _LEAST_K2),
         closed_k2=_round_up(max(part.max() for part in kappa2.values()) - lowest, _LEAST_K2),
         field=float(np.copysign(_round_up(max(map(abs, fields)), 1.0), sum(fields))),
+        slowest_k2=_round_down(lowest) if hamiltonian.has_dipolar_tail else 0.0,
+        slowest_exit_k2=_round_down(_slowest_exit_k2(kappa2.values(), lowest)),
     )
     grid = _grid(hamiltonian, values, Demand(envelope, _round_up(highest, _LEAST_K2)), settings, purpose)
 
@@ -121,6 +128,26 @@ def _far_channels(
         choose_dropped_channels(grid.sectors, least) if len(companions) == 1 else None
     )  # or none would share a kernel
     return reaching, bool(grid.sectors is None or kappa2.min() > -_LEAST_K2), dropping
+
+
+def solver_for_block(solver: Solver, system: System, size: int) -> Solver:
+    """The solver's grid for another block of channels, with the same radial functions and no higher wave.
+
+    Empty channels fill it up to `size`, so that many blocks share a few compiled kernels.
+    """
+    domain, hamiltonian = solver.domain, system.hamiltonian
+    kappa2 = _thresholds(hamiltonian, tuple(domain.values.items()), domain.fields)
+    company = (hamiltonian, solver.hamiltonian)
+    reaching, counts_levels, dropping = _far_channels(
+        solver.grid, kappa2, 2 * hamiltonian.mass * domain.energies[1], company
+    )
+    changes: dict[str, Any] = {
+        "reaching": reaching,
+        "counts_levels": counts_levels,
+        "dropping": dropping,
+        "table_axes": None,
+    }
+    return Solver(dataclasses.replace(domain, size=size, companions=company, **changes), system)
 
 
 def widened(solver: Solver, fields: Range, energies: Range | None = None) -> Solver:
@@ -157,12 +184,27 @@ def widened(solver: Solver, fields: Range, energies: Range | None = None) -> Sol
 @lru_cache(maxsize=1024)
 def _thresholds(hamiltonian: Hamiltonian, values: Values, fields: Range) -> np.ndarray:
     """kappa^2 at the entrance threshold, (field, channel)."""
-    return 2 * hamiltonian.mass * hamiltonian.asymptote(dict(values), np.linspace(*fields, _SAMPLED_FIELDS)).thresholds
+    return (
+        2
+        * hamiltonian.reduced_mass(dict(values))
+        * hamiltonian.asymptote(dict(values), np.linspace(*fields, _SAMPLED_FIELDS)).thresholds
+    )
 
 
 def _round_up(value: float, least: float) -> float:
     """To a power of two, so that similar requests share a grid."""
     return float(2 ** np.ceil(np.log2(max(value, least))))
+
+
+def _round_down(value: float) -> float:
+    """To a power of four, or to zero."""
+    return float(4 ** np.floor(np.log2(value) / 2)) if value > _LEAST_K2 else 0.0
+
+
+def _slowest_exit_k2(thresholds: Iterable[np.ndarray], entrance_k2: float) -> float:
+    """Among the channels that lie below the entrance anywhere in the range. It is zero if there is none."""
+    gaps = [-kappa2[:, kappa2.min(axis=0) < -_LEAST_K2].max(initial=-np.inf) for kappa2 in thresholds]
+    return min(gaps) + min(entrance_k2, 0.0) if np.isfinite(min(gaps)) else 0.0
 
 
 @lru_cache(maxsize=128)
@@ -206,4 +248,24 @@ def _grid(hamiltonian: Hamiltonian, values: Values, demand: Demand, settings: Se
         is_coupled_outside=bool(found.coupled_outside),
         wavenumber_at_match=float(np.interp(found.r_match, found.r, found.wavenumber)),
         fastest_wavenumber=float(found.wavenumber.max()),
+        core=found.core,
+        has_weak_curves=is_mqdt
+        and _has_weak_curves(hamiltonian, dict(values), nodes, demand.envelope, settings.accuracy),
+        has_strong_tail=found.has_strong_tail,
     )
+
+
+def _has_weak_curves(
+    hamiltonian: Hamiltonian, params: dict[str, float], nodes: Any, envelope: Envelope, accuracy: float
+) -> bool:
+    """Whether the terms that `expanded_numerov_matrix` leaves out add a negligible phase inside r_m."""
+    is_curve, is_whole_basis = hamiltonian.is_diagonal, len(hamiltonian.l) == hamiltonian.couplings.shape[1]
+    if hamiltonian.is_lossy or not is_whole_basis or (~is_curve).sum() > _MOST_WEAK_TERMS:
+        return False
+    inside, matrices = slice(BLOCK * nodes.inner_blocks), hamiltonian.matrices(params)
+    step2 = nodes.spacing[inside] ** 2
+    radial = 2 * hamiltonian.mass * step2[:, None] * np.asarray(hamiltonian.radial(params, nodes.r[inside]))
+    coupling = np.abs(radial[:, ~is_curve]) @ np.abs(np.linalg.eigvalsh(matrices[~is_curve])).max(axis=1)
+    parting = np.ptp(radial[:, is_curve] @ np.diagonal(matrices[is_curve], axis1=1, axis2=2), axis=1)
+    weak = coupling + step2 * (envelope.open_k2 + envelope.closed_k2) / 2
+    return bool(((3 * coupling + parting) * weak**2).sum() / 360 < _EXPANSION_ERROR * accuracy)

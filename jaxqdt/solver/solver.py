@@ -4,16 +4,17 @@ import copy
 import dataclasses
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxqdt._runtime import devices
 from jaxqdt._runtime.batching import Cost, map_points
+from jaxqdt.interpolation.axis import Axis
 from jaxqdt.solver.far_zone import EMPTY, boundaries
 from jaxqdt.solver.grid.radial_grid import Domain
-from jaxqdt.solver.grid.sampling import Sampled, sample, still_fits
+from jaxqdt.solver.grid.sampling import Sampled, inner_condition, sample, still_fits
 from jaxqdt.solver.matching.coupled import coupled_channels
 from jaxqdt.solver.matching.mqdt import (
     InnerSolution,
@@ -21,17 +22,17 @@ from jaxqdt.solver.matching.mqdt import (
     WeakOutside,
     long_range,
     short_range,
-    short_range_in_turn,
     weak_long_range,
 )
-from jaxqdt.solver.matching.rmatrix import Matched, Response
+from jaxqdt.solver.matching.response import Matched, Response, Transitions, transitions
 from jaxqdt.solver.matching.wavefunction import Wave, coupled_wave, numerov_wave
-from jaxqdt.solver.propagation.equations import BLOCK, Channels, Point, Zone
+from jaxqdt.solver.propagation.equations import BLOCK, Channels, Edge, Point, Traits, Zone
 from jaxqdt.solver.propagation.tail import SMALLEST_K, Boundary, Tail
 from jaxqdt.solver.propagation.verlet import CoupledSectors
-from jaxqdt.solver.propagation.wronskian import Edge
 from jaxqdt.solver.short_range_table import ShortRangeTable, table_nodes
 from jaxqdt.support.arrays import Array, concatenate, constant, namespace
+from jaxqdt.support.tracing import known_value
+from jaxqdt.systems.boundary import InnerBoundary
 from jaxqdt.systems.system import System
 
 _ELEMENTS_AT_ONCE = 4_000_000  # of the points' matrices that are held in memory together
@@ -42,13 +43,21 @@ _IN_TURN_FROM = 25  # channels; below this, several blocks side by side fill a c
 _MATRICES_A_BLOCK = 24  # that a kernel holds at its peak
 _BELOW_THRESHOLD = -1e-15  # kappa^2 of a channel that counts as open and not as rounding
 
+Answer = TypeVar("Answer", Response, Transitions)
+
 
 def _response_of(kernel: Callable[..., Matched]) -> Callable[..., Response]:
     """Returning less lets the compiler leave out the rest."""
     return lambda *arguments, **options: kernel(*arguments, **options).response
 
 
-_RESPONSES = {kernel: _response_of(kernel) for kernel in (long_range, weak_long_range, coupled_channels)}
+def _transitions_of(kernel: Callable[..., Matched]) -> Callable[..., Transitions]:
+    return lambda *arguments, **options: transitions(kernel(*arguments, **options))
+
+
+_KERNELS = (long_range, weak_long_range, coupled_channels)
+_RESPONSES = {kernel: _response_of(kernel) for kernel in _KERNELS}
+_TRANSITIONS = {kernel: _transitions_of(kernel) for kernel in _KERNELS}
 
 
 class Solver:
@@ -60,16 +69,19 @@ class Solver:
         self.nodes, self.radii, self.size = domain.grid.nodes, domain.grid.radii, domain.size
         self.is_mqdt = domain.settings.method == "mqdt"
 
-        self._empty = self.size - len(self.hamiltonian.l)
+        self._empty, hamiltonian = self.size - len(self.hamiltonian.l), self.hamiltonian
+        matrices, curves = hamiltonian.matrices(system.params), tuple(np.flatnonzero(hamiltonian.is_diagonal).tolist())
+        self.expands_numerov_matrix = self.grid.has_weak_curves and self.size >= _EXPANSION_FROM
         self.channels = Channels(
-            np.pad(self.hamiltonian.couplings, ((0, 0), (0, self._empty), (0, self._empty))),
-            np.pad(self.hamiltonian.l, (0, self._empty)),
+            namespace(matrices).pad(matrices, ((0, 0), (0, self._empty), (0, self._empty))),
+            np.pad(hamiltonian.l, (0, self._empty)),
             np.arange(self.size) == system.entrance,
+            inner_condition(self.grid, system.params),
+            Traits(curves if self.expands_numerov_matrix else (), hamiltonian.is_lossy, hamiltonian.has_decay),
         )
         self.sampled: Sampled = sample(self.grid, system.params)
         self.widths = next(pair for most, pair in _CPU_WIDTHS.items() if self.size <= most)
         self.slab = max(64, _ELEMENTS_AT_ONCE // self.size**2)  # points that are held in memory together
-        self.expands_numerov_matrix = self.hamiltonian.has_diagonal_curves and self.size >= _EXPANSION_FROM
         self.steps_in_turn = self.expands_numerov_matrix and self.size >= _IN_TURN_FROM and not devices.is_accelerator()
 
     def with_system(self, system: System) -> "Solver":
@@ -84,26 +96,52 @@ class Solver:
         """A copy that shares the numbers which have been worked out."""
         other = copy.copy(self)
         other.system, other.sampled = constant((self.system, self.sampled))
+        other.channels = self.channels._replace(
+            couplings=constant(self.channels.couplings), inner=constant(self.channels.inner)
+        )
         other.table = self.table and self.table._replace(values=constant(self.table.values))
         return other
 
     @cached_property
     def table(self) -> ShortRangeTable | None:
-        if not (axes := self.domain.table_axes):
-            return None
-        if not self.steps_in_turn:
-            return ShortRangeTable(axes, self.propagate(*table_nodes(axes)))
-        return ShortRangeTable(axes, self._from_wall(short_range_in_turn, *table_nodes(axes))).unwound()
+        axes = self.domain.table_axes
+        return self.table_of(axes, self.propagate_for_table(*table_nodes(axes))) if axes else None
+
+    def propagate_for_table(self, field: Float[Array, "point"], energy: Float[Array, "point"]) -> InnerSolution:
+        """As `propagate`, but the phase may slip by whole turns, which `table_of` takes out."""
+        return self._outward(self.points(field, energy), in_turn=self.steps_in_turn)
+
+    def table_of(self, axes: tuple[Axis, Axis], values: InnerSolution) -> ShortRangeTable:
+        table = ShortRangeTable(axes, values)
+        return table.unwound() if self.steps_in_turn else table
 
     @cached_property
     def grid_fits(self) -> Bool[Array, ""]:
         """Whether the parameters are still near those that the grid was made for."""
         step2 = 1.0 if self.is_mqdt else (np.resize(np.diff(self.nodes.r), len(self.nodes.samples))[:, None] / 5) ** 2
-        return still_fits(self.sampled.nodes, sample(self.grid, self.domain.values).nodes, step2)
+        now, planned = self.sampled.nodes, sample(self.grid, self.domain.values).nodes
+        # Where W does not supply the wall, a weaker r^-3 term needs no other grid.
+        fits = still_fits(
+            now,
+            planned,
+            step2,
+            np.isin(np.arange(now.shape[1]), self.hamiltonian.dipolar_terms)
+            & (self.hamiltonian.boundary is not InnerBoundary.REPULSION),
+        )
+        for t in self.hamiltonian.moving_terms:
+            before = abs(self.hamiltonian.matrices(self.domain.values)[t]).sum(axis=1).max()
+            growth = namespace(self.channels.couplings).maximum(
+                abs(self.channels.couplings[t]).sum(axis=1).max(), before
+            )
+            fits &= still_fits(now[:, t, None] * growth, planned[:, t, None] * before, step2)
+        return fits
 
     def points(self, field: Float[Array, "point"], energy: Float[Array, "point"]) -> Point:
         asymptote = self.hamiltonian.asymptote(self.system.params, field)
-        rotation, kappa2 = asymptote.rotation, 2 * self.hamiltonian.mass * (asymptote.thresholds - energy[:, None])
+        rotation, excess = asymptote.rotation, asymptote.thresholds - energy[:, None]
+        if self.hamiltonian.has_decay:
+            excess = excess - 0.5j * self.hamiltonian.decay_rates(self.system.params, field)
+        kappa2 = 2 * self.system.mass * excess
         if extra := self._empty:
             xp, is_empty = namespace(rotation, kappa2), np.arange(self.size) >= self.size - extra
             rotation = xp.pad(rotation, ((0, 0), (0, extra), (0, extra))) + np.diag(is_empty)
@@ -111,12 +149,13 @@ class Solver:
         return Point(rotation, kappa2)
 
     def wavenumber(self, energy: Array) -> Array:
-        xp = namespace(energy)
-        return xp.sqrt(xp.maximum(2 * self.hamiltonian.mass * energy, SMALLEST_K**2))
+        xp = namespace(energy, self.system.mass)
+        return xp.sqrt(xp.maximum(2 * self.system.mass * energy, SMALLEST_K**2))
 
     def is_lossless(self, field: Array, energy: Array) -> Bool[Array, "point"]:
-        """Whether no flux can leave by any channel but the entrance."""
-        return ((self.points(field, energy).kappa2 > _BELOW_THRESHOLD) | self.channels.entrance).all(axis=-1)
+        """Whether no flux can leave by any channel but the entrance, or be absorbed."""
+        is_closed = self.points(field, energy).kappa2.real > _BELOW_THRESHOLD
+        return (is_closed | self.channels.entrance).all(axis=-1) & (not self.hamiltonian.is_lossy)
 
     def serves(self, field: Array, energy: Array) -> Bool[Array, "point"]:
         """Whether the domain was made for these points and parameters."""
@@ -125,28 +164,38 @@ class Solver:
 
     def respond(self, field: Float[Array, "point"], energy: Float[Array, "point"]) -> Response:
         """The response at each pair of field and energy."""
-        slab = self.slab
-        parts = [self._match(field[i : i + slab], energy[i : i + slab], _RESPONSES) for i in range(0, len(field), slab)]
-        return self.as_served(concatenate(parts), field, energy)
+        return self.as_served(self._in_slabs(_RESPONSES, field, energy, self._mutual), field, energy)
 
-    def as_served(self, response: Response, field: Array, energy: Array) -> Response:
+    def transitions(self, field: Float[Array, "point"], energy: Float[Array, "point"]) -> Transitions:
+        """From every wave of the entrance's state, at each pair of field and energy."""
+        return self.as_served(self._in_slabs(_TRANSITIONS, field, energy, self._other_waves), field, energy)
+
+    def transitions_at(self, points: Point) -> Transitions:
+        """The same for channels that the caller has worked out. No table is used."""
+        return self._match(_TRANSITIONS, points, self._outward(points) if self.is_mqdt else None, self._other_waves)
+
+    def as_served(self, response: Answer, field: Array, energy: Array) -> Answer:
         """Unresolved where the table of the short range falls short."""
         if self.table is None:
             return response
         return response._replace(resolved=response.resolved & self.table.serves(field, energy, self.settings.accuracy))
 
     def match(self, field: Float[Array, "point"], energy: Float[Array, "point"]) -> Matched:
-        return self._match(field, energy, {kernel: kernel for kernel in _RESPONSES})
+        """With the tail's coupling between every two channels that are open at one of the points."""
+        is_open = known_value(self.points(field, energy).is_open)
+        can_open = self.domain.reaching if is_open is None else np.flatnonzero(is_open.any(axis=0))
+        mutual = np.setdiff1d(can_open, self.hamiltonian.entrance)
+        return self._in_slabs({kernel: kernel for kernel in _KERNELS}, field, energy, mutual)
 
     def propagate(self, field: Float[Array, "point"], energy: Float[Array, "point"]) -> InnerSolution:
-        """From the wall to r_m."""
-        return self._from_wall(short_range, field, energy, is_weak=self.expands_numerov_matrix)
+        """From r_min to r_m."""
+        return self._outward(self.points(field, energy))
 
     def inside(self, field: Float[Array, "point"], energy: Float[Array, "point"]) -> InnerSolution:
         return self.propagate(field, energy) if self.table is None else self.table(field, energy)
 
     def far(self, points: Point, *, coupled: bool) -> Boundary:
-        return boundaries(self.tail, self.channels, points, self.domain.reaching, coupled=coupled)
+        return boundaries(self.tail, self.channels, points, self.domain.reaching, coupled=coupled, mutual=self._mutual)
 
     def waves(self, field: Float[Array, "point"], energy: Float[Array, "point"], *, is_level: bool) -> Wave:
         """At every node, which the grid must have been laid out for."""
@@ -164,15 +213,34 @@ class Solver:
     def cost(self, blocks: int, cpu_width: int, doing: str) -> Cost:
         return Cost(cpu_width, 8 * _MATRICES_A_BLOCK * (blocks + 1) * self.size * (self.size + BLOCK), doing)
 
-    def _from_wall(
-        self, kernel: Callable[..., InnerSolution], field: Array, energy: Array, **options: bool
-    ) -> InnerSolution:
-        cost = self.cost(self.nodes.inner_blocks, self.widths[0], "propagating the short range")
-        return map_points(kernel, (self.inner_zone, self.channels), (self.points(field, energy),), cost, **options)
+    @property
+    def _other_waves(self) -> Int[np.ndarray, "channel"]:
+        """Of the entrance's state."""
+        state, entrance = self.hamiltonian.internal_state, self.hamiltonian.entrance
+        return np.setdiff1d(np.flatnonzero(state == state[entrance]), entrance)
 
-    def _match(self, field: Array, energy: Array, kernels: dict[Any, Any]) -> Any:
-        points, doing = self.points(field, energy), "matching"
-        far = self.far(points, coupled=self.grid.green or not self.is_mqdt)
+    @property
+    def _mutual(self) -> Int[np.ndarray, "channel"] | None:
+        """The channels whose coupling to one another beyond r_max the entrance feels."""
+        return self._other_waves if self.grid.has_strong_tail else None
+
+    def _outward(self, points: Point, *, in_turn: bool = False) -> InnerSolution:
+        cost = self.cost(self.nodes.inner_blocks, self.widths[0], "propagating the short range")
+        options = {"is_weak": self.expands_numerov_matrix, "in_turn": in_turn}
+        return map_points(short_range, (self.inner_zone, self.channels), (points,), cost, **options)
+
+    def _in_slabs(self, kernels: dict[Any, Any], field: Array, energy: Array, mutual: np.ndarray | None) -> Any:
+        parts = []
+        for start in range(0, len(field), self.slab):
+            some = field[start : start + self.slab], energy[start : start + self.slab]
+            parts.append(self._match(kernels, self.points(*some), self.inside(*some) if self.is_mqdt else None, mutual))
+        return concatenate(parts)
+
+    def _match(
+        self, kernels: dict[Any, Any], points: Point, inside: InnerSolution | None, mutual: np.ndarray | None
+    ) -> Any:
+        coupled, doing = self.grid.green or not self.is_mqdt, "matching"
+        far = boundaries(self.tail, self.channels, points, self.domain.reaching, coupled=coupled, mutual=mutual)
         if not self.is_mqdt:
             cost = self.cost(len(self.nodes.r), min(self.widths[0], 4), "propagating")
             shared: tuple = (self._coupled_sectors(), self.channels)
@@ -180,7 +248,7 @@ class Solver:
                 kernels[coupled_channels], shared, (points, far), cost, inner_sectors=self.nodes.inner_blocks
             )
 
-        each = (points, far, self.inside(field, energy))
+        each = (points, far, inside)
         if self.grid.sectors is not None:
             cost = self.cost(2 * len(self.grid.sectors.width), self.widths[1], doing)
             return map_points(kernels[weak_long_range], (self.weak_outside, self.channels), each, cost)

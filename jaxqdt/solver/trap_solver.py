@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 from jaxqdt._runtime.batching import map_points
 from jaxqdt.solver.grid.radial_grid import Domain
 from jaxqdt.solver.matching import trap_normalisation
-from jaxqdt.solver.matching.rmatrix import Response
+from jaxqdt.solver.matching.response import Response
 from jaxqdt.solver.propagation.equations import BLOCK, Point
 from jaxqdt.solver.solver import Solver
 from jaxqdt.support.arrays import Array, namespace

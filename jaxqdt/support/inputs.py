@@ -42,6 +42,18 @@ def as_real(value: Array, name: str, *, least: float = -np.inf, most: float = np
     return array
 
 
+def as_complex(value: Array, name: str) -> Array:
+    """As `as_real`, but an array that is complex stays so."""
+    leaves = jax.tree.leaves(value)
+    if not any(
+        isinstance(leaf, complex) or getattr(getattr(leaf, "dtype", None), "kind", "") == "c" for leaf in leaves
+    ):
+        return as_real(value, name)
+    array = in_unit(value, name, None)
+    array = jax.numpy.asarray(array) if is_traced(array) else np.asarray(array)
+    return as_real(array.real, name) + 1j * as_real(array.imag, name)
+
+
 def as_known(value: Array, name: str) -> np.ndarray:
     """The numbers behind an input that decides how many results there are."""
     known = known_value(value)

@@ -8,6 +8,7 @@ from types import ModuleType
 from typing import Any
 
 from jaxqdt.errors import InputError
+from jaxqdt.support.cache_repair import replace_damaged_entries
 
 _forked_from_running_jax = False
 
@@ -16,6 +17,7 @@ def use_float64() -> None:
     """Switch JAX to float64, now or when it is imported. An environment variable would reach child processes too."""
     if "jax" in sys.modules:
         sys.modules["jax"].config.update("jax_enable_x64", True)
+        replace_damaged_entries()
     else:
         sys.meta_path.insert(0, _Float64OnImport())
 
@@ -41,6 +43,7 @@ class _Float64OnImport:
             load(module)
             if module.__name__ == "jax":  # a loader may serve other modules too
                 module.config.update("jax_enable_x64", True)
+                replace_damaged_entries()
 
         spec.loader.exec_module = load_and_switch  # type: ignore[method-assign]
         return spec

@@ -8,7 +8,7 @@ import numpy as np
 from jaxqdt.interpolation.pieces import Piece
 from jaxqdt.solver.grid.radial_grid import Range
 from jaxqdt.solver.solver import Solver
-from jaxqdt.systems.system import Hamiltonian
+from jaxqdt.systems.hamiltonian import Hamiltonian
 
 FAN_G = 0.5  # below this, the thresholds that fan out from zero field are worth a piece of their own
 _SAMPLES = 65  # fields at which the thresholds are looked at

@@ -11,7 +11,10 @@ from jaxqdt.support.flagging import blanked
 
 
 class Parts(NamedTuple):
-    """The entrance amplitude, the denominator, the same two without the Green's function if it is on, and the exits."""
+    """The entrance amplitude and the denominator, then both without the Green's function if that is on.
+
+    The absorbed flux follows if there is any, and the exits come last.
+    """
 
     values: Complex[Array, "component *points"]
     resolved: Bool[Array, "*points"]
@@ -23,13 +26,14 @@ class Probabilities(NamedTuple):
     tan_delta: Complex[Array, "*points"]
     loss: Float[Array, "*points"]
     wave_change: Float[Array, "*points"]
+    absorption: Float[Array, "*points"]
     green_shift: Float[Array, "*points"]
     ok: Bool[Array, "*points"]
 
     def served(self, ok: Bool[Array, "*points"]) -> "Probabilities":
         """With NaN at the points that are not ok."""
-        tan_delta, loss, wave_change, shift = (blanked(array, ok) for array in self[:-1])
-        return Probabilities(tan_delta, loss, wave_change, shift, ok)
+        tan_delta, loss, wave_change, absorption, shift = (blanked(array, ok) for array in self[:-1])
+        return Probabilities(tan_delta, loss, wave_change, absorption, shift, ok)
 
 
 def evaluate(
@@ -45,21 +49,23 @@ def evaluate(
     """
     response = solver.respond(field, energy)
     rows = [response.amplitudes[None, :, solver.hamiltonian.entrance], response.denominator[None]]
-    rows += [response.uncorrected.T] * solver.grid.green + [response.amplitudes[:, exits].T]
+    xp, rows = namespace(response), rows + [response.uncorrected.T] * solver.grid.green
+    phase = xp.where(at_branch, response.exit_phase, 1)
+    if response.absorbed is not None:
+        rows.append((response.absorbed * phase.conj())[None])
+    rows.append(response.amplitudes[:, exits].T)
     is_listed = solver.channels.entrance | np.isin(np.arange(solver.size), exits)
     is_complete = ((response.amplitudes == 0) | is_listed).all(axis=1)
-    xp = namespace(response)
-    return Parts(
-        xp.concatenate(rows) * xp.where(at_branch, response.exit_phase, 1),
-        response.resolved & is_complete & solver.grid_fits,
-    )
+    return Parts(xp.concatenate(rows) * phase, response.resolved & is_complete & solver.grid_fits)
 
 
 def threshold_powers(solver: Solver, exits: np.ndarray) -> Float[np.ndarray, "component"]:
     """The power of k that each component follows at low energy."""
     l = solver.hamiltonian.l[solver.hamiltonian.entrance]
     elastic = [1.0 if solver.hamiltonian.spin_spin else min(2 * l + 1, 4), 0]
-    return np.array(elastic * (1 + solver.grid.green) + [l + 0.5] * len(exits), float)
+    return np.array(
+        elastic * (1 + solver.grid.green) + [2 * l + 1] * solver.hamiltonian.is_lossy + [l + 0.5] * len(exits), float
+    )
 
 
 def is_elastic(solver: Solver, exits: np.ndarray) -> Bool[np.ndarray, "exit"]:
@@ -78,14 +84,15 @@ def probabilities(parts: Parts, elastic: Bool[Array, "exit"]) -> Probabilities:
 
     # The optical theorem gives the imaginary part, which so keeps its sign and its relative accuracy.
     real = (amplitude.real * denominator.real + amplitude.imag * denominator.imag) * weight
-    tan_delta = real + 1j * (loss + wave_change)
-    flux = 4 / (real**2 + (1 + loss + wave_change) ** 2)
+    absorbed = parts.values[first_exit - 1].real * weight if first_exit % 2 else xp.zeros(real.shape)
+    tan_delta = real + 1j * (loss + wave_change + absorbed)
+    flux = 4 / (real**2 + (1 + tan_delta.imag) ** 2)
     shift = xp.zeros(real.shape)
-    if first_exit > 2:
+    if first_exit > 3:
         bare, full = constant((parts.values[2] / parts.values[3], tan_delta))
         shift = xp.sqrt(squared_modulus(bare - full) / squared_modulus(full))
     ok = parts.resolved & xp.isfinite(real) & xp.isfinite(flux)
-    return Probabilities(tan_delta, loss * flux, wave_change * flux, shift, ok).served(ok)
+    return Probabilities(tan_delta, loss * flux, wave_change * flux, absorbed * flux, shift, ok).served(ok)
 
 
 def transition_probability(tan_delta: Array) -> Array:

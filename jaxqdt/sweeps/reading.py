@@ -35,7 +35,9 @@ def read_in_slabs(series: Series, field: Array, energy: Array, accuracy: float) 
     columns = int(np.clip(power_of_two(len(energy)), *_ENERGIES_A_LAUNCH)) if len(energy) > 1 else 1
     rows = min(_FIELDS_A_LAUNCH[len(field) > 8 * _FIELDS_A_LAUNCH[0]], _POINTS_A_LAUNCH // columns)
     rows, series = rows if len(field) > 1 else 1, jax.device_put(series)
-    whole = Probabilities(*(np.empty((len(field), len(energy)), kind) for kind in (complex, float, float, float, bool)))
+    whole = Probabilities(
+        *(np.empty((len(field), len(energy)), kind) for kind in (complex, float, float, float, float, bool))
+    )
 
     def store(first_row: int, first_column: int, slab: Probabilities) -> None:
         for array, part in zip(whole, slab, strict=True):

@@ -8,6 +8,7 @@ determinant of them all.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Complex, Float, Int
 
@@ -15,7 +16,7 @@ from jaxqdt._runtime.linalg import invert
 from jaxqdt.solver.matching.mqdt import InnerSolution, WeakOutside, handover_of, weak_reference
 from jaxqdt.solver.matching.rmatrix import Match, add_tail, match_solutions, scattering_conditions
 from jaxqdt.solver.propagation.equations import Channels, Point
-from jaxqdt.solver.propagation.numerov import to_channels
+from jaxqdt.solver.propagation.outward import to_channels
 from jaxqdt.solver.propagation.tail import Boundary
 from jaxqdt.solver.propagation.two_port import TwoPort, two_port
 from jaxqdt.solver.propagation.wronskian import Pair, Reference, diagonal_q
@@ -67,7 +68,7 @@ def reflection(
     zone = TwoPort(y, zone.through @ undo_shrink, zone.echo)
 
     impedance = _impedance(diagonal_q(outside.handover.zone, channels, point))
-    at_ports = Boundary(*(part[..., ports] for part in far))
+    at_ports = jax.tree.map(lambda part: part[..., ports], far)
     pair = start[0][:, ports], start[1][:, ports]
     values, amplitudes, phase = _terminated(zone, impedance, pair, at_ports, is_open[ports], channels.entrance[ports])
 

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxqdt._runtime.batching import Cost, map_points
-from jaxqdt.solver.matching.rmatrix import Response
+from jaxqdt.solver.matching.response import Response
 from jaxqdt.solver.solver import Solver
 from jaxqdt.support.arrays import Array, concatenate
 from jaxqdt.support.tracing import is_staging
@@ -36,7 +36,7 @@ def with_reflection_table(solver: Solver, purpose: Purpose, sharing: Solver | No
     domain, settings = solver.domain, solver.settings
     can_tabulate = domain.grid.sectors is not None and domain.energies[0] == domain.energies[1]
     pays = settings.fast and solver.size >= _FEWEST_CHANNELS and settings.accuracy >= _FINEST_ACCURACY
-    if not (can_tabulate and pays):
+    if solver.hamiltonian.is_lossy or not (can_tabulate and pays):
         return solver
     reflections = sharing.reflections if isinstance(sharing, ReflectionSolver) else ReflectionTable(solver)
     return ReflectionSolver(solver, purpose, reflections)

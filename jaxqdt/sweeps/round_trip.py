@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Bool, Complex, Int
 
 from jaxqdt._runtime.linalg import solve
-from jaxqdt.solver.matching.rmatrix import TYPICAL_PHASE, Response
+from jaxqdt.solver.matching.response import Response
+from jaxqdt.solver.matching.rmatrix import TYPICAL_PHASE
 from jaxqdt.support.arrays import Array
 from jaxqdt.sweeps.reflection import BothSides
 

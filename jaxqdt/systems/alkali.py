@@ -2,14 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxqdt.atoms.isotopes import Isotope, reduced_mass
-from jaxqdt.atoms.states import State, breit_rabi, breit_rabi_bend, states_of
+from jaxqdt.atoms.states import State, breit_rabi, breit_rabi_bend, is_allowed, states_of
 from jaxqdt.errors import InputError
 from jaxqdt.potentials.curves import SPINS, Curves
 from jaxqdt.potentials.error_budget import ErrorBudget, error_budget
@@ -17,7 +17,7 @@ from jaxqdt.potentials.library import Potential
 from jaxqdt.support.arrays import Array, fused, namespace
 from jaxqdt.support.limits import check_size
 from jaxqdt.systems import spin_operators
-from jaxqdt.systems.system import Asymptote, Hamiltonian
+from jaxqdt.systems.hamiltonian import Asymptote, Hamiltonian, PowerLaw
 
 
 class Channel(NamedTuple):
@@ -55,9 +55,17 @@ class AlkaliHamiltonian(Hamiltonian):
         terms = [self.curves.curve(spin, params, r) for spin in SPINS]
         if self.curves.has_hyperfine:
             terms.append(_hyperfine_unit(*self.atoms) * self.curves.hyperfine_change(params, r))
-        if self.spin_spin:
+        if self.lmax is not None:
             terms.append(self.curves.spin_spin(params, r))
         return namespace(params).stack(terms, axis=-1)
+
+    @cached_property
+    def tail_powers(self) -> np.ndarray:
+        return np.array([6.0, 6.0] + [np.inf] * self.curves.has_hyperfine + [3.0] * (self.lmax is not None))
+
+    def tail(self, params: Mapping[str, Array]) -> PowerLaw:
+        """The dispersion. The weak spin-spin term and retardation come on top of it."""
+        return PowerLaw(6.0, params["C6"])
 
     def scale_of(self, name: str) -> float:
         return self.curves.scale_of(name)
@@ -79,11 +87,6 @@ class AlkaliHamiltonian(Hamiltonian):
 def _hyperfine_unit(a: Isotope, b: Isotope) -> float:
     """The energy that leaves the hyperfine matrix of order one, as the other couplings are."""
     return abs(a.hyperfine) + abs(b.hyperfine)
-
-
-def is_allowed(a: State, b: State, l: int) -> bool:
-    """Two atoms in one state meet in even waves if they are bosons, and in odd waves if fermions."""
-    return a != b or (l % 2 == 0) == a.atom.is_boson
 
 
 @lru_cache(maxsize=256)
@@ -126,8 +129,6 @@ def alkali_hamiltonian(
         joins=curves.joins,
         r_start=curves.r_start,
         is_trusted=curves.is_trusted,
-        spin_spin=lmax is not None,
-        has_diagonal_curves=len(channels) == basis.shape[1],
         bends=tuple(breit_rabi_bend(state) for state in (a, b) if abs(state.m) < state.atom.nuclear_spin),
         potential=potential,
         curves=curves,

@@ -19,7 +19,7 @@ from jaxqdt.potentials.library import Potential
 from jaxqdt.support.arrays import Array, namespace
 from jaxqdt.support.limits import check_size
 from jaxqdt.systems.alkali import Channel
-from jaxqdt.systems.system import Asymptote, Hamiltonian
+from jaxqdt.systems.hamiltonian import Asymptote, Hamiltonian
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -72,7 +72,7 @@ def spinless_hamiltonian(entrance: Channel, lmax: int | None, potential: Potenti
         defaults=curves.defaults,
         joins=curves.joins,
         r_start=curves.r_start,
-        is_trusted=False,  # or the solver would look for a singlet and a triplet
+        is_trusted=curves.is_trusted,
         potential=potential,
         curves=curves,
         channels=channels,

@@ -1,9 +1,7 @@
-"""What the solvers need to know about a collision, whether of real atoms or of a model."""
+"""A Hamiltonian with values for its parameters: what every public function takes as its first argument."""
 
 import copy
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -15,53 +13,8 @@ from jaxqdt.support.tracing import known_value
 from jaxqdt.support.units import MHZ
 
 
-class Asymptote(NamedTuple):
-    """The asymptotic channels at given fields."""
-
-    rotation: Array  # (..., basis function, channel)
-    thresholds: Array  # (..., channel), from the entrance threshold
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Hamiltonian:
-    """The fixed part of a problem: W(r) = sum over t of radial(r)[t] * couplings[t], in a field-independent basis."""
-
-    mass: float
-    couplings: np.ndarray
-    l: np.ndarray  # of each channel, and of each basis function unless channels were dropped
-    entrance: int
-    labels: tuple[str, ...]
-    internal_state: np.ndarray  # channels that differ only in partial wave share a number
-    identical: bool  # the atoms enter in one and the same state
-    defaults: dict[str, float]
-    joins: tuple[float, ...]
-    r_start: float
-    hard_wall: bool = False
-    is_trusted: bool = True  # known to vary no faster than the wave does, apart from its joins
-    spin_spin: bool = False  # the last term is the spin-spin interaction
-    has_moving_thresholds: bool = False  # they may depend on the parameters
-    has_diagonal_curves: bool = False  # the first two terms are diagonal, and the others weak beside them
-    bends: tuple[complex, ...] = ()  # the complex fields at which the entrance's threshold has a branch point
-
-    def radial(self, params: Mapping[str, Array], r: np.ndarray) -> Array:
-        """The radial factors (r, t) in hartree."""
-        raise NotImplementedError
-
-    def asymptote(self, params: Mapping[str, Array], field: Array) -> Asymptote:
-        raise NotImplementedError
-
-    def has_length(self, energy: float) -> bool:
-        """Whether a is finite. At threshold the long-range tail makes it infinite for all but the lowest waves."""
-        l = self.l[self.entrance]
-        return bool(energy > 0 or l == 0 or (l == 1 and not self.spin_spin))
-
-    def scale_of(self, name: str) -> float:
-        """A change in this parameter that would make the potential a different one."""
-        return abs(self.defaults[name])
-
-
 class System:
-    """A structure with values for its parameters. The values are the leaves of a pytree."""
+    """The values of the parameters are the leaves of a pytree."""
 
     _hamiltonian: Any
     params: dict[str, Array]
@@ -78,7 +31,7 @@ class System:
 
     @classmethod
     def of(cls, hamiltonian: Any, params: dict[str, Array]) -> Self:
-        """From a structure that exists. It is for the package's own use."""
+        """From a Hamiltonian that exists. It is for the package's own use."""
         system = object.__new__(cls)
         system._hamiltonian, system.params = hamiltonian, params
         return system
@@ -97,6 +50,11 @@ class System:
     def entrance(self) -> int:
         """The index of the entrance channel."""
         return self._hamiltonian.entrance
+
+    @property
+    def mass(self) -> Array:
+        """The reduced mass in atomic units, with its derivative if it has one. It is for the package's own use."""
+        return self._hamiltonian.reduced_mass(self.params)
 
     def thresholds_MHz(self, field_G: Array) -> Array:
         """Each channel's threshold above that of the entrance, shaped (*field, channel)."""
@@ -122,7 +80,7 @@ class System:
         raise NotImplementedError
 
     def _settable(self) -> list[str]:
-        return list(self.params)
+        return list(self._hamiltonian.defaults)
 
     def planning_values(self) -> tuple[tuple[str, float], ...]:
         """Values to lay out a grid for. Small changes keep the grid, so that results stay smooth in the parameters."""
@@ -134,8 +92,13 @@ class System:
         return tuple(values.items())
 
     @property
+    def swept(self) -> dict[str, Array]:
+        """The parameters that have been given arrays of values."""
+        return {name: self.params[name] for name in self._hamiltonian.defaults if np.ndim(self.params[name])}
+
+    @property
     def batch_shape(self) -> tuple[int, ...]:
         try:
-            return np.broadcast_shapes(*(np.shape(value) for value in self.params.values()))
+            return np.broadcast_shapes(*(np.shape(value) for value in self.swept.values()))
         except ValueError:
             raise InputError("the parameter arrays differ in shape. Give arrays that broadcast together.") from None

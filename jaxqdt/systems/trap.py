@@ -6,25 +6,26 @@ wide, shallow well in the potential, and a trap level at the energy E is a bound
 """
 
 import dataclasses
-from collections.abc import Mapping
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 
 from jaxqdt.support.arrays import Array, namespace
 from jaxqdt.support.units import MHZ
-from jaxqdt.systems.system import Asymptote, Hamiltonian, System
+from jaxqdt.systems.hamiltonian import Asymptote, Hamiltonian, Parameters, PowerLaw
+from jaxqdt.systems.system import System
 
 KHZ = 1e-3 * MHZ
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class TrapHamiltonian(Hamiltonian):
-    free: Any  # the structure without the trap
+    free: Any  # the Hamiltonian without the trap
     name: str
     trap_kHz: float
     rim: float  # in hartree, above the free threshold
+    identity: np.ndarray  # the weights of the terms that add up to the unit matrix
 
     @property
     def about(self) -> dict[str, Any]:
@@ -38,18 +39,35 @@ class TrapHamiltonian(Hamiltonian):
     def r_rim(self) -> float:
         return _radius_of(self.rim, self.mass, self.trap_kHz)
 
-    def quantum(self, params: Mapping[str, Array]) -> Array:
+    def quantum(self, params: Parameters) -> Array:
         """hbar omega. The frequency is among the parameters only if a derivative in it is wanted."""
         return KHZ * params.get("trap_kHz", self.trap_kHz)
 
-    def radial(self, params: Mapping[str, Array], r: np.ndarray) -> Array:
-        parabola = self.mass * (self.quantum(params) * r) ** 2 / 2
-        well = namespace(parabola).minimum(parabola - self.rim, 0.0)
-        own = {name: value for name, value in params.items() if name in self.defaults}
-        return self.free.radial(own, r) + well[:, None] * _terms_of_identity(self.couplings)
+    def radial(self, params: Parameters, r: np.ndarray) -> Array:
+        parabola = self.reduced_mass(params) * (self.quantum(params) * r) ** 2 / 2
+        well, free = namespace(parabola).minimum(parabola - self.rim, 0.0), self.free.radial(_of_free(params), r)
+        added_terms = len(self.identity) - free.shape[1]
+        return namespace(free).pad(free, ((0, 0), (0, added_terms))) + well[:, None] * self.identity
 
-    def asymptote(self, params: Mapping[str, Array], field: Array) -> Asymptote:
-        return self.free.asymptote({name: params[name] for name in self.defaults}, field)
+    def matrices(self, params: Parameters) -> Array:
+        free = self.free.matrices(_of_free(params))
+        return namespace(free).concatenate([free, self.couplings[len(free) :]])
+
+    def asymptote(self, params: Parameters, field: Array) -> Asymptote:
+        return self.free.asymptote(_of_free(params), field)
+
+    def decay_rates(self, params: Parameters, field: Array) -> Array:
+        return self.free.decay_rates(_of_free(params), field)
+
+    def reduced_mass(self, params: Parameters) -> Array:
+        return self.free.reduced_mass(params)
+
+    def tail(self, params: Parameters) -> PowerLaw:
+        return self.free.tail(_of_free(params))
+
+    @cached_property
+    def tail_powers(self) -> np.ndarray:
+        return np.append(self.free.tail_powers, np.inf)[: len(self.couplings)]
 
     def scale_of(self, name: str) -> float:
         return self.free.scale_of(name)
@@ -70,6 +88,7 @@ def in_trap(system: System, trap_kHz: float, rim: float) -> Trapped:
 def _trap_hamiltonian(free: Hamiltonian, name: str, trap_kHz: float, rim: float) -> TrapHamiltonian:
     shared = {field.name: getattr(free, field.name) for field in dataclasses.fields(Hamiltonian)}
     shared["joins"] = (*free.joins, _radius_of(rim, free.mass, trap_kHz))
+    shared["couplings"], shared["identity"] = _with_identity(free)
     return TrapHamiltonian(
         **shared, free=free, name=f"{name} in a trap of {trap_kHz:g} kHz", trap_kHz=trap_kHz, rim=rim
     )
@@ -79,8 +98,14 @@ def _radius_of(energy: float, mass: float, trap_kHz: float) -> float:
     return float(np.sqrt(2 * energy / mass) / (KHZ * trap_kHz))
 
 
-def _terms_of_identity(couplings: np.ndarray) -> np.ndarray:
-    """The terms that add up to the unit matrix: a pair's singlet and triplet, or a model's diagonal elements."""
-    if np.allclose(couplings[:2].sum(axis=0), np.eye(couplings.shape[1])):
-        return 1.0 * (np.arange(len(couplings)) < 2)
-    return np.trace(couplings, axis1=1, axis2=2)
+def _of_free(params: Parameters) -> Parameters:
+    return {name: value for name, value in params.items() if name != "trap_kHz"}
+
+
+def _with_identity(free: Hamiltonian) -> tuple[np.ndarray, np.ndarray]:
+    """The terms' matrices, and the weights with which they add up to the unit matrix. It is added if they do not."""
+    terms, unit = free.couplings, np.eye(free.couplings.shape[1])
+    weights = 1.0 * free.is_diagonal
+    if np.allclose(np.tensordot(weights, terms, 1), unit):
+        return terms, weights
+    return np.concatenate([terms, unit[None]]), np.append(0 * weights, 1.0)

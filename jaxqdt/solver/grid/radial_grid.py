@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxqdt.interpolation.axis import Axis
+from jaxqdt.solver.grid.core import Core
 from jaxqdt.solver.propagation.dropping import DroppedChannels
 from jaxqdt.solver.propagation.green import STEPS, Sectors
 from jaxqdt.solver.settings import Settings
-from jaxqdt.systems.system import Hamiltonian
+from jaxqdt.systems.hamiltonian import Hamiltonian
 
 Range = tuple[float, float]
 
@@ -36,6 +37,9 @@ class Grid:
     is_coupled_outside: bool
     wavenumber_at_match: float
     fastest_wavenumber: float
+    core: Core | None  # for a `ShortRange` boundary
+    has_weak_curves: bool  # Numerov's matrix may be expanded in the coupling of the curves
+    has_strong_tail: bool  # beyond r_max, the entrance feels the couplings among its other waves too
 
     @property
     def steps(self) -> int:

@@ -7,14 +7,14 @@ import numpy as np
 from jaxqdt.errors import AccuracyWarning, InputError
 from jaxqdt.solver.grid.nodes import make_nodes, node_density
 from jaxqdt.solver.grid.scales import Scales
-from jaxqdt.systems.system import Hamiltonian
+from jaxqdt.systems.hamiltonian import Hamiltonian
 
 _REFINEMENTS = 4
 _FINER = 2.1  # not 2, so that two grids share no nodes
 _WIDTH = 0.12  # of a window, in ln r
 _CLEARANCE = 5.5  # widths between a window's centre and the grid's end, where it must have vanished
 _FEWEST_STEPS = 2.0  # in a window's width, for the grid to integrate the window itself
-_SHARE_OF_DOUBT = 0.1
+_SHARE_OF_TABLE_ERROR = 0.1
 
 
 def resolving_step(
@@ -30,7 +30,7 @@ def resolving_step(
     # Roughness matters as far as the wave is there to feel it.
     to_phase = np.interp(centres + widths, np.log(found.r), found.presence / (2 * k))
     # Nothing is gained by following a table more closely than it knows its curve.
-    tolerance = max(accuracy, _SHARE_OF_DOUBT * found.doubt)
+    tolerance = max(accuracy, _SHARE_OF_TABLE_ERROR * found.table_error)
 
     def phases(step: float) -> np.ndarray:
         """The phase that each term adds to a wave, under smooth overlapping windows."""

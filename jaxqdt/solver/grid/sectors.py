@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxqdt.solver.grid.scales import Envelope, Scales
 from jaxqdt.solver.propagation.green import COUPLING_POSITIONS, SAMPLE_POSITIONS, Sectors
-from jaxqdt.systems.system import Hamiltonian
+from jaxqdt.systems.hamiltonian import Hamiltonian
 
 _LONGEST_PHASE = 2.7  # radians of the entrance wave in a sector; below pi, so that nodes can be counted
 _LONGEST_DECAY = 2.5  # e-folds of a closed channel in a sector, while it has any amplitude
@@ -28,6 +28,8 @@ def make_sectors(
 ) -> Sectors | None:
     """None unless these are smooth singlet and triplet curves, weakly coupled beyond r_m, at a low energy."""
     projectors = hamiltonian.couplings[:2]
+    if len(projectors) < 2 or hamiltonian.is_lossy or found.has_strong_tail:
+        return None
     if not (hamiltonian.is_trusted and np.allclose(projectors.sum(axis=0), np.eye(projectors.shape[1]))):
         return None
     edges = _edges(hamiltonian, found, envelope, entrance_k2, accuracy)

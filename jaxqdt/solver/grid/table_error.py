@@ -14,11 +14,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxqdt.errors import AccuracyWarning, InputError
-from jaxqdt.potentials.curves import SPINS
+from jaxqdt.potentials.isotope_walls import wall_name
 from jaxqdt.potentials.points import Points
 from jaxqdt.solver.grid.inner_wall import presence_of
 from jaxqdt.support.units import MHZ
-from jaxqdt.systems.system import Hamiltonian
+from jaxqdt.systems.hamiltonian import Hamiltonian
 
 _POINTS = 2**15  # in ln r; the phase of a well with 300 levels is then good to 0.01 radians
 _REACH = 30.0  # times the potential's length scale
@@ -157,13 +157,13 @@ def _spin_tables(hamiltonian: Any) -> dict[str, Any]:
     """Those of two atoms, or of one of their curves alone. A wall fitted to measurements has settled the phase."""
     curves = getattr(hamiltonian, "curves", None)
     tables = curves.tables if isinstance(curves, Points) else {}
-    spins = [hamiltonian.spin] if hasattr(hamiltonian, "spin") else SPINS
-    return {spin: tables[spin] for spin in spins if spin in tables and not hamiltonian.defaults[f"wall_{spin}"]}
+    spins = [hamiltonian.spin] if hasattr(hamiltonian, "spin") else list(tables)
+    return {spin: tables[spin] for spin in spins if spin in tables and not hamiltonian.defaults[wall_name(spin)]}
 
 
 def _has_tables(hamiltonian: Any) -> bool:
-    function = getattr(hamiltonian, "potential_function", None)
-    return bool(function.tables_inside.tables if function else _spin_tables(hamiltonian))
+    terms = getattr(hamiltonian, "terms", None)
+    return bool(terms.tables_inside.tables if terms else _spin_tables(hamiltonian))
 
 
 def _uses(hamiltonian: Any, params: Mapping[str, float], r: np.ndarray) -> Iterator[tuple[Any, ...]]:
@@ -172,14 +172,14 @@ def _uses(hamiltonian: Any, params: Mapping[str, float], r: np.ndarray) -> Itera
         for spin, table in _spin_tables(hamiltonian).items():
             yield table, np.asarray(hamiltonian.curves.curve(spin, params, r)), r, np.ones(len(r))
         return
-    inside = hamiltonian.potential_function.tables_inside
+    inside = hamiltonian.terms.tables_inside
     for index, table in enumerate(inside.tables):
         radii, gain = inside.use_of(index, r, params)
         # The entrance speaks for all channels if it feels the table, and otherwise the channel that feels it most.
         felt = np.abs(gain).max(axis=0)
         channel = hamiltonian.entrance if felt[hamiltonian.entrance] else felt.argmax()
         if felt[channel]:
-            potential = np.asarray(hamiltonian.matrix(params, r))[:, channel, channel]
+            potential = hamiltonian.terms.diagonal(params, r)[:, channel]
             yield table, potential, radii[:, channel], gain[:, channel]
 
 

@@ -22,9 +22,8 @@ from jaxqdt.solver.propagation.green import (
     uncoupled_solutions,
     waves_at_coupling_points,
 )
-from jaxqdt.solver.propagation.in_turn import from_wall_in_turn
-from jaxqdt.solver.propagation.log_derivative import from_wall
-from jaxqdt.solver.propagation.numerov import by_step, from_channels, inner_terms, inner_transfer, to_channels
+from jaxqdt.solver.propagation.numerov import by_step, numerov_step
+from jaxqdt.solver.propagation.outward import from_channels, inner_terms, propagate_outward, to_channels
 from jaxqdt.solver.propagation.tail import Boundary, Tail
 from jaxqdt.solver.propagation.wronskian import unit_pair
 from jaxqdt.support.arrays import Array
@@ -60,7 +59,7 @@ def outer_integrals(
     inside: InnerSolution,
 ) -> Outer:
     """The exit channels, whose waves have no norm, are left out."""
-    sectors, is_open, y_inside = outside.sectors, point.kappa2 <= 0, at_match(inside, point).log_derivative
+    sectors, is_open, y_inside = outside.sectors, point.is_open, at_match(inside, channels, point).log_derivative
     handover = handover_of(outside.handover, channels, point)
     y, uncoupled = handover.outward(y_inside), uncoupled_solutions(sectors, channels, point, handover.first_pair)
     crossings = crossings_of(sectors, channels, point, uncoupled)
@@ -88,16 +87,18 @@ def regular_solutions(
 
     Also returns (Y + i/6)^-1. The solutions that end as that are smooth in field and energy.
     """
-    if in_turn:
-        regular = from_wall_in_turn(zone, channels, point)
-    else:
-        regular = from_wall(inner_transfer(zone, channels, point, is_weak=is_weak))
+    regular = propagate_outward(zone, channels, point, is_weak=is_weak, in_turn=in_turn)
 
     def backward(value: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
         value = block[0] @ value
         return value, jnp.stack([value, block[1] @ value])
 
-    _, starts = jax.lax.scan(backward, jnp.eye(len(channels.l)), (regular.back_steps, regular.at_starts), reverse=True)
+    _, starts = jax.lax.scan(
+        backward,
+        jnp.eye(len(channels.l), dtype=regular.back_steps.dtype),
+        (regular.back_steps, regular.at_starts),
+        reverse=True,
+    )
     return starts, as_inner_solution(regular.log_derivative, regular.nodes).cayley
 
 
@@ -113,10 +114,10 @@ def inner_integrals(zone: Zone, channels: Channels, point: Point, starts: Float[
             terms = (u @ dense.reshape(-1, size).T).reshape(len(u), -1, size)
             return (node[0][..., None] * terms).sum(axis=1) + node[1] * u, terms
 
-        u = state[0] + state[1]
+        u, difference = numerov_step(state, lambda u: apply(u + apply(u)[0] / 12)[0])
         once, terms = apply(u)
         z = u + once / 12
-        return (u, state[1] + once + apply(once)[0] / 12), (z, (terms[:, :-1] * (2 * z - u)[:, None]).sum(axis=-1))
+        return (u, difference), (z, (terms[:, :-1] * (2 * z - u)[:, None]).sum(axis=-1))
 
     _, found = jax.lax.scan(step, (starts[:, 0], starts[:, 1]), (by_step(weights)[0], by_step(diagonal)[0]))
     z, densities = (part.swapaxes(0, 1).reshape(-1, part.shape[-1]) for part in found)

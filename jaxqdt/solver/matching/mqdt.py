@@ -1,39 +1,33 @@
-"""The quantum defect calculation at one point, in its two halves."""
+"""The quantum defect calculation at one point: the short range, and its match to the reference functions at r_m."""
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Complex, Float
 
-from jaxqdt._runtime import devices
 from jaxqdt._runtime.linalg import invert, multiply
-from jaxqdt.solver.matching.rmatrix import (
-    TYPICAL_PHASE,
-    Match,
-    Matched,
-    Response,
-    add_tail,
-    entrance_response,
-    levels_at_match,
-    match,
-)
+from jaxqdt.solver.matching.response import Joined, Matched, Response, entrance_response
+from jaxqdt.solver.matching.rmatrix import TYPICAL_PHASE, Match, add_tail, levels_at_match, match
 from jaxqdt.solver.propagation.dropping import DroppedChannels, cross_dropping_channels
-from jaxqdt.solver.propagation.equations import BLOCK, Channels, Point, Zone
+from jaxqdt.solver.propagation.equations import BLOCK, Channels, Edge, Point, Zone
 from jaxqdt.solver.propagation.green import Crossings, Sectors, cross_sectors, crossings_of, uncoupled_solutions
-from jaxqdt.solver.propagation.green_on_nodes import green_transfer, off_diagonal_couplings
-from jaxqdt.solver.propagation.in_turn import from_wall_in_turn
-from jaxqdt.solver.propagation.log_derivative import Chain, chain, from_wall
-from jaxqdt.solver.propagation.numerov import inner_transfer, numerov_matrix, to_channels
+from jaxqdt.solver.propagation.log_derivative import Chain, Matrix, chain
+from jaxqdt.solver.propagation.numerov import by_step, numerov_matrix, numerov_step
+from jaxqdt.solver.propagation.outward import (
+    log_derivative_at_match,
+    off_diagonal_couplings,
+    to_channels,
+    transfer_in_channels,
+)
 from jaxqdt.solver.propagation.tail import Boundary
-from jaxqdt.solver.propagation.tree import from_wall_by_pairs
 from jaxqdt.solver.propagation.wronskian import (
-    Edge,
     Pair,
     Reference,
     carry_reference,
     diagonal_q,
     from_numerov,
-    propagate_reference,
+    propagate_inward,
     starting_pair,
     unit_pair,
 )
@@ -45,8 +39,8 @@ _LARGEST_Q = (jnp.pi / BLOCK) ** 2  # past this a block holds more than half a w
 class InnerSolution(NamedTuple):
     """The regular solution at r_m, in a form that is smooth in field and energy."""
 
-    cayley: Complex[Array, "basis basis"]  # (Y + i/6)^-1
-    phase: Float[Array, ""]  # summed over channels, pi for each node
+    cayley: Complex[Array, "basis basis"]  # (Y* + i/6)^-1; with absorption, Y itself could cancel the i/6
+    phase: Float[Array, ""]  # summed over channels, pi for each node; zero with absorption
 
 
 class Outside(NamedTuple):
@@ -82,23 +76,23 @@ class _AtMatch(NamedTuple):
     log_normalisation: Complex[Array, ""]  # of det F, which takes the poles out of a determinant that holds Y
 
 
-def short_range(zone: Zone, channels: Channels, point: Point, *, is_weak: bool) -> InnerSolution:
-    transfer = inner_transfer(zone, channels, point, is_weak=is_weak)
-    return as_inner_solution(*(from_wall_by_pairs(transfer) if devices.is_accelerator() else from_wall(transfer)[:2]))
+def short_range(zone: Zone, channels: Channels, point: Point, *, is_weak: bool, in_turn: bool = False) -> InnerSolution:
+    """With `in_turn`, the phase may be off by whole turns."""
+    return as_inner_solution(*log_derivative_at_match(zone, channels, point, is_weak=is_weak, in_turn=in_turn))
 
 
-def short_range_in_turn(zone: Zone, channels: Channels, point: Point) -> InnerSolution:
-    """The same with half the arithmetic, but with a phase that may be off by whole turns."""
-    return as_inner_solution(*from_wall_in_turn(zone, channels, point)[:2])
+def as_inner_solution(y: Matrix, nodes: Float[Array, ""]) -> InnerSolution:
+    inverse = invert(y.conj() + 1j * TYPICAL_PHASE * jnp.eye(len(y)))
+    return InnerSolution(
+        inverse.matrix, jnp.zeros(()) if jnp.iscomplexobj(y) else jnp.pi * nodes + inverse.log_det.imag
+    )
 
 
-def as_inner_solution(y: Float[Array, "basis basis"], nodes: Float[Array, ""]) -> InnerSolution:
-    inverse = invert(y + 1j * TYPICAL_PHASE * jnp.eye(len(y)))
-    return InnerSolution(inverse.matrix, jnp.pi * nodes + inverse.log_det.imag)
-
-
-def at_match(inside: InnerSolution, point: Point) -> _AtMatch:
+def at_match(inside: InnerSolution, channels: Channels, point: Point) -> _AtMatch:
     inverse = invert(inside.cayley)
+    if channels.traits.is_lossy:
+        y = inverse.matrix.conj() + 1j * TYPICAL_PHASE * jnp.eye(len(channels.l))
+        return _AtMatch(to_channels(y, point), jnp.zeros(()), inverse.log_det.conj())
     nodes = jnp.round((inside.phase + inverse.log_det.imag) / jnp.pi)
     return _AtMatch(to_channels(inverse.matrix.real, point), nodes, inverse.log_det.real + 1j * jnp.pi * nodes)
 
@@ -106,48 +100,36 @@ def at_match(inside: InnerSolution, point: Point) -> _AtMatch:
 def long_range(
     outside: Outside, channels: Channels, point: Point, far: Boundary, inside: InnerSolution, *, green: bool
 ) -> Matched:
-    """Match to Numerov's reference functions. With `green`, the coupling beyond r_m is put back to all orders."""
-    inner, is_open = at_match(inside, point), point.kappa2 <= 0
-    q = diagonal_q(outside.zone, channels, point)
-    start = starting_pair(far, outside.edge, q, is_open)
-    reference = propagate_reference(_with_tail_phase(start, far), q, is_open)
-    resolved = q.min() > -_LARGEST_Q
-
+    """Match to reference functions on Numerov's nodes. With `green`, the coupling beyond r_m is put back."""
+    inner, q = at_match(inside, channels, point), diagonal_q(outside.zone, channels, point)
+    start = starting_pair(far, outside.edge, q, point.is_open)
+    reference = propagate_inward(_with_tail_phase(start, far), q, point.is_open)
+    outer = None
     if green:
-        transfer, slope_to_value = green_transfer(outside.zone, channels, point, q)
-        outer = chain(inner.log_derivative, transfer)
-        outer = outer._replace(log_growth=outer.log_growth - jnp.log(slope_to_value).sum())
-        return _corrected(inner, reference, outer, start, far, is_open, channels.entrance, resolved)
-
-    phi, psi = reference.phi, reference.psi
-    bare = match(inner.log_derivative, phi, psi, is_open)
-    amplitudes, denominator = _respond(bare, inner.log_normalisation, bare, reference, is_open, channels.entrance)
-    levels = inner.nodes + reference.nodes.sum() + levels_at_match(inner.log_derivative, phi, psi, is_open)
-    uncorrected = jnp.stack([(amplitudes * channels.entrance).sum(), denominator])
-    exit_phase = _exit_waves(bare, reference, is_open, channels.entrance).prod()
-    return Matched(bare, bare, Response(amplitudes, denominator, levels, uncorrected, resolved, exit_phase))
+        outer = chain(inner.log_derivative, transfer_in_channels(outside.zone, channels, point, q))
+        outer = outer._replace(log_growth=outer.log_growth - _log_uncoupled_symmetrisers(q))
+    return _matched(inner, reference, outer, start, far, channels, point, q.real.min() > -_LARGEST_Q)
 
 
 def weak_long_range(
     outside: WeakOutside, channels: Channels, point: Point, far: Boundary, inside: InnerSolution
 ) -> Matched:
-    """The same with the Green's function for a weak coupling, on steps that follow the potential."""
-    inner, is_open = at_match(inside, point), point.kappa2 <= 0
-    handover = handover_of(outside.handover, channels, point)
+    """The same by the Green's function, on sectors that follow the potential and not the wavelength."""
+    inner, handover = at_match(inside, channels, point), handover_of(outside.handover, channels, point)
     start, reference, crossings, resolved = weak_reference(outside, channels, point, far, handover)
     y = handover.outward(inner.log_derivative)
     if outside.dropping is None:
         outer = cross_sectors(y, *crossings)
     else:
         outer = cross_dropping_channels(y, *crossings, outside.dropping, point, start)
-    return _corrected(inner, reference, outer, start, far, is_open, channels.entrance, resolved)
+    return _matched(inner, reference, outer, start, far, channels, point, resolved)
 
 
 def weak_reference(
     outside: WeakOutside, channels: Channels, point: Point, far: Boundary, handover: Handover
 ) -> tuple[Pair, Reference, tuple[Crossings, Array], Bool[Array, ""]]:
     """The uncoupled waves at r_max, at r_m and on the sectors between, and whether those are fine enough."""
-    is_open = point.kappa2 <= 0
+    is_open = point.is_open
     uncoupled = uncoupled_solutions(outside.sectors, channels, point, handover.first_pair)
     start = unit_pair(far, is_open)
     reference = carry_reference(_with_tail_phase(start, far), uncoupled.transfer, is_open)
@@ -180,40 +162,49 @@ def _with_tail_phase(start: Pair, far: Boundary) -> Pair:
     return start[0] + far.phase * start[1], start[1]
 
 
-def _corrected(
+def _log_uncoupled_symmetrisers(q: Float[Array, "node channel"]) -> Float[Array, ""]:
+    """A chain's growth holds those of its blocks. They are divided out as if the channels were uncoupled."""
+    matrices = numerov_matrix(*by_step(q))
+    start = jnp.zeros_like(matrices[0]), jnp.ones_like(matrices[0])
+    (values, _), _ = jax.lax.scan(lambda pair, t: (numerov_step(pair, t.__mul__), None), start, matrices)
+    return jnp.log(values).sum()
+
+
+def _matched(
     inner: _AtMatch,
     reference: Reference,
-    outer: Chain,
+    outer: Chain | None,
     start: Pair,
     far: Boundary,
-    is_open: Array,
-    entrance: Array,
-    resolved: Array,
+    channels: Channels,
+    point: Point,
+    resolved: Bool[Array, ""],
 ) -> Matched:
-    """The bare match at r_m, and the full one of a solution that has been carried on to r_max."""
-    bare = match(inner.log_derivative, reference.phi, reference.psi, is_open)
-    amplitudes, denominator = _respond(bare, inner.log_normalisation, bare, reference, is_open, entrance)
+    """The bare match at r_m, Eq. (13), and the full one if the solution has been carried on to r_max."""
+    is_open, entrance, y = point.is_open, channels.entrance, inner.log_derivative
+    bare = match(y, reference.phi, reference.psi, is_open)
+    # The phases of the exit waves at r_m turn quickly with the field, so they are divided out.
+    outgoing = _exit_waves(bare, reference, is_open, entrance)
+    joined = Joined(bare, y, inner.log_normalisation - jnp.log(outgoing).sum(), is_open, channels.traits)
+    amplitudes, denominator, absorbed = entrance_response(joined, entrance)
     uncorrected = jnp.stack([(amplitudes * entrance).sum(), denominator])
 
-    full = add_tail(match(outer.log_derivative, *start, is_open), far, entrance)
-    # Refer the rows to their size at r_m again, so that the denominator tends to the bare one.
-    log_normalisation = inner.log_normalisation + outer.log_growth + 1j * jnp.pi * outer.nodes
-    log_normalisation += (jnp.log(full.size) - jnp.log(bare.size) - reference.log_scale).sum()
-    amplitudes, denominator = _respond(full, log_normalisation, bare, reference, is_open, entrance)
-    levels = inner.nodes + outer.nodes + levels_at_match(outer.log_derivative, *start, is_open)
-    exit_phase = _exit_waves(bare, reference, is_open, entrance).prod()
-    return Matched(bare, full, Response(amplitudes, denominator, levels, uncorrected, resolved, exit_phase))
+    if outer is None:
+        levels = inner.nodes + reference.nodes.sum() + levels_at_match(y, reference.phi, reference.psi, is_open)
+    else:
+        full = add_tail(match(outer.log_derivative, *start, is_open), far, entrance)
+        # Refer the rows to their size at r_m again, so that the denominator tends to the bare one.
+        log_normalisation = joined.log_normalisation + outer.log_growth + 1j * jnp.pi * outer.nodes
+        log_normalisation += (jnp.log(full.size) - jnp.log(bare.size) - reference.log_scale).sum()
+        joined = Joined(full, outer.log_derivative, log_normalisation, is_open, channels.traits)
+        amplitudes, denominator, absorbed = entrance_response(joined, entrance)
+        levels = inner.nodes + outer.nodes + levels_at_match(outer.log_derivative, *start, is_open)
+    amplitudes *= outgoing / jnp.abs(outgoing)
+    return Matched(
+        bare, joined, Response(amplitudes, denominator, levels, uncorrected, resolved, outgoing.prod(), absorbed)
+    )
 
 
 def _exit_waves(bare: Match, reference: Reference, is_open: Array, entrance: Array) -> Complex[Array, "channel"]:
     """Each exit's outgoing wave at r_m, over the size of its row. It is one for the other channels."""
     return jnp.where(is_open & ~entrance, (reference.psi[0] + 1j * reference.phi[0]) / bare.size, 1.0)
-
-
-def _respond(
-    matched: Match, log_normalisation: Array, bare: Match, reference: Reference, is_open: Array, entrance: Array
-) -> tuple[Complex[Array, "channel"], Complex[Array, ""]]:
-    """The amplitudes and denominator, less the phases of the exit waves at r_m, which turn quickly with the field."""
-    outgoing = _exit_waves(bare, reference, is_open, entrance)
-    amplitudes, denominator = entrance_response(matched, is_open, entrance, log_normalisation - jnp.log(outgoing).sum())
-    return amplitudes * outgoing / jnp.abs(outgoing), denominator

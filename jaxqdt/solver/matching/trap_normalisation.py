@@ -20,7 +20,7 @@ from jaxqdt.solver.propagation.wronskian import (
     carry_reference,
     diagonal_q,
     from_numerov,
-    propagate_reference,
+    propagate_inward,
     starting_pair,
     unit_pair,
     wronskian,
@@ -32,8 +32,8 @@ def on_grid(
     outside: Outside, channels: Channels, held: Int[Array, "held"], point: Point, far: Boundary
 ) -> Float[Array, "held"]:
     channels, point, far = _only(held, channels, point, far)
-    q, is_open = diagonal_q(outside.zone, channels, point), point.kappa2 <= 0
-    return _log_size(propagate_reference(starting_pair(far, outside.edge, q, is_open), q, is_open), is_open)
+    q, is_open = diagonal_q(outside.zone, channels, point), point.is_open
+    return _log_size(propagate_inward(starting_pair(far, outside.edge, q, is_open), q, is_open), is_open)
 
 
 def on_sectors(
@@ -41,7 +41,7 @@ def on_sectors(
 ) -> Float[Array, "held"]:
     channels, point, far = _only(held, channels, point, far)
     first_pair = from_numerov(outside.handover.edge, diagonal_q(outside.handover.zone, channels, point))
-    transfer, is_open = uncoupled_solutions(outside.sectors, channels, point, first_pair).transfer, point.kappa2 <= 0
+    transfer, is_open = uncoupled_solutions(outside.sectors, channels, point, first_pair).transfer, point.is_open
     return _log_size(carry_reference(unit_pair(far, is_open), transfer, is_open), is_open)
 
 
@@ -68,9 +68,9 @@ def on_coupled_sectors(
 
 def _only(held: Array, channels: Channels, point: Point, far: Boundary) -> tuple[Channels, Point, Boundary]:
     return (
-        Channels(channels.couplings, channels.l[held], channels.entrance[held]),
+        channels._replace(l=channels.l[held], entrance=channels.entrance[held]),
         Point(point.rotation[:, held], point.kappa2[held]),
-        Boundary(*(part[..., held] for part in far)),
+        jax.tree.map(lambda part: part[..., held], far),
     )
 
 

@@ -1,19 +1,79 @@
-"""The arrays that the kernels work on."""
+"""The coupled equations F'' = Q F, Eq. (5), as the arrays that the kernels work on.
 
+    Q(r) = 2 mu W(r) + kappa^2 + l (l + 1) / r^2
+
+Eq. (5) is printed with the wrong sign. This is the form that follows from Eq. (2).
+"""
+
+from dataclasses import dataclass
 from typing import NamedTuple
 
-from jaxtyping import Bool, Float, Int
+import jax
+from jaxtyping import Bool, Float, Inexact, Int
 
 from jaxqdt.support.arrays import Array
 
 BLOCK = 12  # Numerov steps between restabilisations
 
 
+def is_open(kappa2: Inexact[Array, "*channel"]) -> Bool[Array, "*channel"]:
+    """A channel whose threshold decays carries nothing to infinity, and so counts as closed."""
+    return (kappa2.real <= 0) & (kappa2.imag == 0) if kappa2.dtype.kind == "c" else kappa2 <= 0
+
+
 class Point(NamedTuple):
     """The channels at one field and energy."""
 
     rotation: Float[Array, "basis channel"]
-    kappa2: Float[Array, "channel"]  # 2 mu (threshold - E): positive in a closed channel
+    kappa2: Inexact[Array, "channel"]  # 2 mu (threshold - E): positive in a closed channel, and complex with decay
+
+    @property
+    def is_open(self) -> Bool[Array, "channel"]:
+        return is_open(self.kappa2)
+
+
+class Edge(NamedTuple):
+    """The map r(x) at an end of Numerov's nodes."""
+
+    spacing: Float[Array, ""]  # r'
+    stretch: Float[Array, ""]  # r'' / r'
+
+
+class MovingWall(NamedTuple):
+    gap: Float[Array, ""]  # from the hard wall out to r_min
+
+
+class ReturningWave(NamedTuple):
+    """What comes back from the origin, where 2 mu W tends to -strength / r^power."""
+
+    y: Float[Array, ""]
+    s: Float[Array, ""]
+    strength: Float[Array, ""]
+    r: Float[Array, "point"]  # a quadrature from the origin to r_min
+    weights: Float[Array, "point"]
+    radial: Inexact[Array, "point t"]
+
+
+class Absorber(NamedTuple):
+    r: Float[Array, "3"]  # r_min, between two close neighbours
+    radial: Inexact[Array, "3 t"]  # 2 mu W there
+    power: Float[Array, ""]
+    returning: ReturningWave | None  # None if y is one
+
+
+class InnerCondition(NamedTuple):
+    condition: MovingWall | Absorber
+    edge: Edge | None  # None for the cross-check, which works in r itself
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Traits:
+    """What is known of a Hamiltonian before its kernels are traced."""
+
+    curves: tuple[int, ...] = ()  # the terms that are diagonal
+    is_lossy: bool = False
+    has_decay: bool = False
 
 
 class Channels(NamedTuple):
@@ -22,6 +82,8 @@ class Channels(NamedTuple):
     couplings: Float[Array, "t basis basis"]
     l: Int[Array, "channel"]
     entrance: Bool[Array, "channel"]
+    inner: InnerCondition | None = None  # None if the wave vanishes at r_min
+    traits: Traits = Traits()
 
     def asymptotic(self, point: Point) -> Float[Array, "t channel channel"]:
         """The couplings between the point's channels."""
@@ -35,7 +97,7 @@ class Channels(NamedTuple):
 class Zone(NamedTuple):
     """Q = radial . couplings + energy kappa^2 + centrifugal l (l + 1) + curvature, in units of the step."""
 
-    radial: Float[Array, "node t"]
+    radial: Inexact[Array, "node t"]
     energy: Float[Array, "node"]
     centrifugal: Float[Array, "node"]
     curvature: Float[Array, "node"]

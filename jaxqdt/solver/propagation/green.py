@@ -19,11 +19,11 @@ from jaxtyping import Float, Int
 from numpy.polynomial import legendre
 
 from jaxqdt._runtime.fusion import stored
-from jaxqdt._runtime.linalg import invert, multiply
+from jaxqdt._runtime.linalg import multiply
 from jaxqdt.solver.propagation.constant_perturbation import GAUSS_POINTS, GAUSS_WEIGHTS, long_steps
 from jaxqdt.solver.propagation.equations import Channels, Point
-from jaxqdt.solver.propagation.log_derivative import Chain
-from jaxqdt.solver.propagation.numerov import Transfer
+from jaxqdt.solver.propagation.log_derivative import AtBlockEnd, Chain, Matrix, carry
+from jaxqdt.solver.propagation.numerov import Solutions
 from jaxqdt.solver.propagation.tail import exit_fade, wavenumber
 from jaxqdt.support.arrays import Array
 
@@ -119,11 +119,11 @@ class Crossings(NamedTuple):
     first_order: Float[Array, "*sector kick term"]  # the mixing terms come first
     second_order: Float[Array, "*sector kick mixing"]  # makes up for the Green's function's kink
 
-    def apply(self, couplings: Float[Array, "term channel channel"], constants: Transfer) -> tuple[Transfer, Array]:
+    def apply(self, couplings: Float[Array, "term channel channel"], constants: Solutions) -> tuple[Solutions, Array]:
         """Carry the constants (a, b) across one sector. Also returns F at each kick."""
         squares = [multiply(matrix * self.share, matrix) for matrix in couplings[: self.second_order.shape[-1]]]
 
-        def kick(constants: Transfer, here: tuple[Array, Array]) -> tuple[Transfer, Array]:
+        def kick(constants: Solutions, here: tuple[Array, Array]) -> tuple[Solutions, Array]:
             (a, b), (u, v) = constants, here[0][..., None]
             terms = zip(here[1], [*couplings, *squares], strict=True)
             wave = u * a + v * b
@@ -132,7 +132,7 @@ class Crossings(NamedTuple):
 
         return jax.lax.scan(kick, constants, (self.waves, jnp.hstack([self.first_order, self.second_order])))
 
-    def undo(self, couplings: Float[Array, "term channel channel"], at_end: Transfer) -> Transfer:
+    def undo(self, couplings: Float[Array, "term channel channel"], at_end: Solutions) -> Solutions:
         """The values and slopes at the start of one sector, from those at its end."""
         (u, v), (u_slope, v_slope) = self.transfer[..., None]
         constants = v_slope * at_end[0] - v * at_end[1], u * at_end[1] - u_slope * at_end[0]
@@ -159,15 +159,11 @@ def cross_sectors(
 ) -> Chain:
     """Carry the log-derivative Y across the sectors in turn. Only the parity of its node count is sure."""
 
-    def cross(y: Array, sector: Crossings) -> tuple[Array, tuple[Array, ...]]:
-        (a, b), _ = sector.apply(couplings, (jnp.eye(len(y)), y))
-        value, slope = (u[:, None] * a + v[:, None] * b for u, v in sector.transfer)
-        inverse = invert(value)
-        onward = multiply(slope, inverse.matrix)
-        return (onward + onward.T) / 2, (inverse.sign_changes, inverse.log_det, y, inverse.matrix)
+    def across(y: Matrix, sector: Crossings) -> AtBlockEnd:
+        (a, b), _ = sector.apply(couplings, (jnp.eye(len(y), dtype=y.dtype), y))
+        return AtBlockEnd(*(u[:, None] * a + v[:, None] * b for u, v in sector.transfer))
 
-    y, (nodes, growth, at_starts, back_steps) = jax.lax.scan(cross, y, crossings)
-    return Chain(y, nodes.sum(), growth.sum(), at_starts, back_steps)
+    return carry(y, crossings, across)
 
 
 def waves_at_coupling_points(

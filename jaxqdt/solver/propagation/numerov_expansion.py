@@ -1,12 +1,12 @@
-"""Numerov's kick for two curves that are weakly coupled, with no product of matrices at any step.
+"""Numerov's matrix for curves that are weakly coupled, with no product of matrices at any step.
 
-In the basis of singlets and triplets Q = D + W, where D is diagonal and W holds the hyperfine, Zeeman and spin-spin
-terms. The kick is a function f(Q), and its series in W has the elements
+Q = D + W, where D holds the curves and is diagonal. For two alkali atoms those are the singlet and the triplet, and W
+holds the hyperfine, Zeeman and spin-spin terms. Numerov's matrix is a function f(Q), whose series in W has the elements
 
     f(Q)_ij = f(D_i) delta_ij + W_ij (f(D_i) - f(D_j)) / (D_i - D_j) + (W^2)_ij f''(D) / 2 + ...
 
-From the second order on, D is the mean of D_i and D_j. That is exact where the two curves agree, and where they part
-W is far smaller than Q. W is a sum of a few fixed matrices, so their products are formed once for all steps.
+From the second order on, D is the mean of D_i and D_j. That is exact where the curves agree, and where they part W is
+far smaller than Q. W is a sum of a few fixed matrices, so their products are formed once for all steps.
 """
 
 from collections.abc import Callable
@@ -17,26 +17,25 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxqdt._runtime.fusion import stored
+from jaxqdt.solver.propagation.numerov import NUMEROV_SERIES, NUMEROV_SLOPE
 from jaxqdt.support.arrays import Array
-
-NUMEROV_SERIES = (1, 1 / 12, 1 / 360, 1 / 20160)  # of 2 cosh(sqrt Q) - 2, from Q to Q^4
-NUMEROV_SLOPE = 1 / 240
 
 Weights = Float[Array, "block term"]
 
 
 def expanded_numerov_matrix(
-    matrices: Float[Array, "t channel channel"], thresholds: Float[Array, "channel channel"]
+    matrices: Float[Array, "t channel channel"], thresholds: Float[Array, "channel channel"], curves: tuple[int, ...]
 ) -> Callable[[Weights, Weights], Float[Array, "block channel channel"]]:
-    """The kick as a function of the weights of (*matrices, thresholds) and of their slopes.
+    """Numerov's matrix as a function of the weights of (*matrices, thresholds) and of their slopes.
 
-    The first two matrices, of the curves, and the last two, of the barrier and the grid's curvature, are diagonal.
+    The matrices of the `curves` are diagonal, and so are the last two, of the barrier and of the grid's curvature.
     """
     size, count = len(thresholds), len(matrices)
-    in_diagonal, in_weak = np.array([0, 1, count - 2, count - 1, count]), np.array([*range(2, count - 2), count])
+    couplings = [t for t in range(count - 2) if t not in curves]
+    in_diagonal, in_weak = np.array([*curves, count - 2, count - 1, count]), np.array([*couplings, count])
     mean = jnp.trace(thresholds) / size  # holds the energy, which need not be small
     diagonals = [*(jnp.diagonal(matrices[t]) for t in in_diagonal[:-1]), mean]
-    weak = [*matrices[2:-2], thresholds - mean * np.eye(size)]
+    weak = [*(matrices[t] for t in couplings), thresholds - mean * np.eye(size)]
 
     pairs = list(combinations_with_replacement(range(len(weak)), 2))
     products = [weak[t] @ weak[u] for t, u in pairs]
@@ -44,7 +43,7 @@ def expanded_numerov_matrix(
     cube, fourth_power = products[-1] @ weak[-1], products[-1] @ products[-1]  # only the thresholds reach so far
     _, second, third, fourth = NUMEROV_SERIES
 
-    def kick(weights: Weights, slopes: Weights) -> Array:
+    def matrix_at(weights: Weights, slopes: Weights) -> Array:
         d, d_slope = (
             stored(sum(each[:, t, None] * row for t, row in zip(in_diagonal, diagonals, strict=True)))
             for each in (weights, slopes)
@@ -67,4 +66,4 @@ def expanded_numerov_matrix(
             + w[-1] ** 3 * ((third + 2 * fourth * total) * cube + fourth * w[-1] * fourth_power)
         )
 
-    return kick
+    return matrix_at

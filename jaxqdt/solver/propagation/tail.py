@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqdt._runtime.fusion import stored
+from jaxqdt.solver.propagation import equations
 from jaxqdt.support.arrays import Array
 
 SMALLEST_K = 1e-11
@@ -30,6 +31,13 @@ class Tail(NamedTuple):
     fade_from: Array  # where the coupling to fast exit waves began to fade, or infinity if it did not
 
 
+class MutualCouplings(NamedTuple):
+    """Those beyond r_max among channels other than the entrance. Each pair stands in one row."""
+
+    rows: Array  # (row, channel): true for the one channel that the row belongs to
+    integrals: Array  # (row, 2, 2, channel), as `entrance_integrals`
+
+
 class Boundary(NamedTuple):
     """A channel's uncoupled solutions and their r-derivatives at r_max, and what is left to add beyond."""
 
@@ -37,6 +45,7 @@ class Boundary(NamedTuple):
     c: Array
     phase: Array  # the multiple of c still to be added to s. Under a barrier the sum would hide their Wronskian.
     entrance_integrals: Array  # (2, 2): of (s, c) of the entrance, W, and (s, c) of this channel
+    mutual: MutualCouplings | None = None  # None where the entrance does not feel them
 
 
 class Lane(NamedTuple):
@@ -60,6 +69,9 @@ def tail_quadrature(r_max: float, highest_wave: int) -> tuple[np.ndarray, np.nda
 
 
 def wavenumber(kappa2: Array) -> Array:
+    """k if the channel is open, and kappa if not, which is complex with decay."""
+    if jnp.iscomplexobj(kappa2):
+        return jnp.where(kappa2.imag == 0, wavenumber(kappa2.real), jnp.sqrt(jnp.where(kappa2.imag == 0, 1, kappa2)))
     return jnp.sqrt(jnp.maximum(jnp.abs(kappa2), SMALLEST_K**2))
 
 
@@ -106,9 +118,9 @@ def _decay_polynomial(x: Array, l: Array, highest: int) -> Array:
 
 def free_waves(r: Array, r_max: Array, kappa2: Array, l: Array, highest: int) -> tuple[Array, Array]:
     """s and c. The arguments broadcast."""
-    k, is_open = wavenumber(kappa2), kappa2 <= 0
+    k, is_open = wavenumber(kappa2), equations.is_open(kappa2)
     x = k * r
-    s, c = riccati_bessel(l, jnp.where(is_open, x, 1.0), highest)
+    s, c = riccati_bessel(l, jnp.where(is_open, x.real, 1.0), highest)
     decaying = jnp.exp(k * r_max - x)
     if highest:
         decaying *= _decay_polynomial(x, l, highest) / _decay_polynomial(k * r_max, l, highest)
@@ -172,11 +184,11 @@ def _waves(tail: Tail, lane: Lane) -> _Waves:
         return jnp.stack(free_waves(r, tail.r[0], lane.kappa2, lane.l, len(tail.orders) - 1))
 
     values, slopes = stored(at(tail.r)), jax.jvp(at, (tail.r[0],), (1.0,))[1]
-    return _Waves(values, slopes, jnp.where(lane.kappa2 <= 0, wavenumber(lane.kappa2), 0.0), lane.l)
+    return _Waves(values, slopes, jnp.where(equations.is_open(lane.kappa2), wavenumber(lane.kappa2).real, 0.0), lane.l)
 
 
 def boundary(tail: Tail, lane: Lane, entrance: Lane | None) -> Boundary:
-    own, is_open = _waves(tail, lane), lane.kappa2 <= 0
+    own, is_open = _waves(tail, lane), equations.is_open(lane.kappa2)
     (ss, sc), (_, cc) = _integrals(tail, tail.radial @ lane.couplings, own, own)
 
     # Shears, in the order in which an incoming wave meets them, keep the Wronskian exactly one.

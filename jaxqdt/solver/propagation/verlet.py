@@ -16,7 +16,7 @@ _FASTEST_DECAY = 3.0  # across a sector; a channel that decays faster is empty t
 
 
 def _schedule() -> np.ndarray:
-    """For each visit to a point of a sector: its position, kick, drift, and the weight of a sweep that ends there."""
+    """For each visit to a point: its position, the steps in slope and in value, and a finished sweep's weight."""
     rows = []
     for n in _SUBSTEPS:
         weight = np.prod([n**2 / (n**2 - m**2) for m in _SUBSTEPS if m != n])
@@ -24,7 +24,7 @@ def _schedule() -> np.ndarray:
     return np.array(rows).T
 
 
-VISITS, _KICK, _DRIFT, _WEIGHT = _schedule()
+VISITS, _PUSH, _DRIFT, _WEIGHT = _schedule()
 
 
 class CoupledSectors(NamedTuple):
@@ -36,18 +36,19 @@ class CoupledSectors(NamedTuple):
 def coupled_transfer(sectors: CoupledSectors, channels: Channels, point: Point) -> Transfer:
     stack = Stack(len(channels.l))
     couplings = channels.asymptotic(point)
-    kappa2 = jnp.minimum(point.kappa2, (_FASTEST_DECAY / sectors.width[:, None]) ** 2)
+    most = (_FASTEST_DECAY / sectors.width[:, None]) ** 2
+    kappa2 = jnp.where(point.kappa2.real < most, point.kappa2, most)
     width = stack.scalars(sectors.width)
-    start = stack.unit_solutions(len(sectors.width))
+    start = [part.astype(kappa2.dtype) for part in stack.unit_solutions(len(sectors.width))]
 
     def visit(state: tuple[Array, ...], stop: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:
         value, slope, value_sum, slope_sum = state
-        r, radial, kick, drift, weight = stop
+        r, radial, push, drift, weight = stop
         q = stack.combine(radial, couplings) + stack.rows(kappa2 + channels.barrier / r[:, None] ** 2) * stack.identity
-        slope = slope + kick * width * stack.product(q, value)
+        slope = slope + push * width * stack.product(q, value)
         onward = jnp.where(drift == 0, start[0], value + drift * width * slope), jnp.where(drift == 0, start[1], slope)
         return (*onward, value_sum + weight * value, slope_sum + weight * slope), None
 
-    stops = (sectors.r, sectors.radial, _KICK, _DRIFT, _WEIGHT)
+    stops = (sectors.r, sectors.radial, _PUSH, _DRIFT, _WEIGHT)
     (_, _, values, slopes), _ = jax.lax.scan(visit, (*start, 0 * start[0], 0 * start[1]), stops)
     return stack.blocks_first(values), stack.blocks_first(slopes)

@@ -1,4 +1,4 @@
-"""The numerical reference functions phi and psi of each channel, from r_max in to r_m."""
+"""Inward propagation, Section 2.1 of the paper: the reference functions phi and psi, from r_max in to r_m."""
 
 from typing import NamedTuple
 
@@ -7,22 +7,15 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from jaxqdt._runtime import devices
-from jaxqdt.solver.propagation.equations import Channels, Point, Zone
-from jaxqdt.solver.propagation.numerov import by_step, numerov_matrix
+from jaxqdt.solver.propagation.equations import Channels, Edge, Point, Zone
+from jaxqdt.solver.propagation.numerov import by_step, in_numerov_variables, numerov_matrix
 from jaxqdt.solver.propagation.tail import Boundary
-from jaxqdt.support.arrays import Array
+from jaxqdt.support.arrays import Array, squared_modulus
 
 # A closed channel that decays faster than this per step is empty where it does, so its Q may be capped.
 FASTEST_DECAY = 0.6
 
 Pair = tuple[Float[Array, "2 channel"], Float[Array, "2 channel"]]  # phi and psi, each a value and a slope
-
-
-class Edge(NamedTuple):
-    """The map at r_max."""
-
-    spacing: Array
-    stretch: Array
 
 
 class Reference(NamedTuple):
@@ -38,10 +31,12 @@ def diagonal_q(zone: Zone, channels: Channels, point: Point) -> Float[Array, "no
     """Q of the uncoupled channels."""
     potential = zone.radial @ jnp.diagonal(channels.asymptotic(point), axis1=1, axis2=2)
     q = potential + zone.energy[:, None] * point.kappa2 + zone.centrifugal[:, None] * channels.barrier
-    return jnp.minimum(q + zone.curvature[:, None], FASTEST_DECAY**2)
+    q += zone.curvature[:, None]
+    return jnp.where(q.real < FASTEST_DECAY**2, q, FASTEST_DECAY**2)
 
 
 def wronskian(first: Array, second: Array) -> Array:
+    """The left side of Eq. (A4)."""
     return first[1] * second[0] - second[1] * first[0]
 
 
@@ -51,14 +46,7 @@ def to_numerov(wave: Float[Array, "2 *lanes"], edge: Edge, q: Float[Array, "node
     second = q[-2] - 2 * q[-3] + q[-4]
     third = (q[-1] - q[-5]) / 2 - (q[-2] - q[-4])
     first = (q[-2] - q[-4]) / 2 - third / 6
-
-    z = wave[0] / jnp.sqrt(edge.spacing)
-    slope = wave[1] * jnp.sqrt(edge.spacing) - edge.stretch / 2 * z
-    # The series for u[n] and for (u[n+1] - u[n-1]) / 2 in z and z', to the order of the propagator.
-    u = (1 - here / 12 + here**2 / 160 + second / 240 - 61 * here**3 / 120960) * z + first / 120 * slope
-    centred = (1 + here / 12 + here**2 / 1440 - second / 240 + here**3 / 24192) * slope
-    centred += (first / 12 - (here * first + third) / 720) * z
-    return jnp.stack([u, centred + numerov_matrix(here, first) * u / 2])
+    return jnp.stack(in_numerov_variables((wave[0], wave[1]), edge, (here, first, second, third)))
 
 
 def from_numerov(edge: Edge, q: Float[Array, "node channel"]) -> Float[Array, "2 2 channel"]:
@@ -71,12 +59,12 @@ def starting_pair(boundary: Boundary, edge: Edge, q: Float[Array, "node channel"
     """phi and psi on the grid at r_max."""
     value, slope = boundary.c
     steepest = (edge.stretch / 2 - FASTEST_DECAY) * value / edge.spacing
-    c = jnp.stack([value, jnp.where(is_open, slope, jnp.maximum(slope, steepest))])
+    c = jnp.stack([value, jnp.where(is_open | (slope.real > steepest.real), slope, steepest)])
     return unit_pair(boundary._replace(s=to_numerov(boundary.s, edge, q), c=to_numerov(c, edge, q)), is_open)
 
 
 def unit_pair(boundary: Boundary, is_open: Array) -> Pair:
-    """phi and psi at r_max, short of the tail's phase."""
+    """phi and psi at r_max, short of the tail's phase: Eqs. (A10) and (A11) if open, and Eq. (7) if closed."""
     phi = jnp.where(is_open, boundary.s, boundary.c)
     psi = jnp.where(is_open, boundary.c, _partner(jnp.where(is_open, 1.0, boundary.c)))
     return phi, psi / wronskian(phi, psi)
@@ -84,37 +72,42 @@ def unit_pair(boundary: Boundary, is_open: Array) -> Pair:
 
 def _partner(phi: Array) -> Array:
     """The solution a quarter wave from phi, with unit Wronskian."""
-    return jnp.stack([phi[1], -phi[0]]) / (phi**2).sum(axis=0)
+    return jnp.stack([phi[1], -phi[0]]).conj() / squared_modulus(phi).sum(axis=0)
 
 
-def step_inward(pair: Pair, kicks: Array) -> Pair:
-    """One node inward: phi by Numerov, psi by the Wronskian equation."""
+def step_inward(pair: Pair, numerov: Float[Array, "channel"]) -> Pair:
+    """One node inward: phi by Numerov's step reversed, and psi by the Wronskian equation, (A7) and (A9).
+
+    With differences in place of slopes that equation is exact, so psi has the order of phi and not the second.
+    """
     phi, psi = pair
-    difference = phi[1] - kicks * phi[0]
+    difference = phi[1] - numerov * phi[0]
     value = phi[0] - difference
     # The Wronskian equation divides by phi. Within a step of a node of phi, Numerov bridges the gap.
     near_node = jnp.abs(phi[0]) <= jnp.abs(difference)
     stepped = (difference * psi[0] - 1) / jnp.where(near_node, 1.0, phi[0])
-    psi_difference = jnp.where(near_node, psi[1] - kicks * psi[0], stepped)
+    psi_difference = jnp.where(near_node, psi[1] - numerov * psi[0], stepped)
     return jnp.stack([value, difference]), jnp.stack([psi[0] - psi_difference, psi_difference])
 
 
 def _rescaled(pair: Pair, is_open: Array) -> tuple[Pair, Float[Array, "channel"]]:
     """Rescaling a closed pair, or adding phi to psi, leaves K unchanged and keeps both of order one."""
     phi, psi = pair
-    scale = jnp.where(is_open, 1.0, jnp.sqrt((jnp.where(is_open, 1.0, phi) ** 2).sum(axis=0)))
+    scale = jnp.where(is_open, 1.0, jnp.sqrt(squared_modulus(jnp.where(is_open, 1.0, phi)).sum(axis=0)))
     phi = phi / scale
     return (phi, jnp.where(is_open, psi, _partner(jnp.where(is_open, 1.0, phi)))), jnp.log(scale)
 
 
-def propagate_reference(start: Pair, q: Float[Array, "node channel"], is_open: Array) -> Reference:
-    def step(pair: Pair, kicks: Array) -> tuple[Pair, Array]:
-        inner = step_inward(pair, kicks)
-        before, after = (jnp.where(is_open, psi[0], phi[0]) for phi, psi in (pair, inner))
+def propagate_inward(start: Pair, q: Float[Array, "node channel"], is_open: Array) -> Reference:
+    """On Numerov's nodes."""
+
+    def step(pair: Pair, numerov: Array) -> tuple[Pair, Array]:
+        inner = step_inward(pair, numerov)
+        before, after = (jnp.where(is_open, psi[0], phi[0]).real for phi, psi in (pair, inner))
         return inner, (before < 0) != (after < 0)
 
-    def block(pair: Pair, kicks: Array) -> tuple[Pair, tuple[Array, Array]]:
-        pair, crossed = jax.lax.scan(step, pair, kicks, reverse=True, unroll=devices.is_accelerator())
+    def block(pair: Pair, numerov: Array) -> tuple[Pair, tuple[Array, Array]]:
+        pair, crossed = jax.lax.scan(step, pair, numerov, reverse=True, unroll=devices.is_accelerator())
         pair, log_scale = _rescaled(pair, is_open)
         return pair, (log_scale, crossed.sum(axis=0))
 
