@@ -15,7 +15,7 @@ from jaxqdt.solver.grid.decayed_channels import choose_dropped_channels
 from jaxqdt.solver.grid.nodes import make_nodes
 from jaxqdt.solver.grid.radial_grid import Domain, Grid, Radii, Range
 from jaxqdt.solver.grid.roughness import resolving_step
-from jaxqdt.solver.grid.scales import Envelope, Scales, scales
+from jaxqdt.solver.grid.scales import Envelope, Scales, affordable_radius, check_affordable, eigenvalue_range, scales
 from jaxqdt.solver.grid.sectors import make_sectors
 from jaxqdt.solver.propagation.dropping import DroppedChannels
 from jaxqdt.solver.propagation.equations import BLOCK
@@ -32,6 +32,7 @@ _FINER_SECTORS = 3  # for integrals, since the cross-check knows a wave only at 
 _SAMPLED_FIELDS = 33  # at which the thresholds are looked at
 _MOST_WEAK_TERMS = 2  # their products grow as the square of their number
 _EXPANSION_ERROR = 0.1  # times the accuracy
+_SHARE_FOR_ROUGHNESS = 0.3  # of the most steps; the test takes a finer grid as well
 _LEAST_K2 = 1e-9
 _SHARED_ORDERS = (0, 2, 4, 8, 20)  # bounds on l, so that partial waves share compiled code
 
@@ -124,10 +125,13 @@ def _far_channels(
     # A threshold may dip between the sampled fields, and a Model's may move with its parameters.
     least = kappa2.min(axis=0) - np.abs(np.diff(kappa2, axis=0)).max(axis=0) - entrance_k2
     reaching = np.flatnonzero((least < (EMPTY / grid.radii.r_max) ** 2) | grid.hamiltonian.has_moving_thresholds)
-    dropping = (
-        choose_dropped_channels(grid.sectors, least) if len(companions) == 1 else None
-    )  # or none would share a kernel
-    return reaching, bool(grid.sectors is None or kappa2.min() > -_LEAST_K2), dropping
+    dropping = None
+    if len(companions) == 1 and not grid.hamiltonian.moving_terms:  # companions would then share no kernel
+        matrices = grid.hamiltonian.couplings
+        dropping = choose_dropped_channels(
+            grid.sectors, lambda radial: eigenvalue_range(grid.hamiltonian, radial, matrices)[0], least
+        )
+    return reaching, not grid.hamiltonian.is_lossy and bool(grid.sectors is None or kappa2.min() > -_LEAST_K2), dropping
 
 
 def solver_for_block(solver: Solver, system: System, size: int) -> Solver:
@@ -183,11 +187,12 @@ def widened(solver: Solver, fields: Range, energies: Range | None = None) -> Sol
 
 @lru_cache(maxsize=1024)
 def _thresholds(hamiltonian: Hamiltonian, values: Values, fields: Range) -> np.ndarray:
-    """kappa^2 at the entrance threshold, (field, channel)."""
+    """kappa^2 at the entrance threshold, (sample, channel)."""
+    params = dict(values)
     return (
         2
-        * hamiltonian.reduced_mass(dict(values))
-        * hamiltonian.asymptote(dict(values), np.linspace(*fields, _SAMPLED_FIELDS)).thresholds
+        * hamiltonian.reduced_mass(params)
+        * hamiltonian.sampled_thresholds(params, np.linspace(*fields, _SAMPLED_FIELDS))
     )
 
 
@@ -214,7 +219,9 @@ def _scales_and_step(
     """A survey, and the phase of a step."""
     found, step = scales(hamiltonian, values, envelope, settings), settings.phase_step
     if not (hamiltonian.is_trusted or settings.step):
-        step = resolving_step(hamiltonian, dict(values), found, step, settings.accuracy)
+        reach = max(affordable_radius(found, step, _SHARE_FOR_ROUGHNESS), 3 * found.r_match)
+        near = dataclasses.replace(found, r_max=min(found.r_max, reach))
+        step = resolving_step(hamiltonian, dict(values), near, step, settings.accuracy)
     return found, step
 
 
@@ -228,8 +235,11 @@ def _grid(hamiltonian: Hamiltonian, values: Values, demand: Demand, settings: Se
         return _grid(hamiltonian, values, demand, settings, "matching")
 
     sectors = None
-    if (purpose == "matching" and matches_on_sectors) or (purpose == "integrals" and is_mqdt):
+    is_smooth = step == settings.phase_step
+    if is_smooth and ((purpose == "matching" and matches_on_sectors) or (purpose == "integrals" and is_mqdt)):
         sectors = make_sectors(hamiltonian, dict(values), found, *demand, settings.accuracy)
+    if sectors is None:
+        check_affordable(found, demand.envelope, settings.phase_step)
     if is_mqdt:
         nodes = make_nodes(found, hamiltonian.joins, highest_wave, step, ends_at_match=sectors is not None)
     else:

@@ -72,6 +72,12 @@ class Hamiltonian:
         """gamma, for a threshold with the imaginary part -gamma / 2. Only a Hamiltonian that `has_decay` is asked."""
         raise NotImplementedError
 
+    def sampled_thresholds(
+        self, params: Parameters, fields: Float[np.ndarray, "field"]
+    ) -> Float[np.ndarray, "sample channel"]:
+        """Those that a grid for these fields and parameters must serve."""
+        return self.asymptote(params, fields).thresholds
+
     def reduced_mass(self, params: Parameters) -> Array:
         """`mass`, with its derivative if it has one."""
         return self.mass

@@ -1,5 +1,7 @@
 """Choosing where the closed channels that have decayed are left behind."""
 
+from collections.abc import Callable
+
 import numpy as np
 from jaxtyping import Float
 
@@ -14,13 +16,18 @@ _LEEWAY = 0.5  # of its planned kappa^2, down to which a dropped channel still s
 
 
 def choose_dropped_channels(
-    sectors: Sectors | None, least_kappa2: Float[np.ndarray, "channel"]
+    sectors: Sectors | None, lowest: Callable[[np.ndarray], np.ndarray], least_kappa2: Float[np.ndarray, "channel"]
 ) -> DroppedChannels | None:
-    """The cheapest one for channels that are never less closed than this, or None if none pays."""
+    """The cheapest one for channels that are never less closed than this, or None if none pays.
+
+    `lowest` gives the lowest eigenvalue of 2 mu W from its terms (r, t).
+    """
     size = len(least_kappa2)
     if sectors is None or size < _FEWEST_CHANNELS:
         return None
-    deepest = sectors.radial[-COUPLING_POINTS:, :, :2].min(axis=-1)  # of the singlet and triplet curves
+    deepest = lowest(sectors.radial[-COUPLING_POINTS:].reshape(-1, sectors.radial.shape[-1])).reshape(
+        COUPLING_POINTS, -1
+    )
     kappa = np.sqrt(np.maximum(least_kappa2 + np.minimum(deepest, 0)[..., None], 0))
     decay = np.tensordot(COUPLING_WEIGHTS, kappa, 1) * sectors.width[:, None]
     # A trap's wall and rim could hide a second well, so a channel counts only from its last allowed sector on.

@@ -85,10 +85,10 @@ def _scan(hamiltonian: Hamiltonian, values: tuple[tuple[str, float], ...], r_sta
                 "with exp(-r) in place of exp(r)."
             )
         r, radial = r[last + 1 :], radial[last + 1 :]
-    return _Scan(r, radial, *_eigenvalue_range(hamiltonian, radial, hamiltonian.matrices(dict(values))), fault)
+    return _Scan(r, radial, *eigenvalue_range(hamiltonian, radial, hamiltonian.matrices(dict(values))), fault)
 
 
-def _eigenvalue_range(
+def eigenvalue_range(
     hamiltonian: Hamiltonian, radial: Inexact[np.ndarray, "r t"], matrices: Float[np.ndarray, "t basis basis"]
 ) -> tuple[Float[np.ndarray, "r"], Float[np.ndarray, "r"]]:
     """Of 2 mu W. An imaginary part lowers the lowest, since it too shortens the wavelength."""
@@ -182,7 +182,8 @@ def scales(
         core=core_of(hamiltonian, dict(values), r_min) if absorbs else None,
         has_strong_tail=bool(dipolar_length > _STRONG_TAIL * scale),
     )
-    _check_affordable(found, envelope, settings.phase_step)
+    if affordable_radius(found, settings.phase_step) < 3 * r_match:
+        check_affordable(found, envelope, settings.phase_step)
     return found
 
 
@@ -197,7 +198,7 @@ def _outer_radius(
     if hamiltonian.has_dipolar_tail:
         # Its strength falls only as 1 / r, but the phase that a free wave still gains is smaller by k r.
         phase = np.sqrt(envelope.slowest_k2) * r
-        too_strong &= (phase < _FREE_PHASE) | (strength > 2e-3 * tolerance * phase)
+        too_strong &= (phase < _FREE_PHASE) | (strength > 1e-2 * tolerance * phase)
     return max(_last(r, too_strong, r[0]), 1.5 * max(hamiltonian.joins, default=0))
 
 
@@ -205,11 +206,20 @@ def _last(r: np.ndarray, condition: np.ndarray, otherwise: float) -> float:
     return float(r[condition][-1] if condition.any() else otherwise)
 
 
-def _check_affordable(found: Scales, envelope: Envelope, step: float) -> None:
-    """Refuse a grid of too many steps, and name what asks for most of them."""
-    lengths = np.where(found.r < found.r_max, found.r * LOG_STEP, 0)
+def _steps_to(found: Scales, step: float) -> Float[np.ndarray, "r"]:
     # A decay is followed with steps 2.5 times as long as those of a wave.
-    steps = lengths @ np.hypot(found.wavenumber, found.decay_rate / 2.5) / step
+    return np.cumsum(found.r * LOG_STEP * np.hypot(found.wavenumber, found.decay_rate / 2.5)) / step
+
+
+def affordable_radius(found: Scales, step: float, share: float = _USABLE_SHARE) -> float:
+    """How far Numerov's nodes reach with this share of the most steps."""
+    return _last(found.r, _steps_to(found, step) < share * MAX_STEPS, found.r_min)
+
+
+def check_affordable(found: Scales, envelope: Envelope, step: float) -> None:
+    """Refuse a grid of too many steps out to r_max, and name what asks for most of them."""
+    lengths = np.where(found.r < found.r_max, found.r * LOG_STEP, 0)
+    steps = _steps_to(found, step)[found.r < found.r_max][-1]
     if steps < _USABLE_SHARE * MAX_STEPS:
         return
     free, closed = np.sqrt(envelope.open_k2), np.minimum(found.decay_rate, np.sqrt(envelope.closed_k2))

@@ -134,8 +134,7 @@ def weak_reference(
     start = unit_pair(far, is_open)
     reference = carry_reference(_with_tail_phase(start, far), uncoupled.transfer, is_open)
 
-    longest = outside.sectors.width.max()
-    resolved = (point.kappa2 * channels.entrance).sum() * longest**2 > -(jnp.pi**2)
+    resolved = outside.sectors.serve(channels, point)
     if outside.dropping is not None:
         resolved &= outside.dropping.serves(point)
     return start, reference, crossings_of(outside.sectors, channels, point, uncoupled), resolved

@@ -17,6 +17,7 @@ from jaxqdt.support.arrays import Array
 SMALLEST_K = 1e-11
 _FADE_PHASE = 28.0  # radians; fading an oscillation out over so many changes its integral by 5e-5
 _EXIT_FADE_PHASE = 40.0  # the same for an exit wave, which gives 3e-7
+FADED_PHASE = 1.5 * _EXIT_FADE_PHASE  # after which 1e-5 of the coupling is left
 _NEAR_EDGE = np.array([0, 6, 8])  # points of the quadrature within a hundredth of r_max
 _LEAST_COUPLED_PHASE = 5e-5  # k r_max below which the entrance counts as at threshold
 
