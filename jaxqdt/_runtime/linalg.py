@@ -32,7 +32,11 @@ class Inverse(NamedTuple):
 
 
 def multiply(a: Array, b: Array) -> Array:
-    return (a[:, :, None] * b).sum(axis=1) if len(b) <= _SMALL else a @ b
+    if len(b) <= _SMALL:
+        return (a[:, :, None] * b).sum(axis=1)
+    if jnp.iscomplexobj(b) and not jnp.iscomplexobj(a):  # a complex product would take twice the arithmetic
+        return jax.lax.complex(*jnp.split(a @ jnp.hstack([b.real, b.imag]), 2, axis=1))
+    return a @ b
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))

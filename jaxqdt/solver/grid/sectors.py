@@ -75,8 +75,9 @@ def make_sectors(
     is_weak = (coupling / density**2).max() / 2 <= _WEAK_TURN
     fade_from, exit_k2 = max(found.length_scale, found.r_match), (0.0, np.inf)
     if not is_weak:
+        largest_turn = _LARGEST_TURN * max(1.0, (accuracy / 1e-6) ** (1 / 4))
         fade_from, for_exits = _resolving_exits(r, coupling, envelope, entrance_k2, accuracy)
-        density = np.maximum(density, refinement * np.hypot(np.sqrt(coupling / (2 * _LARGEST_TURN)), for_exits))
+        density = np.maximum(density, refinement * np.hypot(np.sqrt(coupling / (2 * largest_turn)), for_exits))
         exit_k2 = (envelope.slowest_exit_k2 / 2, envelope.open_k2 * 1.5)
     edges = _edges(r, density, hamiltonian.joins)
     width = np.diff(edges)

@@ -174,10 +174,20 @@ def cross_sectors(
     """Carry the log-derivative Y across the sectors in turn. Only the parity of its node count is sure."""
 
     def across(y: Matrix, sector: Crossings) -> AtBlockEnd:
-        (a, b), _ = sector.apply(couplings, (jnp.eye(len(y), dtype=y.dtype), y))
-        return AtBlockEnd(*(u[:, None] * a + v[:, None] * b for u, v in sector.transfer))
+        start = jnp.eye(len(y), dtype=y.dtype), y
+        # The coupling is real, so the two parts of a complex solution cross side by side.
+        (a, b), _ = sector.apply(couplings, (_real_columns(start[0]), _real_columns(start[1])))
+        return AtBlockEnd(*(_as_dtype(u[:, None] * a + v[:, None] * b, y.dtype) for u, v in sector.transfer))
 
     return carry(y, crossings, across)
+
+
+def _real_columns(matrix: Matrix) -> Float[Array, "channel column"]:
+    return jnp.hstack([matrix.real, matrix.imag]) if jnp.iscomplexobj(matrix) else matrix
+
+
+def _as_dtype(columns: Float[Array, "channel column"], dtype: jnp.dtype) -> Matrix:
+    return jax.lax.complex(*jnp.split(columns, 2, axis=1)) if dtype.kind == "c" else columns
 
 
 def waves_at_coupling_points(
