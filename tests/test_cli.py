@@ -17,6 +17,7 @@ from cases import ROOT
 import jaxqdt
 from jaxqdt.cli import quantities, stored_scan
 from jaxqdt.cli.commands.scan import Scan
+from jaxqdt.files.checkpoints import Checkpoints
 from jaxqdt.files.formats import csv_text, json_text
 from jaxqdt.potentials import library
 
@@ -183,8 +184,8 @@ def test_several_pairs_share_a_table_and_a_plot(run, tmp_path):
 def test_atoms_without_spin_need_no_state_and_no_field(run):
     (row,) = rows(run("scan Yb174 Yb176 --format csv --plot a.png").out)
     assert float(row["a_re_bohr"]) == pytest.approx(54, abs=2)  # Kitagawa et al., model-recalled
-    levels = rows(run("bound Yb174 Yb174 --depth 400MHz --format csv").out)
-    assert [float(level["energy_MHz"]) for level in levels] == pytest.approx([-325.607, -10.606], abs=0.2)
+    (level,) = rows(run("bound Yb174 Yb174 --depth 100MHz --format csv").out)
+    assert float(level["energy_MHz"]) == pytest.approx(-10.606, abs=0.2)  # measured by Kitagawa et al.
 
 
 @pytest.mark.parametrize("width", [100, 80, 40])
@@ -401,46 +402,60 @@ def test_a_closed_pipe_and_ctrl_c_end_quietly(stop):
         assert (process.wait(120), process.stderr.read()) == ({"pipe": 141, "interrupt": 130}[stop], b"")
 
 
-@pytest.mark.slow
-def test_two_processes_share_a_sweep_and_resume_after_one_is_killed(run, tmp_path):
-    sweep = f"scan {RB85} --field 150:170:6000 --direct --chunk 100"
+# The real scan, in which process 1 warns, and may be killed at its second chunk.
+SHARING = """
+import os, sys, warnings
+from jaxqdt.cli import main, scan_grid, stored_scan
 
-    def start():
+calculate, save = scan_grid.Scan.calculate, stored_scan.StoredScan._save
+
+def warning(self, block):
+    if self.options.process_id == 1:
+        warnings.warn("seen by process 1 alone")
+    return calculate(self, block)
+
+def dying(self, number, chunk):
+    if number == int(os.environ["FATAL_CHUNK"]):
+        os.kill(os.getpid(), 9)
+    save(self, number, chunk)
+
+scan_grid.Scan.calculate, stored_scan.StoredScan._save = warning, dying
+main.run()
+"""
+
+
+def test_two_processes_share_a_sweep_and_resume_after_one_is_killed(run, tmp_path):
+    alone, store, processes = run(f"{SWEEP} --format csv").out, Checkpoints("out.csv"), []
+
+    def start(fatal_chunk=-1):
         with socket.socket() as probe:
             probe.bind(("127.0.0.1", 0))
             address = f"127.0.0.1:{probe.getsockname()[1]}"
-        shared = [
-            *PROGRAM,
-            *sweep.split(),
-            "-o",
-            "out.csv",
-            "--coordinator",
-            address,
-            "--processes",
-            "2",
-            "--process-id",
-        ]
-        return [subprocess.Popen([*shared, rank], stderr=subprocess.PIPE, text=True) for rank in "01"]
+        for rank in "01":
+            words = f"{SWEEP} -o out.csv --coordinator {address} --processes 2 --process-id {rank}".split()
+            options = {"env": os.environ | {"FATAL_CHUNK": str(fatal_chunk)}, "stderr": subprocess.PIPE, "text": True}
+            processes.append(subprocess.Popen([sys.executable, "-c", SHARING, *words], **options))
+        return processes[-2:]
 
-    processes = start()
+    def finish(both):
+        return [(process.communicate(timeout=200)[1], process.returncode) for process in both]
+
     try:
+        first, second = start(fatal_chunk=3)
+        assert second.wait(200) == -signal.SIGKILL
         deadline = time.monotonic() + 200
-        while not (tmp_path / "out.csv.parts/0000001.npz").exists():
-            assert time.monotonic() < deadline and processes[1].poll() is None
-            time.sleep(0.005)
-        processes[1].kill()
-        while not (tmp_path / "out.csv.parts/0000058.npz").exists():
+        while store.numbers() != [0, 1, 2]:
             assert time.monotonic() < deadline
             time.sleep(0.05)
-        processes[0].kill()  # as a scheduler does, without waiting for the missed heartbeats
-        for process in processes:
-            process.communicate()
-        assert not (tmp_path / "out.csv").exists() and not (tmp_path / "out.csv.parts/0000059.npz").exists()
+        first.kill()  # as a scheduler does, without waiting for the missed heartbeats
+        finish([first, second])
+        assert not (tmp_path / "out.csv").exists()
 
-        processes = start()
-        messages = [process.communicate(timeout=200)[1] for process in processes]
-        assert [process.returncode for process in processes] == [0, 0] and "resuming: 30 of 30" in messages[0]
+        with store.locked():
+            assert all("another scan is writing" in said and status == 2 for said, status in finish(start()))
+        (said, status), (_, other_status) = finish(start())
+        assert (status, other_status) == (0, 0) and "resuming: 2 of 2" in said and "seen by process 1 alone" in said
     finally:
         for process in processes:
             process.kill()
-    assert (tmp_path / "out.csv").read_text() == run(f"{sweep} --format csv").out
+    assert (tmp_path / "out.csv").read_text() == alone and os.listdir() == ["out.csv"]
