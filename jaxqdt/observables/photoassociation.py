@@ -13,7 +13,8 @@ from jaxqdt.interpolation.axis import cardinal_polynomials
 from jaxqdt.observables.requests import describe, grid_points, read_energies, read_fields, solver_at
 from jaxqdt.observables.result import Result, static
 from jaxqdt.observables.wavefunctions import normalised_waves
-from jaxqdt.roots.conditions import along_kappa, energy_below
+from jaxqdt.roots.conditions import energy_below
+from jaxqdt.roots.controls import KappaControl
 from jaxqdt.roots.found import DETUNING
 from jaxqdt.roots.search import Root, stencils_for
 from jaxqdt.solver.grid import table_error
@@ -22,7 +23,8 @@ from jaxqdt.solver.quadrature import quadrature
 from jaxqdt.solver.settings import Settings
 from jaxqdt.solver.solver import Solver
 from jaxqdt.support.arrays import Array, namespace, squared_modulus
-from jaxqdt.support.inputs import as_real, as_whole
+from jaxqdt.support.inputs import as_known, as_real, as_whole
+from jaxqdt.support.refusals import refuse_traced
 from jaxqdt.support.tracing import at_once
 from jaxqdt.support.units import DALTON, MHZ
 from jaxqdt.systems.model import Model
@@ -76,6 +78,9 @@ def franck_condon(
     """
     field, energy = read_fields(field_G), read_energies(system, energy_uK)
     curve = Model(lambda r, _: excited(r), reduced_mass_u=system.hamiltonian.mass / DALTON, l=l_excited)
+    remedy = "Differentiate in the colliding pair's other parameters, the field or the energy."
+    refuse_traced(curve, "a number in the excited curve", remedy)
+    refuse_traced(system.mass, "reduced_mass_u", remedy)
     with table_error.deferred():
         level, r_level, wave_level = at_once(_excited_level, curve, v, near_MHz)
     table_error.check_level(curve.hamiltonian, level, r_level, wave_level, Settings().accuracy)
@@ -118,13 +123,12 @@ def _excited_level(curve: Model, v: int | None, near_MHz: float | None) -> tuple
             low, high = kappa[above - 1] * (1 - 1e-8), kappa[above] * (1 + 1e-8)
         solver = solver_for(curve, Settings(), (0, 0), (-((1.01 * high) ** 2) / (2 * mass), 0))
         stencils, guess = stencils_for([Root(0, low, 1e-3 * low, 0.0)], 1e-4 * low, (0.0, 1.01 * high))
-        return float(
-            energy_below(solver, stencils.polish(along_kappa(solver, np.zeros(1)), guess).position[0].real)
-        ), solver
+        kappa = stencils.polish(KappaControl.on(solver, np.zeros(1)).parts, guess).position[0].real
+        return float(energy_below(solver, kappa)), solver
 
     total = int(count(shallow, np.array([1e-9 * bottom]))[0])
     if v is None:
-        wanted = MHZ * float(as_real(near_MHz, "near_MHz", most=0))
+        wanted = MHZ * float(as_known(as_real(near_MHz, "near_MHz", most=0), "near_MHz"))
         below = count(solver_for(curve, Settings(), (0, 0), (wanted, 0)), np.sqrt([-2 * mass * wanted]))[0]
         numbers = [number for number in (below - 1, below) if 0 <= number < total]
     else:

@@ -6,7 +6,6 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float
 
 from jaxqdt.roots.search import Samples
-from jaxqdt.roots.stencils import Function
 from jaxqdt.solver.matching.response import Response
 from jaxqdt.solver.propagation.tail import SMALLEST_K
 from jaxqdt.solver.solver import Solver
@@ -53,9 +52,3 @@ class WantedLength(NamedTuple):
 def energy_below(solver: Solver, kappa: Array) -> Array:
     """Never quite at threshold, where the entrance would open and its waves of high l overflow."""
     return -(kappa**2 + SMALLEST_K**2) / (2 * solver.hamiltonian.mass)
-
-
-def along_kappa(solver: Solver, fields: Float[Array, "root"]) -> Function:
-    from jaxqdt.roots.controls import KappaControl
-
-    return KappaControl.on(solver, fields).parts

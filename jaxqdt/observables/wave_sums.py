@@ -1,0 +1,182 @@
+"""Rates summed over the entrance waves of several blocks of channels, from each block's T matrix.
+
+With i and j among the entrance state's waves, f among the other channels and g = 2 for identical partners, the elastic
+and inelastic rates are g pi / (mu k) times the sums of |T_ji|^2 and |T_fi|^2, and the loss is that times the sum of the
+absorbed fluxes. These are averages over the direction of incidence.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Complex, Float, Int
+
+from jaxqdt.observables.requests import LEAST_ENERGY_UK, describe
+from jaxqdt.observables.scattering import cross_section, speed
+from jaxqdt.solver.grid.radial_grid import Range
+from jaxqdt.solver.matching.response import Transitions
+from jaxqdt.solver.preparation import solver_for, solver_for_block
+from jaxqdt.solver.settings import Settings
+from jaxqdt.support.arrays import Array, concatenate, constant, fused, namespace, squared_modulus
+from jaxqdt.support.progress import stage
+from jaxqdt.support.tracing import is_hidden, is_staging, is_traced, untraced
+from jaxqdt.support.units import MICROKELVIN
+from jaxqdt.sweeps import maxwell
+from jaxqdt.systems.hamiltonian import Hamiltonian
+from jaxqdt.systems.system import System
+
+Blocks = Mapping[Hamiltonian, int]  # and how many each stands for
+
+_SHARED_SIZES = (4, 8, 19, 32, 48, 64)  # to which blocks are padded, so that they share compiled code
+_POINTS_AT_ONCE = 32
+_THERMAL_FLOOR = 1e-8  # of kT, the energy that stands for the threshold
+
+
+class Request(NamedTuple):
+    """Rows, each of a field and a set of parameters, at every energy or temperature. Those are in hartree."""
+
+    system: Any  # its swept parameters are shaped (row,)
+    field: Float[Array, "row"]
+    energy: Float[Array, "energy"]
+    is_thermal: bool
+    settings: Settings
+    fields: Range  # that the grid must cover
+    energies: Range  # likewise, or the temperatures
+    planned: System | None = None  # for whose parameters the grid is made, if not for each row's own
+
+    @property
+    def numbers(self) -> tuple[System, Array, Array]:
+        return self.system, self.field, self.energy
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether results cannot be read, as under jit and vmap, so that nothing can be refined."""
+        return is_hidden(self.numbers) or is_staging()
+
+    def without_derivatives(self) -> "Request":
+        system, field, energy = untraced(self.numbers)
+        return self._replace(system=system, field=field, energy=energy)
+
+    def of_rows(self, rows: Int[np.ndarray, "row"]) -> "Request":
+        swept = {name: values[rows] for name, values in self.system.swept.items()}
+        return self._replace(system=self.system.with_params(self.system.params | swept), field=self.field[rows])
+
+
+class Totals(NamedTuple):
+    rates: Float[Array, "row energy 3"]  # elastic, inelastic and absorbed, in cm^3 / s
+    ok: Bool[Array, "row energy"]
+    tan_delta: Complex[Array, "row energy"] | None  # of the first block's entrance, unless the rates are thermal
+
+
+class WaveSum:
+    """The first block has the widest range of potentials, and its grid serves them all."""
+
+    def __init__(self, blocks: Blocks, request: Request) -> None:
+        self.blocks, self.request = blocks, request
+        self.about: tuple = ()
+        low, high = request.energies
+        self._floor = max(_THERMAL_FLOOR * low, LEAST_ENERGY_UK * MICROKELVIN)
+        self._energies = (0.0, (1 + 1e-9) * maxwell.HIGHEST * high) if request.is_thermal else (low, high)
+
+    def totals(self) -> Totals:
+        request, rows = self.request, len(self.request.field)
+        if request.is_thermal:
+            return Totals(*self._thermal(), None)
+        row, column = np.divmod(np.arange(rows * len(request.energy)), len(request.energy))
+        rates, tan_delta = self._at(row, request.energy[column])
+        return Totals(rates.values.reshape(rows, -1, 3), rates.ok.reshape(rows, -1), tan_delta.reshape(rows, -1))
+
+    def _thermal(self) -> tuple[Array, Array]:
+        request, is_final = self.request, self.request.is_fixed
+        panels = maxwell.first_panels(len(request.field), *request.energies, is_final=is_final)
+        if not is_final:
+            bare = WaveSum(self.blocks, request.without_derivatives())
+            panels, rates = maxwell.refined(bare._at_nodes, panels, bare.request.energy)
+            self.about = bare.about
+        if is_final or is_traced(request.system, request.field):
+            rates = self._at_nodes(*panels.points())
+        return maxwell.averaged(panels, rates, request.energy)
+
+    def _at_nodes(self, row: Int[np.ndarray, "point"], energy: Float[np.ndarray, "point"]) -> maxwell.Rates:
+        return self._at(row, np.maximum(energy, self._floor))[0]
+
+    def _at(self, row: Int[np.ndarray, "point"], energy: Array) -> tuple[maxwell.Rates, Complex[Array, "point"]]:
+        chunks = [
+            together[start : start + _POINTS_AT_ONCE]
+            for together in self._sharing_a_potential(row)
+            for start in range(0, len(together), _POINTS_AT_ONCE)
+        ]
+        with stage("blocks", len(row) * len(self.blocks), logged=len(chunks) > 1) as advance:
+            parts = [self._chunk(self.request.of_rows(row[chunk]), energy[chunk], advance) for chunk in chunks]
+        rates, tan_delta = concatenate(parts)
+        if len(chunks) == 1:
+            return rates, tan_delta
+        order = np.argsort(np.concatenate(chunks))
+        return maxwell.Rates(*(part[order] for part in rates)), tan_delta[order]
+
+    def _sharing_a_potential(self, row: Int[np.ndarray, "point"]) -> list[np.ndarray]:
+        """The points that have one grid and one W. Their thresholds may differ, as they do from field to field."""
+        request = self.request
+        if not request.system.swept:
+            return [np.arange(len(row))]
+        names, bare = _shaping_potential(request.system), request.without_derivatives()
+        if is_traced([request.system.params[name] for name in names]):  # equal numbers have derivatives of their own
+            group = row
+        else:
+            systems = (bare.of_rows(number).system for number in np.arange(len(request.field)))
+            keys = [
+                ((bare.planned or one).planning_values(), *(float(one.params[n]) for n in names)) for one in systems
+            ]
+            numbers = {key: number for number, key in enumerate(keys)}
+            group = np.array([numbers[key] for key in keys])[row]
+        order = np.argsort(group, kind="stable")
+        return np.split(order, 1 + np.flatnonzero(np.diff(group[order])))
+
+    def _chunk(
+        self, points: Request, energy: Array, advance: Callable[[int], None]
+    ) -> tuple[maxwell.Rates, Complex[Array, "point"]]:
+        system, first = points.system, next(iter(self.blocks))
+        params = system.params | {name: system.params[name][0] for name in _shaping_potential(system)}
+        planned = points.planned or points.of_rows(np.intp(0)).system
+        solver = solver_for(system.of(first, planned.params), points.settings, points.fields, self._energies)
+        self.about, found = describe(solver), []
+        for block, weight in self.blocks.items():
+            size = next((size for size in _SHARED_SIZES if size >= len(block.l)), len(block.l))
+            own = solver_for_block(solver, system.of(block, params), size)
+            transitions, states = own.transitions(points.field, energy), block.internal_state
+            is_entrance = np.pad(states == states[block.entrance], (0, size - len(states)))
+            found.append(_probabilities(transitions, is_entrance, weight, block.entrance))
+            advance(len(points.field))
+        is_served = own.serves(points.field, energy)
+        return _rates(found, is_served, own.wavenumber(energy), system.mass, first.identical, max(self.blocks.values()))
+
+
+def _shaping_potential(system: System) -> list[str]:
+    return [name for name in system.swept if name not in getattr(system.hamiltonian, "threshold_parameters", ())]
+
+
+class _Block(NamedTuple):
+    probabilities: Float[Array, "point 3"]
+    jost: Complex[Array, "point"]
+    resolved: Bool[Array, "point"]
+    entrance_t: Complex[Array, "point"]
+
+
+@fused()
+def _probabilities(found: Transitions, is_entrance: Bool[Array, "channel"], weight: int, entrance: int) -> _Block:
+    xp = namespace(found)
+    outflow = squared_modulus(xp.where(is_entrance, found.t, 0)).sum(axis=-1)
+    kinds = outflow * is_entrance, outflow * ~is_entrance, xp.where(is_entrance, found.absorbed, 0)
+    summed = weight * xp.stack([kind.sum(axis=-1) for kind in kinds], axis=-1)
+    return _Block(summed, constant(found.jost), found.resolved, found.t[:, entrance, entrance])
+
+
+@fused(4, 5)
+def _rates(
+    blocks: list[_Block], is_served: Array, k: Array, mass: Array, identical: bool, weight: int
+) -> tuple[maxwell.Rates, Complex[Array, "point"]]:
+    xp, unit = namespace(blocks, k), cross_section(1.0, k, identical) * speed(k, mass)
+    values = unit[:, None] * sum(block.probabilities for block in blocks)
+    ok = is_served & xp.stack([block.resolved for block in blocks]).all(axis=0) & xp.isfinite(values).all(axis=-1)
+    jost, t = xp.stack([block.jost for block in blocks], axis=-1), blocks[0].entrance_t
+    return maxwell.Rates(values, 4 * weight * unit, jost, ok), 1j * t / (2 - t)
