@@ -18,6 +18,7 @@ from jaxqdt.roots.following import follow_levels, levels_from_interpolant, room_
 from jaxqdt.roots.found import DETUNING, FoundLevels
 from jaxqdt.roots.level_lines import FOR_LINES, LevelLines, can_count, level_names
 from jaxqdt.roots.level_search import LevelSearch, level_solver
+from jaxqdt.roots.semiclassical import kappa2_of_top_levels
 from jaxqdt.roots.trap_levels import TrapSearch
 from jaxqdt.solver.grid.radial_grid import Range
 from jaxqdt.solver.preparation import solver_for
@@ -60,12 +61,16 @@ def bound_levels(
 ) -> Levels:
     """Find every level from the entrance threshold down to depth_MHz, at each field.
 
+    A level that decays or is absorbed is a complex pole, E - i width / 2. It is listed while its width is well below
+    its binding energy.
+
     The results can be differentiated. For jit and vmap give a `plan`: its own levels are then followed to the present
     parameters. If the fields are hidden too, each field has as many entries as the plan has levels anywhere, and those
     left over are NaN.
 
     Args:
-        depth_MHz: By default, deep enough to hold the last level of the entrance channel.
+        depth_MHz: By default, deep enough to hold the last level of the entrance channel. For a long-range well
+            outside a barrier, such as that of field-linked levels, it is the depth of that well.
         trap_kHz: omega / 2 pi of an isotropic harmonic trap, which both atoms feel alike. The levels are then those of
             the relative motion, zero-point energy included, and at least five above the threshold are listed too.
         crossings: Also find the avoided crossings from the lowest field to the highest. They carry no derivatives.
@@ -101,9 +106,11 @@ def bound_levels(
 
 def default_depth_MHz(system: System, fields: Range, settings: Settings) -> float:
     """To two digits."""
-    hamiltonian, scale = system.hamiltonian, solver_for(system, settings, fields, (0.0, 0.0)).radii.length_scale
-    kappa = (_LAST_BIN[0] + _LAST_BIN[1] * hamiltonian.l[hamiltonian.entrance]) / scale
-    return min(float(f"{kappa**2 / (2 * hamiltonian.mass * MHZ):.1e}"), MAX_DEPTH_MHZ)
+    hamiltonian, solver = system.hamiltonian, solver_for(system, settings, fields, (0.0, 0.0))
+    kappa2 = ((_LAST_BIN[0] + _LAST_BIN[1] * hamiltonian.l[hamiltonian.entrance]) / solver.radii.length_scale) ** 2
+    if solver.grid.has_strong_tail:
+        kappa2 = at_once(kappa2_of_top_levels, solver, sum(fields) / 2) or kappa2
+    return min(float(f"{kappa2 / (2 * hamiltonian.mass * MHZ):.1e}"), MAX_DEPTH_MHZ)
 
 
 def _read_depth(system: System, field: Array, depth_MHz: Any, settings: Settings | None) -> float:

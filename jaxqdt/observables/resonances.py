@@ -33,7 +33,7 @@ from jaxqdt.support.flagging import blanked, no_slope_at_zero
 from jaxqdt.support.inputs import as_real
 from jaxqdt.support.refusals import refuse_threshold_slope, without_derivative
 from jaxqdt.support.tracing import at_once, is_hidden, is_traced, known_value, plain
-from jaxqdt.support.units import MEAN_LENGTH, MHZ
+from jaxqdt.support.units import MHZ
 from jaxqdt.systems.system import System
 
 
@@ -42,12 +42,14 @@ class Resonances(Result):
 
     Near a pole a = a_bg - strength / (B - B0 + i gamma / 2), where a_bg is the constant term of the expansion about
     that pole. It so includes the wings of its neighbours, and width = strength / a_bg. For a p wave a is a volume,
-    which with `lmax` leaves out the first-order effect of the spin-spin term's r^-3 tail.
+    which with `lmax` leaves out the first-order effect of the spin-spin term's r^-3 tail. At threshold, a tail
+    of r^-n leaves a finite only in waves with 2 l + 3 < n, and the others have only a position.
 
     Attributes:
         zero_G: Where Re a really crosses zero. For a broad resonance this is not B0 + width.
         delta_mu_MHz_per_G: The slope of the closed-channel part of the level against the entrance threshold.
         s_res, r_star_bohr: The strength parameter abar / R*, and R* = 1 / (2 mu strength delta_mu).
+            abar needs an r^-6 tail.
         gamma_inel_G, a_res_bohr: With loss, the full width in field and the resonant length 2 |strength / gamma|.
         sigma_G, width_sigma_G: The uncertainties of the position and of the width that the potential leaves.
         label: The dominant closed channel, and the level counted down from its threshold.
@@ -212,7 +214,7 @@ def _none(about: tuple) -> Resonances:
 def _table(system: System, energy: Array, found: FoundResonances, followed: Followed | None) -> Resonances:
     hamiltonian, nothing = system.hamiltonian, np.full(len(found.labels), np.nan)
     volumes = None
-    if has_dipolar_volume(hamiltonian, found.energy):
+    if has_dipolar_volume(hamiltonian, found.energy) and not found.solver.grid.has_strong_tail:
         volumes = dipolar_volumes(found, system, followed and followed.poles.position)
     followed = followed or as_found(found)
     shapes, states, l = (
@@ -225,9 +227,8 @@ def _table(system: System, energy: Array, found: FoundResonances, followed: Foll
     delta_mu = ratio(states.zeeman @ is_closed @ is_closed, states.norms @ is_closed)
     slope = ratio(states.zeeman.sum(axis=(1, 2)), states.norms.sum(axis=1)) if l > 0 >= found.energy else nothing
     # Loss can turn the residue so far that a lossless resonance's parameters no longer describe it.
-    r_star = ratio(1.0, 2 * hamiltonian.mass * shapes.strength * delta_mu) if l == 0 else nothing
+    r_star = ratio(1.0, 2 * system.mass * shapes.strength * delta_mu) if l == 0 else nothing
     r_star = namespace(r_star).where(r_star > 0, r_star, np.nan)
-    mean_length = MEAN_LENGTH * (2 * hamiltonian.mass * system.params.get("C6", np.nan)) ** 0.25
     sigma, width_sigma = at_once(resonance_sigmas, found)
 
     columns = {
@@ -237,7 +238,7 @@ def _table(system: System, energy: Array, found: FoundResonances, followed: Foll
         "strength_bohr_G": shapes.strength,
         "zero_G": shapes.zero,
         "delta_mu_MHz_per_G": delta_mu / MHZ,
-        "s_res": ratio(mean_length, r_star),
+        "s_res": ratio(hamiltonian.mean_length(system.params), r_star),
         "r_star_bohr": r_star,
         "gamma_inel_G": shapes.gamma,
         "a_res_bohr": shapes.a_res,

@@ -26,7 +26,8 @@ from jaxqdt.support.tracing import at_once, is_traced, plain
 from jaxqdt.systems.system import System
 
 _WAVENUMBERS = 0.01 * np.arange(5)  # over the range of the potential
-_WITH_SPIN_SPIN = 2.0  # times those, so that its term in k is small beside that in k^2
+_SLOWEST_TAIL = 5.5  # the power of 1/r
+_WITH_DIPOLES = 2.0  # times those, so that a weak r^-3 tail's term in k is small beside that in k^2
 _LOSS_SAMPLES = 100
 
 
@@ -41,22 +42,22 @@ def effective_range(system: System, field_G: Array = 0.0, *, settings: Settings 
     field = read_fields(field_G)
     solver = solver_at(system, field, np.zeros(1), settings)
     hamiltonian, scale = solver.hamiltonian, solver.radii.length_scale
-    radial = at_once(hamiltonian.radial, hamiltonian.defaults, solver.radii.r_max * np.array([1.0, 2.0]))
-    far = np.abs(radial[:, :-1] if hamiltonian.spin_spin else radial).max(axis=1)
-    if hamiltonian.l[system.entrance] > 0 or far[1] > far[0] / 2**5.5:
+    others = np.delete(hamiltonian.tail_powers, hamiltonian.dipolar_terms)
+    slowest = others.min(initial=at_once(hamiltonian.tail, hamiltonian.defaults).power)
+    if hamiltonian.l[system.entrance] > 0 or slowest < _SLOWEST_TAIL or solver.grid.has_strong_tail:
         raise InputError("there is no effective range for l > 0 or a tail as long as r^-5. Use l = 0, or a(k) itself.")
 
-    k = _WAVENUMBERS / scale * (_WITH_SPIN_SPIN if hamiltonian.spin_spin else 1.0)
+    k = _WAVENUMBERS / scale * (_WITH_DIPOLES if hamiltonian.has_dipolar_tail else 1.0)
     fields, energies = grid_points(field, k**2 / (2 * hamiltonian.mass))
-    response = solver.respond(fields, energies)
+    response, wavenumber = solver.respond(fields, energies), solver.wavenumber(energies)
     # The two parts are fitted apart, since a narrow resonance gives their ratio a pole at a tiny energy.
     x = _WAVENUMBERS / _WAVENUMBERS[1]
     terms = np.linalg.inv(np.column_stack([x**0, x**2, x**3, x**4, x**4 * np.log(np.maximum(x, 1))]))[:2].T
     sine, sine_slope = (
-        (response.amplitudes[:, system.entrance] / solver.wavenumber(energies)).reshape(-1, len(k)) @ terms
+        (response.amplitudes[:, system.entrance] / wavenumber).reshape(-1, len(k)) @ terms
     ).T
     cosine, cosine_slope = (response.denominator.reshape(-1, len(k)) @ terms).T
-    r_eff = (2 * (cosine_slope - cosine * sine_slope / sine) / sine / k[1] ** 2).real
+    r_eff = (2 * (cosine_slope - cosine * sine_slope / sine) / sine / wavenumber[1] ** 2).real
     return blanked(r_eff, solver.serves(field.ravel(), 0.0)).reshape(field.shape)
 
 

@@ -31,13 +31,16 @@ _FAR_BOHR = 1e7  # where nothing but the r^-3 term is left
 
 
 def has_dipolar_volume(hamiltonian: Hamiltonian, energy: float) -> bool:
-    return bool(hamiltonian.spin_spin and hamiltonian.l[hamiltonian.entrance] == 1 and energy <= 0)
+    """Whether nothing but an r^-3 term on top of an r^-6 tail keeps a p wave from having a volume."""
+    if not (hamiltonian.has_dipolar_tail and hamiltonian.l[hamiltonian.entrance] == 1 and energy <= 0):
+        return False
+    return bool(at_once(hamiltonian.tail, hamiltonian.defaults).power == 6)
 
 
 def volume_columns(system: System, field_G: np.ndarray, settings: Settings) -> Columns:
     """Those of a sweep near threshold, with Born's terms taken off the volume."""
     two_mu = 2 * system.hamiltonian.mass
-    k = _CURVE_WAVENUMBER / (two_mu * system.params["C6"]) ** 0.25
+    k = _CURVE_WAVENUMBER / (two_mu * system.hamiltonian.tail(system.params).coefficient) ** 0.25
     columns = scatter(system, field_G, k**2 / two_mu / MICROKELVIN, settings=settings).columns()
     return columns | {"a_re_bohr": columns["a_re_bohr"] - _born_volume(system, field_G, k)}
 
@@ -54,18 +57,16 @@ def _born_volume(system: System, field: Array, k: Array) -> Array:
     """What the r^-3 and r^-6 tails add to the scattering volume in first order."""
     hamiltonian = system.hamiltonian
     entrance = hamiltonian.asymptote(system.params, field).rotation[..., hamiltonian.entrance]
-    c3 = hamiltonian.radial(system.params, np.array([_FAR_BOHR]))[0, -1] * _FAR_BOHR**3
-    dipolar = 2 * hamiltonian.mass * c3 * ((entrance @ hamiltonian.couplings[-1]) * entrance).sum(axis=1) / (4 * k**2)
-    return dipolar + np.pi / 35 * 2 * hamiltonian.mass * system.params["C6"] * k
+    terms, params = hamiltonian.dipolar_terms, system.params
+    c3 = hamiltonian.radial(params, np.array([_FAR_BOHR]))[0, terms].real * _FAR_BOHR**3
+    own_c3 = c3 @ ((entrance @ hamiltonian.matrices(params)[terms]) * entrance).sum(axis=-1)
+    return 2 * system.mass * (own_c3 / (4 * k**2) + np.pi / 35 * hamiltonian.tail(params).coefficient * k)
 
 
 @lru_cache(maxsize=8)
 def _planned(found: FoundResonances) -> tuple[Solver, Poles]:
-    own, field, reach = (
-        found.solver,
-        found.poles.position.real,
-        ROAMING * found.control.scale + found.stencils.half_width,
-    )
+    own, field = found.solver, found.poles.position.real
+    reach = ROAMING * found.control.scale + found.stencils.half_width
     energy = (_WAVENUMBER / own.radii.length_scale) ** 2 / (2 * own.hamiltonian.mass)
     fields = float((field - reach).min()), float((field + reach).max())
     solver = solver_for(own.system, own.settings, fields, (energy, energy), own.domain.companions)

@@ -107,7 +107,7 @@ class Control:
 
     @property
     def _counts_levels(self) -> bool:
-        return self.solver.grid.sectors is None
+        return self.solver.grid.sectors is None and not self.solver.hamiltonian.is_lossy
 
     def _numerator(self, answer: Answer) -> Complex[Array, "point"]:
         hamiltonian = self.solver.hamiltonian
@@ -249,7 +249,7 @@ def along_field(
     elif fields[1] <= 0:
         high = min(high, 0.0)
     edges = [scale * edge for edge in lattice(system.hamiltonian, (low / scale, high / scale))]
-    if system.hamiltonian.spin_spin:
+    if system.hamiltonian.has_dipolar_tail:
         edges = sorted([*edges, *(edge for edge in (-FAN_G, FAN_G) if edges[0] < edge < edges[-1])])
         edges = edges[np.searchsorted(edges, low, "right") - 1 : np.searchsorted(edges, high) + 1]
     if not whole_pieces:

@@ -25,7 +25,7 @@ from jaxqdt.roots.found import (
 from jaxqdt.roots.level_guesses import kappa_guesses
 from jaxqdt.roots.parameter_control import ParameterControl
 from jaxqdt.roots.poles import Poles, expansion
-from jaxqdt.roots.states import States, energy_shift
+from jaxqdt.roots.states import States, densities_suffice, energy_shift
 from jaxqdt.roots.stencils import BROAD_NODES, Local, Stencils
 from jaxqdt.roots.zeros import follow_zeros, starting_points
 from jaxqdt.solver.grid.radial_grid import Range
@@ -161,7 +161,8 @@ def follow_resonances(found: FoundResonances, room: Room, system: System, energy
     """In field, with the level that causes each."""
     assert room.state_domain is not None
     energy, planned = energy + min(found.energy, 0.0), found.poles.position
-    predicted = _predicted_field(found, constant(system), constant(energy)) if room.has_moved else None
+    can_predict = room.has_moved and densities_suffice(system.hamiltonian)
+    predicted = _predicted_field(found, constant(system), constant(energy)) if can_predict else None
     poles, zeros, ok, _ = follow_poles(found, room, system, energy, predicted)
     solver, field = room.poles.solver.with_system(system), namespace(poles).where(ok, poles.position.real, planned.real)
     energies = level_energy(solver, energy + np.zeros(len(field)))
@@ -196,7 +197,10 @@ def follow_levels(
     )
     if has_moved:
         stencils = replace(stencils, limits=control.limits)
-        guess = _from_prediction(control, stencils, _predicted_kappa(found, constant(system), constant(field)))
+        if densities_suffice(system.hamiltonian):
+            guess = _from_prediction(control, stencils, _predicted_kappa(found, constant(system), constant(field)))
+        else:
+            guess = _by_continuation(KappaControl.on(room, constant(field)), control, stencils, planned)
     local, ok = follow(control, stencils, planned, guess)
     ok = ok & (local.position.real > 0) if has_moved else ok
     kappa = namespace(local).where(ok, local.position, planned)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxqdt.roots.found import StateDomain
-from jaxqdt.solver.preparation import solver_for
+from jaxqdt.solver.preparation import Purpose, solver_for
 from jaxqdt.solver.solver import Solver
 from jaxqdt.solver.tabulation import first_guess
 
@@ -17,7 +17,8 @@ def domain_for_states(
 ) -> StateDomain:
     """For so many levels within these ranges, found on the searcher's grid."""
     own = searcher.domain
-    solver = solver_for(searcher.system, own.settings, *own.grid_ranges, own.companions, purpose="integrals")
+    purpose: Purpose = "waves" if searcher.hamiltonian.is_lossy else "integrals"  # those on sectors take Y to be real
+    solver = solver_for(searcher.system, own.settings, *own.grid_ranges, own.companions, purpose=purpose)
     domain = solver.with_domain(
         fields=own.fields, energies=own.energies, reaching=own.reaching, counts_levels=False, dropping=None
     ).domain
@@ -32,7 +33,7 @@ def level_labels(solver: Solver, field: np.ndarray, energy: np.ndarray, norms: n
     A mixed level also gets its share of that channel and the next channel, which tell it from its partners.
     """
     hamiltonian, r = solver.hamiltonian, np.geomspace(solver.radii.r_min, 1e3 * solver.radii.r_max, _LABEL_RADII)
-    radial = 2 * hamiltonian.mass * np.asarray(hamiltonian.radial(solver.system.params, r))
+    radial = 2 * hamiltonian.mass * np.asarray(hamiltonian.radial(solver.system.params, r)).real
     labels = []
     for rotation, kappa2, weights in zip(*solver.points(field, energy), norms, strict=True):
         if not weights.max() > 0:
@@ -40,7 +41,7 @@ def level_labels(solver: Solver, field: np.ndarray, energy: np.ndarray, norms: n
             continue
         channel, second = np.append(np.argsort(-weights), 0)[:2]
         k2 = -radial @ (solver.channels.couplings @ rotation[:, channel] @ rotation[:, channel])
-        lost = np.sqrt(np.maximum(k2, 0)) - np.sqrt(np.maximum(k2 - kappa2[channel], 0))
+        lost = np.sqrt(np.maximum(k2, 0)) - np.sqrt(np.maximum(k2 - kappa2[channel].real, 0))
         level = max(1, int(np.ceil(np.trapezoid(lost * r, np.log(r)) / np.pi + hamiltonian.l[channel] / 4 - 1 / 8)))
         share = weights[channel] / weights.sum()
         mixture = f" ({share:.0%} with {hamiltonian.labels[second]})" if share < _DOMINANT else ""

@@ -24,6 +24,7 @@ from jaxqdt.systems.system import System
 
 INTERPOLANT_ERROR = 10.0  # times the accuracy; kappa is then good to the accuracy, over the range of the potential
 BROADEST = 1.0  # times the control's scale: the imaginary part of kappa up to which a root is a level
+_BROADEST_SHARE = 0.1  # with absorption, the same as a share of kappa: a width of 0.4 times the binding energy
 # Fields times channels squared. Below this, counting the levels at each field is quick enough.
 _INTERPOLANT_PAYS = 20_000
 
@@ -94,7 +95,8 @@ class LevelSearch:
         return control.searches(self.depth)
 
     def levels_among(self, roots: list[Root], scale: float) -> list[Root]:
-        return [root for root in roots if abs(root.position.imag) <= BROADEST * scale]
+        share = _BROADEST_SHARE * self.solver.hamiltonian.is_lossy
+        return [root for root in roots if abs(root.position.imag) <= max(BROADEST * scale, share * root.position.real)]
 
     def _with_stencils(self, roots: list[Root], fields: np.ndarray, half_width: float) -> Guesses | None:
         if not roots:

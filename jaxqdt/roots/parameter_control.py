@@ -93,7 +93,7 @@ class ParameterControl(Control):
 
     @property
     def _counts_levels(self) -> bool:
-        return all(solver.grid.sectors is None for solver in self.solvers)
+        return super()._counts_levels and all(solver.grid.sectors is None for solver in self.solvers)
 
     def roots(self, searches: Sequence[Search], wanted: WantedLength | None = None) -> list[Root]:
         """Neighbouring segments overlap, since their grids place a root differently. They part where no root is."""

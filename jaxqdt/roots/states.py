@@ -5,6 +5,7 @@ A resonance's level is treated like a bound one. The exit channels have no norm 
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -20,6 +21,7 @@ from jaxqdt.solver.short_range_table import table_nodes
 from jaxqdt.solver.solver import Solver
 from jaxqdt.support.arrays import Array, concatenate, namespace
 from jaxqdt.support.progress import stage
+from jaxqdt.systems.hamiltonian import Hamiltonian
 
 _FIELD_STEP = 1e-3  # gauss, for the slope of the Zeeman Hamiltonian
 _BYTES_AT_ONCE = 200_000_000  # of wavefunctions held in memory together
@@ -47,19 +49,30 @@ def states_at(solver: Solver, field: Array, energy: Array, inner_axes: tuple[Axi
         overlap, densities = concatenate(parts)
     else:
         overlap, densities = _by_zones(solver, points, field, energy, inner_axes)
-    counted = (points.kappa2 > 0) | solver.channels.entrance
+    counted = ~points.is_open | solver.channels.entrance
     overlap = overlap * counted[:, None] * counted[:, :, None]
     above, below = (_thresholds_in(points, solver, field + step, energy) for step in (_FIELD_STEP, -_FIELD_STEP))
     return States(overlap, overlap * (above - below) / (2 * _FIELD_STEP), densities)
 
 
+def densities_suffice(hamiltonian: Hamiltonian) -> bool:
+    """Whether the parameters reach a level only through real radial functions and thresholds."""
+    return not (hamiltonian.is_lossy or hamiltonian.moving_terms)
+
+
 def energy_shift(states: States, solver: Solver, other: Solver, field: Array, energy: Array) -> Float[Array, "state"]:
-    """The first-order change of each energy, times its norm, from one solver's parameters to the other's."""
+    """The first-order change of each energy, times its norm, from one solver's parameters to the other's.
+
+    It is NaN if the terms' matrices or the inner boundary have changed, which the densities know nothing of.
+    """
     changes = (after - before for before, after in zip(solver.sampled, other.sampled, strict=True))
     pairs = zip(states.densities, changes, strict=True)
-    shift = sum(density.reshape(len(field), -1) @ change.ravel() for density, change in pairs) / (
-        2 * solver.hamiltonian.mass
-    )
+    shift = sum(density.reshape(len(field), -1) @ change.real.ravel() for density, change in pairs)
+    shift = shift / (2 * solver.hamiltonian.mass)
+    if not densities_suffice(solver.hamiltonian):
+        before, after = (jax.tree.leaves((each.channels.couplings, each.channels.inner)) for each in (solver, other))
+        is_same = len(before) == len(after) and all(map(np.array_equal, before, after))
+        shift = shift if is_same else np.nan * shift
     if not solver.hamiltonian.has_moving_thresholds:
         return shift
     points = solver.points(field, energy)
@@ -71,13 +84,13 @@ def _thresholds_in(basis: Point, solver: Solver, field: Array, energy: Array) ->
     """The Hamiltonian of the separated atoms, in the channels of another point."""
     rotation, kappa2 = solver.points(field, 0 * energy)
     turn = basis.rotation.swapaxes(1, 2) @ rotation
-    return (turn * kappa2[:, None]) @ turn.swapaxes(1, 2) / (2 * solver.hamiltonian.mass)
+    return (turn * kappa2.real[:, None]) @ turn.swapaxes(1, 2) / (2 * solver.system.mass)
 
 
 def _from_waves(solver: Solver, field: Array, energy: Array) -> tuple[Array, Sampled]:
     points, wave = solver.points(field, energy), solver.waves(field, energy, is_level=True)
     xp, weights = namespace(wave), quadrature(solver)[1]
-    counted = (points.kappa2 > 0) | solver.channels.entrance
+    counted = ~points.is_open | solver.channels.entrance
     values = xp.concatenate([wave.values, wave.beyond], axis=1).real * counted[:, None]
     overlap = values.swapaxes(1, 2) @ (values * np.append(weights, solver.grid.tail_weights[1:])[:, None])
 
