@@ -34,7 +34,7 @@ _MOST_WEAK_TERMS = 2  # their products grow as the square of their number
 _EXPANSION_ERROR = 0.1  # times the accuracy
 _SHARE_FOR_ROUGHNESS = 0.3  # of the most steps; the test takes a finer grid as well
 _LEAST_K2 = 1e-9
-_SHARED_ORDERS = (0, 2, 4, 8, 20)  # bounds on l, so that partial waves share compiled code
+_SHARED_ORDERS = (0, 2, 4, 8, 13, 20, 30, 40)  # bounds on l, so that partial waves share compiled code
 
 
 class Demand(NamedTuple):

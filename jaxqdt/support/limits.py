@@ -3,7 +3,8 @@
 from jaxqdt.errors import InputError
 
 MAX_CHANNELS = 200
-MAX_PARTIAL_WAVE = 20
+MAX_PARTIAL_WAVE = 20  # of atoms and molecules
+MAX_MODEL_WAVE = 40  # of a Model; beyond it the series of the free waves loses too many digits
 MAX_FIELD_G = 1e5
 MAX_ENERGY_UK = 1e9  # 1000 K
 MAX_DEPTH_MHZ = 1e10  # 41 eV, below the bottom of any chemical well
@@ -13,9 +14,9 @@ MAX_POINTS_STREAMED = 1_000_000_000
 MAX_POINTS_PER_AXIS = 20_000_000
 
 
-def check_size(channels: int, highest_wave: int) -> None:
-    if highest_wave > MAX_PARTIAL_WAVE:
-        raise InputError(f"partial wave {highest_wave} is past the limit of {MAX_PARTIAL_WAVE}. Lower l or lmax.")
+def check_size(channels: int, highest_wave: int, wave_limit: int = MAX_PARTIAL_WAVE) -> None:
+    if highest_wave > wave_limit:
+        raise InputError(f"partial wave {highest_wave} is past the limit of {wave_limit}. Lower l or lmax.")
     if channels > MAX_CHANNELS:
         raise InputError(f"{channels} channels are past the limit of {MAX_CHANNELS}. Lower lmax.")
 

@@ -12,7 +12,7 @@ from jaxtyping import Float, Inexact, Int
 from jaxqdt.errors import InputError
 from jaxqdt.support.arrays import Array, namespace
 from jaxqdt.support.inputs import as_complex, as_real, as_whole
-from jaxqdt.support.limits import check_size
+from jaxqdt.support.limits import MAX_MODEL_WAVE, check_size
 from jaxqdt.support.tracing import at_once, is_hidden, is_traced, plain
 from jaxqdt.support.units import DALTON, MHZ
 from jaxqdt.systems import model_checks
@@ -257,7 +257,7 @@ def _partial_waves(l: int | Sequence[int], size: int) -> Int[np.ndarray, "channe
     waves = np.array([as_whole(wave, "l") for wave in np.ravel(l)])
     if len(waves) not in (1, size) or waves.min() < 0:
         raise InputError(f"l is {l!r}. Give one partial wave of 0 or more, or one for each of the {size} channels.")
-    check_size(size, waves.max())
+    check_size(size, waves.max(), MAX_MODEL_WAVE)
     return np.resize(waves, size)
 
 
