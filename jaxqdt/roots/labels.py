@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxqdt.roots.found import StateDomain
-from jaxqdt.solver.preparation import Purpose, solver_for
+from jaxqdt.solver.preparation import solver_for
 from jaxqdt.solver.solver import Solver
 from jaxqdt.solver.tabulation import first_guess
 
@@ -17,8 +17,7 @@ def domain_for_states(
 ) -> StateDomain:
     """For so many levels within these ranges, found on the searcher's grid."""
     own = searcher.domain
-    purpose: Purpose = "waves" if searcher.hamiltonian.is_lossy else "integrals"  # those on sectors take Y to be real
-    solver = solver_for(searcher.system, own.settings, *own.grid_ranges, own.companions, purpose=purpose)
+    solver = solver_for(searcher.system, own.settings, *own.grid_ranges, own.companions, purpose="integrals")
     domain = solver.with_domain(
         fields=own.fields, energies=own.energies, reaching=own.reaching, counts_levels=False, dropping=None
     ).domain

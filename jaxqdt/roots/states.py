@@ -118,7 +118,7 @@ def _by_zones(
         outer_integrals, shared, each, solver.cost(2 * len(outside.sectors.width), solver.widths[0], _DOING)
     )
 
-    starts = _inner_starts(solver, points, field, energy, outer.regular, inner_axes)
+    starts = _inner_starts(solver, points, field, energy, outer.regular, inner_axes).real
     cost = solver.cost(blocks // solver.size, solver.widths[0], _DOING)
     inner = map_points(inner_integrals, (solver.inner_zone, solver.channels), (points, starts), cost)
 
