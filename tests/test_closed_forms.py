@@ -129,7 +129,7 @@ def test_threshold_law_of_a_mixed_tail_with_r_to_the_minus_three():
 @pytest.mark.slow
 def test_franck_condon_factor_of_a_free_wave_and_a_known_level():
     free = qdt.Model(lambda r, p: 1e-30 * jnp.exp(-r), reduced_mass_u=SECH_MASS / DALTON)
-    well, energy = sech_well(3.5)._hamiltonian.potential_function, np.array([1e3, 1e6])
+    well, energy = sech_well(3.5).hamiltonian.terms.radial_function, np.array([1e3, 1e6])
     found = qdt.franck_condon(free, lambda r: well(r, {"s": 3.5}), 0.0, energy, v=0)
 
     def level(r):

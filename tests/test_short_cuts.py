@@ -17,7 +17,7 @@ from jaxqdt.solver.tabulation import tabulated
 
 
 @pytest.mark.parametrize(("exchange", "weak"), [(0.0, 1e-2), (5e-2, 1e-4)], ids=["far", "deep"])
-def test_the_weak_kick_is_the_matrix_function_that_it_stands_for(exchange, weak):
+def test_the_expanded_numerov_matrix_is_the_matrix_function_that_it_stands_for(exchange, weak):
     random, is_singlet = np.random.default_rng(0), np.arange(6) < 2
     spin_spin, thresholds = (part + part.T for part in random.uniform(-0.2, 0.2, (2, 6, 6)))
     matrices = np.stack([np.diag(1.0 * is_singlet), np.diag(1.0 - is_singlet), spin_spin, 6 * np.eye(6), np.eye(6)])
@@ -29,7 +29,7 @@ def test_the_weak_kick_is_the_matrix_function_that_it_stands_for(exchange, weak)
     slope = np.tensordot(slopes, terms, 1)
     exact = (vectors * (2 * np.cosh(np.sqrt(values + 0j)).real - 2)) @ vectors.T + slope @ slope / 240
     np.testing.assert_allclose(
-        expanded_numerov_matrix(matrices, terms[-1])(weights[None], slopes[None])[0], exact, rtol=0, atol=2e-12
+        expanded_numerov_matrix(matrices, terms[-1], (0, 1))(weights[None], slopes[None])[0], exact, rtol=0, atol=2e-12
     )
 
 
@@ -51,24 +51,24 @@ def test_a_stored_array_keeps_its_value_and_its_derivatives():
 
 
 @pytest.fixture(scope="module")
-def thinned():
+def with_dropping():
     pair = qdt.Pair("K40:9/2,-9/2", "Rb87:1,1", lmax=2, potential="KRb")
     solver = solver_for(pair, qdt.Settings(), (540.0, 550.0), (0.0, 0.0))
     assert len(solver.domain.dropping.dropped) > solver.size / 2
     return solver
 
 
-def test_leaving_decayed_channels_behind_changes_neither_the_response_nor_the_count_of_levels(thinned):
+def test_leaving_decayed_channels_behind_changes_neither_the_response_nor_the_count_of_levels(with_dropping):
     points = np.array([540.0, 550.0]), np.zeros(2)
-    short, whole = (solver.respond(*points) for solver in (thinned, thinned.with_domain(dropping=None)))
+    short, whole = (solver.respond(*points) for solver in (with_dropping, with_dropping.with_domain(dropping=None)))
     assert short.resolved.all() and short.levels_below.tolist() == whole.levels_below.tolist()
     np.testing.assert_allclose(short.denominator, whole.denominator, rtol=1e-6)
     np.testing.assert_allclose(short.amplitudes, whole.amplitudes, rtol=1e-6, atol=1e-6 * abs(whole.amplitudes).max())
 
 
-def test_a_point_at_which_a_dropped_channel_has_not_decayed_is_flagged(thinned):
-    dropping = thinned.domain.dropping
-    demanding = thinned.with_domain(dropping=dropping._replace(least_kappa2=4 * dropping.least_kappa2))
+def test_a_point_at_which_a_dropped_channel_has_not_decayed_is_flagged(with_dropping):
+    dropping = with_dropping.domain.dropping
+    demanding = with_dropping.with_domain(dropping=dropping._replace(least_kappa2=4 * dropping.least_kappa2))
     assert not demanding.respond(np.array([545.0]), np.zeros(1)).resolved.any()
 
 

@@ -137,7 +137,7 @@ def remarks(rows: list[Measurement], systems: list[System]) -> tuple[list[str], 
     warnings: dict[str, list[Measurement]] = {}
     notes: dict[str, list[Measurement]] = {}
     for row, system, sigma in zip(rows, systems, uncertainties(rows), strict=True):
-        is_split, wave = system.hamiltonian.spin_spin, wave_of(system)
+        is_split, wave = system.hamiltonian.splits_projections, wave_of(system)
         if wave and row.ml is not None and not is_split:
             text = "ml has no effect without lmax, which adds the spin-spin splitting. Give lmax, or leave ml empty."
             (warnings if row.ml else notes).setdefault(text, []).append(row)

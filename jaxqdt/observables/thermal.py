@@ -109,9 +109,9 @@ def _waves(system: System, sum_ml: bool, sum_to_l: int | None) -> list[tuple[Sys
         check_size(0, as_whole(sum_to_l, "sum_to_l"))
     waves = []
     for l in [int(hamiltonian.l[system.entrance])] if sum_to_l is None else range(sum_to_l + 1):
-        for ml in range(-l, l + 1) if hamiltonian.spin_spin else [0]:
+        for ml in range(-l, l + 1) if hamiltonian.splits_projections else [0]:
             if (wave := system.with_wave(l, ml)) is not None:
-                waves.append((wave, 1 if hamiltonian.spin_spin else 2 * l + 1))
+                waves.append((wave, 1 if hamiltonian.splits_projections else 2 * l + 1))
     if not waves:
         raise InputError(f"no partial wave up to {sum_to_l} is allowed for these atoms. Raise the limit of the sum.")
     return waves

@@ -53,7 +53,7 @@ def _own_shape(solver: Solver) -> Shape:
     if not _wall_is_fixed(solver):
         blocks += -blocks % _SHARED_BLOCKS
     # Between alkali atoms only the spins' coupling reaches r_max.
-    coupled = grid.is_coupled_outside and (hamiltonian.spin_spin or not hamiltonian.is_trusted)
+    coupled = grid.is_coupled_outside and (hamiltonian.has_dipolar_tail or not hamiltonian.is_trusted)
     return Shape(solver.size, blocks, len(grid.tail_r), grid.highest_order + 1, len(hamiltonian.couplings), coupled)
 
 

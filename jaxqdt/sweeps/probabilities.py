@@ -62,7 +62,7 @@ def evaluate(
 def threshold_powers(solver: Solver, exits: np.ndarray) -> Float[np.ndarray, "component"]:
     """The power of k that each component follows at low energy."""
     l = solver.hamiltonian.l[solver.hamiltonian.entrance]
-    elastic = [1.0 if solver.hamiltonian.spin_spin else min(2 * l + 1, 4), 0]
+    elastic = [1.0 if solver.hamiltonian.has_dipolar_tail else min(2 * l + 1, 4), 0]
     return np.array(
         elastic * (1 + solver.grid.green) + [2 * l + 1] * solver.hamiltonian.is_lossy + [l + 0.5] * len(exits), float
     )

@@ -99,7 +99,7 @@ def energy_scale(solver: Solver, energies: Range) -> EnergyScale:
     if energies[0] < 0:
         return EnergyScale(np.float64(-two_mu), np.float64(_KAPPA_UNIT / length))
     k_unit = _K_UNIT / length
-    if solver.hamiltonian.l[solver.hamiltonian.entrance] > 0 or solver.hamiltonian.spin_spin:
+    if solver.hamiltonian.l[solver.hamiltonian.entrance] > 0 or solver.hamiltonian.has_dipolar_tail:
         # These waves have logarithms of k in their threshold laws.
         k_unit = min(k_unit, np.sqrt(two_mu * max(energies[0], 1e-6 * energies[1])) or k_unit)
     return EnergyScale(np.float64(two_mu), np.float64(k_unit))

@@ -19,7 +19,7 @@ _FAIR = 100.0  # times that error: a field that its shared interpolant serves wo
 
 def thermal_energies(system: System, temperatures: Range) -> Range:
     """An s wave is followed down to threshold."""
-    is_s_wave = system.hamiltonian.l[system.entrance] == 0 and not system.hamiltonian.spin_spin
+    is_s_wave = system.hamiltonian.l[system.entrance] == 0 and not system.hamiltonian.has_dipolar_tail
     return 0.0 if is_s_wave else LOWEST * max(temperatures[0], COLDEST), HIGHEST * max(temperatures[1], COLDEST)
 
 

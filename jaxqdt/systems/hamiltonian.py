@@ -116,7 +116,8 @@ class Hamiltonian:
         return np.flatnonzero(self.tail_powers < _DIPOLAR)
 
     @property
-    def spin_spin(self) -> bool:
+    def splits_projections(self) -> bool:
+        """Whether the m_l of one partial wave scatter differently."""
         return self.has_dipolar_tail
 
     def tail(self, params: Parameters) -> PowerLaw:

@@ -69,6 +69,10 @@ class ModelHamiltonian(Hamiltonian):
     def reduced_mass(self, params: Parameters) -> Array:
         return DALTON * params[MASS] if MASS in params else self.mass
 
+    @property
+    def splits_projections(self) -> bool:
+        return False  # its channels name no m_l
+
     def channels_at(self, params: Parameters, field: Float[Array, "*field"]) -> Eigensystem:
         size, given = len(self.l), MHZ * self.threshold_function.sample(field.ravel(), params)
         if self.mixed_sets is None:

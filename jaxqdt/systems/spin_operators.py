@@ -1,11 +1,11 @@
 """Operators on the product states |m_s m_i> |m_s m_i> |l m_l> of two atoms."""
 
-from functools import cache
-from math import factorial, sqrt
+from math import sqrt
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxqdt.angular import clebsch_gordan, spherical_harmonic
 from jaxqdt.atoms.isotopes import Isotope
 
 
@@ -31,21 +31,6 @@ def product_states(a: Isotope, b: Isotope, waves: list[tuple[int, int]], total_m
         for mi_a in np.arange(-a.nuclear_spin, a.nuclear_spin + 1).tolist()
         if abs(mi_b := total_m - ml - ms_a - ms_b - mi_a) <= b.nuclear_spin
     ]
-
-
-@cache
-def clebsch_gordan(j1: int, m1: int, j2: int, m2: int, j: int) -> float:
-    """<j1 m1 j2 m2 | j, m1 + m2> for whole angular momenta, by Racah's sum."""
-    m = m1 + m2
-    above = (j + j1 - j2, j - j1 + j2, j1 + j2 - j, j + m, j - m, j1 + m1, j1 - m1, j2 + m2, j2 - m2)
-    if min(above) < 0:
-        return 0.0
-    total = 0.0
-    for k in range(j1 + j2 - j + 1):
-        below = (k, j1 + j2 - j - k, j1 - m1 - k, j2 + m2 - k, j - j2 + m1 + k, j - j1 - m2 + k)
-        if min(below) >= 0:
-            total += (-1) ** k / np.prod([float(factorial(n)) for n in below])
-    return total * sqrt((2 * j + 1) * np.prod([float(factorial(n)) for n in above]) / factorial(j1 + j2 + j + 1))
 
 
 def _combine(states: list[Product], electron: np.ndarray, orbital: np.ndarray) -> np.ndarray:
@@ -78,7 +63,7 @@ def hyperfine(states: list[Product], a: Isotope, b: Isotope) -> np.ndarray:
 
 
 def spin_spin(states: list[Product]) -> np.ndarray:
-    """s1.s2 - 3 (s1.n)(s2.n), which is -sqrt(6) times the scalar product of two tensors of rank 2."""
+    """s1.s2 - 3 (s1.n)(s2.n), which is -sqrt(6) times the scalar product of two tensors of rank 2: Eq. (39)."""
     waves = sorted({(state.l, state.ml) for state in states})
     wave_index = [waves.index((state.l, state.ml)) for state in states]
     total = np.zeros((len(states), len(states)))
@@ -86,17 +71,10 @@ def spin_spin(states: list[Product]) -> np.ndarray:
         electron = np.zeros((4, 4))
         for p in _SPIN:
             if q - p in _SPIN:
-                electron += clebsch_gordan(1, p, 1, q - p, 2) * np.kron(_SPIN[p], _SPIN[q - p])
-        orbital = np.array([[_harmonic(*row, -q, *column) for column in waves] for row in waves])
+                electron += clebsch_gordan(1, p, 1, q - p, 2, q) * np.kron(_SPIN[p], _SPIN[q - p])
+        orbital = spherical_harmonic(2, -q, waves)
         total += (-1) ** q * _combine(states, electron, orbital[np.ix_(wave_index, wave_index)])
     return -sqrt(6) * total
-
-
-def _harmonic(l_out: int, m_out: int, q: int, l: int, m: int) -> float:
-    """<l_out m_out | C_2q | l m>."""
-    if m_out != m + q:
-        return 0.0
-    return sqrt((2 * l + 1) / (2 * l_out + 1)) * clebsch_gordan(l, m, 2, q, l_out) * clebsch_gordan(l, 0, 2, 0, l_out)
 
 
 def exchange(states: list[Product], atom: Isotope) -> np.ndarray:

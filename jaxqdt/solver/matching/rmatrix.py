@@ -1,4 +1,4 @@
-"""From the radial solutions to R, K, S and T: Sections 2.2 and 2.3 of the paper."""
+"""From the radial solutions to R, K, S and T: Sections II B and II C of the paper."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,4 @@
-"""Outward propagation, Section 2.2 of the paper: the regular solution of Eq. (5) on Numerov's nodes."""
+"""Outward propagation, Section II B of the paper: the regular solution of Eq. (5) on Numerov's nodes."""
 
 from collections.abc import Callable
 from functools import partial

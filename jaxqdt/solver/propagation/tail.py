@@ -4,7 +4,9 @@ An open channel has s -> sin(kr - l pi/2) / sqrt(k) and c -> cos(kr - l pi/2) / 
 decaying wave, equal to one at r_max, and s is zero.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
+from functools import reduce
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +20,7 @@ SMALLEST_K = 1e-11
 _FADE_PHASE = 28.0  # radians; fading an oscillation out over so many changes its integral by 5e-5
 _EXIT_FADE_PHASE = 40.0  # the same for an exit wave, which gives 3e-7
 FADED_PHASE = 1.5 * _EXIT_FADE_PHASE  # after which 1e-5 of the coupling is left
+_WRITTEN_OUT = 16  # steps of a recurrence, which covers g waves
 _NEAR_EDGE = np.array([0, 6, 8])  # points of the quadrature within a hundredth of r_max
 _LEAST_COUPLED_PHASE = 5e-5  # k r_max below which the entrance counts as at threshold
 
@@ -81,40 +84,56 @@ def exit_fade(beat: Array, distance: Array) -> Array:
     return jnp.exp(-(jnp.clip(beat * jnp.maximum(distance, 0) / _EXIT_FADE_PHASE, 0, 3) ** 6))
 
 
-def _recur(lower: Array, upper: Array, x: Array, l: Array, highest: int, sign: float) -> Array:
+def _over_orders(step: Callable[[Any, Array], Any], state: Any, orders: Iterable[int]) -> Any:
+    """Written out, a short recurrence fuses into one loop over the radii. A long one would take too long to compile."""
+    if len(orders := list(orders)) <= _WRITTEN_OUT:
+        return reduce(step, orders, state)
+    return jax.lax.scan(lambda state, order: (step(state, order), None), state, np.array(orders, float))[0]
+
+
+def _recur(lower: Array, upper: Array, x: Array, l: Array, highest: int) -> Array:
     """From orders -1 and 0 up to order l."""
-    result = upper
-    for order in range(highest):
-        lower, upper = upper, (2 * order + 1) / x * upper + sign * lower
-        result = jnp.where(l == order + 1, upper, result)
-    return result
+
+    def step(state: tuple[Array, Array], order: Array) -> tuple[Array, Array]:
+        lower, upper = state
+        return upper, jnp.where(order < l, (2 * order + 1) / x * upper - lower, upper)
+
+    return _over_orders(step, (lower, upper), range(highest))[1]
 
 
 def riccati_bessel(l: Array, x: Array, highest: int) -> tuple[Array, Array]:
     """x j_l(x) and -x y_l(x), each to full relative accuracy."""
+    x = x * jnp.ones(jnp.shape(l))
     sin, cos = stored(jnp.sin(x)), stored(jnp.cos(x))
-    irregular = _recur(-sin, cos, x, l, highest, -1.0)
+    irregular = _recur(-sin, cos, x, l, highest)
     if highest == 0:
         return sin, irregular
     # Under the barrier the recurrence for the regular function is unstable, and its series takes over.
     under = x < l
     small = jnp.where(under, x, 0.5)
-    series = jnp.ones_like(x)
-    for k in range(10 + highest + highest // 2, 0, -1):
-        series = 1 - series * small**2 * (1 / (2.0 * k * (2 * l + 2 * k + 1)))
-    for order in range(1, highest + 1):
-        series = series * jnp.where(order <= l, small / (2 * order + 1), 1.0)
-    return jnp.where(under, small * series, _recur(cos, sin, jnp.where(under, 1.0, x), l, highest, -1.0)), irregular
+    series = _over_orders(
+        lambda series, k: 1 - series * small**2 * (1 / (2.0 * k * (2 * l + 2 * k + 1))),
+        jnp.ones_like(x),
+        range(10 + highest + highest // 2, 0, -1),
+    )
+    series = _over_orders(
+        lambda series, order: series * jnp.where(order <= l, small / (2 * order + 1), 1.0),
+        series,
+        range(1, highest + 1),
+    )
+    return jnp.where(under, small * series, _recur(cos, sin, jnp.where(under, 1.0, x), l, highest)), irregular
 
 
 def _decay_polynomial(x: Array, l: Array, highest: int) -> Array:
     """exp(x) x k_l(x) over (1 + 1/x)^l, which keeps it from overflowing at small x."""
-    shrink = x / (1 + x)
-    lower = upper = result = jnp.ones_like(x)
-    for order in range(highest):
-        lower, upper = upper * shrink, (2 * order + 1) / (1 + x) * upper + lower * shrink
-        result = jnp.where(l == order + 1, upper, result)
-    return result
+    shrink, one = x / (1 + x), jnp.ones_like(x * l)
+
+    def step(state: tuple[Array, Array, Array], order: Array) -> tuple[Array, Array, Array]:
+        lower, upper, result = state
+        higher = (2 * order + 1) / (1 + x) * upper + lower * shrink
+        return upper * shrink, higher, jnp.where(l == order + 1, higher, result)
+
+    return _over_orders(step, (one, one, one), range(highest))[2]
 
 
 def free_waves(r: Array, r_max: Array, kappa2: Array, l: Array, highest: int) -> tuple[Array, Array]:

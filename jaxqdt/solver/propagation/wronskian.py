@@ -1,4 +1,4 @@
-"""Inward propagation, Section 2.1 of the paper: the reference functions phi and psi, from r_max in to r_m."""
+"""Inward propagation, Section II A of the paper: the reference functions phi and psi, from r_max in to r_m."""
 
 from typing import NamedTuple
 
