@@ -13,7 +13,7 @@ from jaxqdt.solver import solver as solver_module
 from jaxqdt.solver.preparation import solver_for
 from jaxqdt.solver.tabulation import tabulated
 from jaxqdt.support.units import MICROKELVIN
-from jaxqdt.sweeps import reflection_piece, reflection_solver, reflection_table
+from jaxqdt.sweeps import reflection_piece, reflection_table, round_trip
 from jaxqdt.sweeps.branch_points import opening_fields
 from jaxqdt.sweeps.reflection_solver import ReflectionSolver, with_reflection_table
 
@@ -47,7 +47,7 @@ def work(monkeypatch):
         counts[kernel.__name__] += len(jax.tree.leaves(points)[0])
         return map_points(kernel, shared, points, cost, **options)
 
-    for module in (reflection_piece, reflection_solver, solver_module):
+    for module in (reflection_piece, round_trip, solver_module):
         monkeypatch.setattr(module, "map_points", counting)
     return counts
 

@@ -15,6 +15,8 @@ from jaxqdt.sweeps.reflection import BothSides, both_sides
 
 _TESTED_TERMS = 4  # the last ones of a series, which must all be small
 _EXIT_LENIENCE = 10.0  # loss rates are held to a looser standard than the scattering length
+_WEAK_LOSS_LENIENCE = 200.0  # the same for the error of an exit relative to the outflow itself
+_LEAST_OUTFLOW = 1e-4  # times sqrt(tan delta): a weaker exit need only be right to this size
 _SHARED_PORTS = 8  # counts are multiples of this, so that similar ranges share compiled code
 
 Sampled = tuple[BothSides, Bool[Array, "point"]]  # and whether each point is resolved
@@ -43,36 +45,39 @@ def both_sides_at(solver: Solver, field: Float[np.ndarray, "point"], ports: Int[
 class ReflectionPiece(NamedTuple):
     axis: Axis
     nodes: BothSides
+    outflow: float  # the typical amplitude of the strongest exit
     error: Float[Array, ""]  # of a series that lacked the tested terms; infinite if a node has failed
 
     @classmethod
     def of(
-        cls, axis: Axis, sampled: Sampled, is_exit: Bool[np.ndarray, "port"], ports: np.ndarray
+        cls, axis: Axis, sampled: Sampled, outflow: float, is_exit: Bool[np.ndarray, "port"], ports: np.ndarray
     ) -> "ReflectionPiece":
         (outer, inner), resolved = sampled
         xp = namespace(sampled)
         nodes = BothSides(outer._replace(phases=xp.unwrap(outer.phases, axis=0)), inner)
         with np.errstate(all="ignore"):
-            error = _error(axis._replace(low=-1.0, high=1.0, branch=None), constant(nodes), is_exit, ports)
-        return cls(axis, nodes, xp.where(resolved.all() & xp.isfinite(error), error, np.inf))
+            error = _error(axis._replace(low=-1.0, high=1.0, branch=None), constant(nodes), outflow, is_exit, ports)
+        return cls(axis, nodes, outflow, xp.where(resolved.all() & xp.isfinite(error), error, np.inf))
 
     def __call__(self, field: Float[np.ndarray, "point"]) -> BothSides:
         return interpolate((self.axis,), self.nodes, field)
 
 
 @fused(0)
-def _error(axis: Axis, nodes: BothSides, is_exit: Bool[Array, "port"], ports: Int[Array, "port"]) -> Float[Array, ""]:
+def _error(axis: Axis, nodes: BothSides, outflow: float, is_exit: Bool[Array, "port"], ports: Int[Array, "port"]) -> Float[Array, ""]:
     """The largest error, as a phase or as a share of the wave that it belongs to."""
     xp, outer = namespace(nodes), nodes.outer
     errors, inner_errors = jax.tree.map(lambda part: 2 * axis.last_terms(part, _TESTED_TERMS).max(axis=0), nodes)
     k, tan_delta = outer.impedance.imag.mean(axis=0), (abs(outer.amplitudes[..., -1]) * ~is_exit).max()
     is_open_exit = (outer.amplitudes != 0).any(axis=(0, 2)) & is_exit
     carries_loss = ((np.arange(len(k))[:, None] == ports) & is_open_exit).any(axis=1)
+    weak_loss = _WEAK_LOSS_LENIENCE * xp.maximum(outflow, _LEAST_OUTFLOW * xp.sqrt(tan_delta))
     scaled = (
         errors.values[:, :-1] * xp.sqrt(xp.outer(k, k)),
         errors.values[:, -1] / abs(outer.values[..., -1]).max() / xp.where(carries_loss, _EXIT_LENIENCE, 1.0),
         errors.amplitudes[:, :-1] * is_exit[:, None] * xp.sqrt(k) / _EXIT_LENIENCE,
         errors.amplitudes[:, -1] / xp.where(is_exit, xp.sqrt(tan_delta) * _EXIT_LENIENCE, tan_delta),
+        errors.amplitudes[:, -1] * is_exit / weak_loss,
         errors.impedance / k,
         errors.phases,
         inner_errors.cayley / abs(nodes.inner.cayley).max(),

@@ -10,22 +10,19 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxqdt._runtime.batching import Cost, map_points
 from jaxqdt.solver.matching.response import Response
 from jaxqdt.solver.solver import Solver
 from jaxqdt.support.arrays import Array, concatenate
 from jaxqdt.support.tracing import is_staging
 from jaxqdt.sweeps.reflection_piece import Sampled, both_sides_at, ports_of
 from jaxqdt.sweeps.reflection_table import ReflectionTable
-from jaxqdt.sweeps.round_trip import conserving_flux, round_trip
+from jaxqdt.sweeps.round_trip import conserving_flux, round_trips
 from jaxqdt.systems.system import System
 
 # A sweep also wants the result without the Green's function, and a pole's decay width wants the flux conserved.
 Purpose = Literal["sweep", "search", "poles"]
 _FEWEST_CHANNELS = 17  # a smaller basis is matched in less time than it takes to start
 _FINEST_ACCURACY = 1e-7  # a finer one would lie below the rounding errors near a threshold
-_CACHED_ELEMENTS = 10_000  # of the matrices of a chunk's points
-_MATRICES_A_POINT = 16  # that a round trip holds at its peak
 
 
 def with_reflection_table(solver: Solver, purpose: Purpose, sharing: Solver | None = None) -> Solver:
@@ -38,8 +35,9 @@ def with_reflection_table(solver: Solver, purpose: Purpose, sharing: Solver | No
     pays = settings.fast and solver.size >= _FEWEST_CHANNELS and settings.accuracy >= _FINEST_ACCURACY
     if solver.hamiltonian.is_lossy or not (can_tabulate and pays):
         return solver
-    reflections = sharing.reflections if isinstance(sharing, ReflectionSolver) else ReflectionTable(solver)
-    return ReflectionSolver(solver, purpose, reflections)
+    if isinstance(sharing, ReflectionSolver):
+        return ReflectionSolver(solver, purpose, sharing.reflections)
+    return ReflectionSolver(solver, purpose, ReflectionTable(solver, is_for_rates=purpose == "sweep"))
 
 
 def kinks_of(solver: Solver) -> Float[np.ndarray, "kink"]:
@@ -90,9 +88,7 @@ class ReflectionSolver(Solver):
         return jax.tree.map(lambda part: part[back], concatenate(parts))
 
     def _round_trips(self, sampled: Sampled, ports: Int[np.ndarray, "port"], field: Array, energy: Array) -> Response:
-        (sides, resolved), is_open = sampled, self.points(field, energy).kappa2 <= 0
+        sides, resolved = sampled
         if self.purpose == "poles" and not self.is_lossless(field, energy).all():
             sides = conserving_flux(sides, ports != self.hamiltonian.entrance)
-        cost = Cost(max(4, _CACHED_ELEMENTS // self.size**2), 16 * _MATRICES_A_POINT * self.size**2, "matching")
-        shared, with_bare = (self.channels.entrance, ports), self.purpose == "sweep"
-        return map_points(round_trip, shared, (sides, is_open), cost, with_bare=with_bare)._replace(resolved=resolved)
+        return round_trips(self, sides, ports, field, self.purpose == "sweep")._replace(resolved=resolved)

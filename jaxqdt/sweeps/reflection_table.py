@@ -15,6 +15,7 @@ from jaxqdt.support.arrays import concatenate
 from jaxqdt.support.progress import stage
 from jaxqdt.sweeps.branch_points import FAN_G, cut, gaps, halves, opening_fields, piece_between
 from jaxqdt.sweeps.reflection_piece import ReflectionPiece, Sampled, both_sides_at, ports_of
+from jaxqdt.sweeps.round_trip import round_trips
 
 _ERROR, _MOST_ERROR = 0.1, 1e-6  # aimed at, times the accuracy; a larger one saves few nodes, and spoils a weak loss
 _ALLOWED = 10.0  # times that aim: the largest error of a piece that still serves other parameters
@@ -31,32 +32,36 @@ _MOST_GROWTH = 30.0  # of the error, where a series is followed beyond its nodes
 _MOST_BYTES = 1_000_000_000  # of all the nodes
 
 Fields = Float[np.ndarray, "point"]
+_AtNodes = tuple[Sampled, Float[np.ndarray, "point"]]  # and the outflow
 
 
 class ReflectionTable:
-    """For the solver's range of fields, at its one energy."""
+    """For the solver's range of fields, at its one energy. One that `is_for_rates` holds a weak loss to its own size."""
 
-    def __init__(self, solver: Solver) -> None:
+    def __init__(self, solver: Solver, *, is_for_rates: bool = False) -> None:
         self.solver, self.ports, (low, high) = solver, ports_of(solver), solver.domain.fields
         self.aim = min(_ERROR * solver.settings.accuracy, _MOST_ERROR)
         self.pieces: dict[Piece, ReflectionPiece] = {}  # those that have converged
         self._branches = opening_fields(solver, (low, high), solver.domain.energies[:1])
         self._first_nodes, self._more_nodes = _ACCELERATOR_NODES if devices.is_accelerator() else _CPU_NODES
+        self._is_for_rates = is_for_rates
         self._asked, self._spent = np.zeros(0), 0
         self._most_nodes = _MOST_BYTES // (16 * solver.size * (2 * solver.size + len(self.ports)))
         first = cut([low, *self._fan_edges(low, high), high], self._branches) if low < high else []
         self._unfinished = {part: self._first_axis(part) for piece in first for part in self._clear_of_branches(piece)}
-        self._sampled: dict[Cell, Sampled] = {}
+        self._sampled: dict[Cell, _AtNodes] = {}
 
     def extend_to(self, field: Fields) -> None:
         """Refine the pieces that hold these fields, as far as the points that have been asked for repay it."""
         self._asked = np.append(self._asked, field)
 
-        def sample(nodes: Nodes) -> Sampled:
-            self._spent += len(nodes.coordinates)
-            return both_sides_at(self.solver, nodes.coordinates[:, 0], self.ports)
+        def sample(nodes: Nodes) -> _AtNodes:
+            (fields,) = nodes.coordinates.T
+            self._spent += len(fields)
+            sampled = both_sides_at(self.solver, fields, self.ports)
+            return sampled, self._outflow(sampled, fields)
 
-        def wanted(sampled: dict[Cell, Sampled]) -> list[Cell]:
+        def wanted(sampled: dict[Cell, _AtNodes]) -> list[Cell]:
             """Every unfinished piece that has been begun is kept for later."""
             cells = []
             for piece, axis in self._unfinished.items():
@@ -68,10 +73,11 @@ class ReflectionTable:
                 cells.append((axis,))
             return cells
 
-        def improved(sampled: dict[Cell, Sampled]) -> list[Cell]:
+        def improved(sampled: dict[Cell, _AtNodes]) -> list[Cell]:
             for piece, axis in list(self._unfinished.items()):
                 if (axis,) in sampled:
-                    self._judge(piece, self._piece_on(axis, sampled[axis,]))
+                    nodes, outflow = sampled[axis,]
+                    self._judge(piece, self._piece_on(axis, nodes, float(np.median(outflow))))
             return wanted(sampled)
 
         with stage("tabulating the long range"):
@@ -84,7 +90,8 @@ class ReflectionTable:
         if axes := [each.axis for each in self.pieces.values()]:
             fields = nodes_of(*((axis,) for axis in axes)).coordinates[:, 0]
             parts = split(both_sides_at(solver, fields, self.ports), [axis.size for axis in axes])
-            other.pieces = dict(zip(self.pieces, map(self._piece_on, axes, parts), strict=True))
+            outflows = [each.outflow for each in self.pieces.values()]
+            other.pieces = dict(zip(self.pieces, map(self._piece_on, axes, parts, outflows), strict=True))
         return other
 
     def at(self, field: Fields) -> tuple[Int[np.ndarray, "row"], Sampled] | None:
@@ -105,11 +112,18 @@ class ReflectionTable:
         """Where a piece meets another, or fields that none serves. The response has a slight kink there."""
         return np.unique([edge for piece in self.pieces for edge in (piece.low, piece.high)])
 
-    def spans_a_join(self, low: Fields, high: Fields) -> Bool[np.ndarray, "point"]:
-        return np.searchsorted(self.joins, low, "right") < np.searchsorted(self.joins, high)
+    def _piece_on(self, axis: Axis, sampled: Sampled, outflow: float) -> ReflectionPiece:
+        return ReflectionPiece.of(axis, sampled, outflow, self.ports != self.solver.hamiltonian.entrance, self.ports)
 
-    def _piece_on(self, axis: Axis, sampled: Sampled) -> ReflectionPiece:
-        return ReflectionPiece.of(axis, sampled, self.ports != self.solver.hamiltonian.entrance, self.ports)
+    def _outflow(self, sampled: Sampled, field: Fields) -> Float[np.ndarray, "point"]:
+        """The largest amplitude that leaves in another state. It is infinite if there is none, or if none is wanted."""
+        state = self.solver.hamiltonian.internal_state
+        is_loss = np.isin(np.arange(self.solver.size), np.flatnonzero(state != state[self.solver.hamiltonian.entrance]))
+        if not (self._is_for_rates and sampled[0].outer.amplitudes[:, is_loss[self.ports]].any()):
+            return np.full(len(field), np.inf)
+        response = round_trips(self.solver, sampled[0], self.ports, field, with_bare=True)  # as the sweep compiles it
+        largest = abs(response.amplitudes[:, is_loss]).max(axis=1) / abs(response.denominator)
+        return np.where(largest > 0, largest, np.inf)
 
     def _judge(self, piece: Piece, found: ReflectionPiece) -> None:
         """A piece is finished if it has converged, has failed or must be halved."""

@@ -6,15 +6,29 @@ Both come from a table, and what is left for each point is one linear system.
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Complex, Int
+from jaxtyping import Bool, Complex, Float, Int
 
+from jaxqdt._runtime.batching import Cost, map_points
 from jaxqdt._runtime.linalg import solve
 from jaxqdt.solver.matching.response import Response
 from jaxqdt.solver.matching.rmatrix import TYPICAL_PHASE
+from jaxqdt.solver.solver import Solver
 from jaxqdt.support.arrays import Array
 from jaxqdt.sweeps.reflection import BothSides
 
+_CACHED_ELEMENTS = 10_000  # of the matrices of a chunk's points
+_MATRICES_A_POINT = 16  # that a round trip holds at its peak
+
 Matrices = Complex[np.ndarray, "point row column"]
+
+
+def round_trips(
+    solver: Solver, sides: BothSides, ports: Int[np.ndarray, "port"], field: Float[np.ndarray, "point"], with_bare: bool
+) -> Response:
+    """At the domain's one energy."""
+    is_open = solver.points(field, np.full(len(field), solver.domain.energies[0])).is_open
+    cost = Cost(max(4, _CACHED_ELEMENTS // solver.size**2), 16 * _MATRICES_A_POINT * solver.size**2, "matching")
+    return map_points(round_trip, (solver.channels.entrance, ports), (sides, is_open), cost, with_bare=with_bare)
 
 
 def round_trip(
