@@ -6,18 +6,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxqdt.errors import InputError
-from jaxqdt.observables.design import ROAMING
 from jaxqdt.observables.level_table import Crossings, Levels, crossing_table, level_table, no_levels
-from jaxqdt.observables.plans import Plan
+from jaxqdt.observables.plans import Interpolated, Plan
 from jaxqdt.observables.requests import check_system, extent, on_device, read_fields, searchable, unplanned
 from jaxqdt.observables.uncertainty import level_sigma
 from jaxqdt.observables.wavefunctions import normalised_waves, read_radii
 from jaxqdt.potentials import notices
 from jaxqdt.roots.crossings import find_crossings
 from jaxqdt.roots.following import follow_levels, levels_from_interpolant, room_for_levels
-from jaxqdt.roots.found import DETUNING, FoundLevels
+from jaxqdt.roots.found import DETUNING, FoundLevels, StateDomain
+from jaxqdt.roots.labels import domain_for_states
+from jaxqdt.roots.level_guesses import kappa_guesses
 from jaxqdt.roots.level_lines import FOR_LINES, LevelLines, can_count, level_names
-from jaxqdt.roots.level_search import LevelSearch, level_solver
+from jaxqdt.roots.level_search import INTERPOLANT_ERROR, LevelSearch, level_solver
 from jaxqdt.roots.semiclassical import kappa2_of_top_levels
 from jaxqdt.roots.trap_levels import TrapSearch
 from jaxqdt.solver.grid.radial_grid import Range
@@ -31,9 +32,12 @@ from jaxqdt.support.limits import MAX_DEPTH_MHZ, check_points
 from jaxqdt.support.refusals import without_derivative
 from jaxqdt.support.tracing import at_once, is_hidden, is_traced, plain
 from jaxqdt.support.units import MHZ
+from jaxqdt.sweeps.refinement import Span
 from jaxqdt.systems.system import System
 from jaxqdt.systems.trap import Trapped
 
+_ROAMING = 1.5  # times the depth, to which a plan follows a level
+_COUNTED_FIELDS = 400  # at which the levels are counted, to find the most that a field has
 _MOST_FIELDS = 20_000
 _TRAP_KHZ = (1e-3, 1e9)
 _FIRST_FIELDS = 17  # at least, from which refining starts
@@ -115,7 +119,7 @@ def default_depth_MHz(system: System, fields: Range, settings: Settings) -> floa
 
 def _read_depth(system: System, field: Array, depth_MHz: Any, settings: Settings | None) -> float:
     if depth_MHz is None and isinstance(system, Plan):
-        depth_MHz = default_depth_MHz(system.design.system, system.field_G, system.design.settings)
+        depth_MHz = default_depth_MHz(system.planned, system.field_G, system.settings)
     elif depth_MHz is None:
         depth_MHz = default_depth_MHz(searchable(system), extent(field, (0, 0)), settings or Settings())
     given = as_known(as_real(depth_MHz, "depth_MHz", most=MAX_DEPTH_MHZ), "depth_MHz")
@@ -190,7 +194,7 @@ def _lines(search: LevelSearch, fields: np.ndarray) -> tuple[LevelLines, Crossin
 
 
 def _of_plan(plan: Plan, field: Array, request: _Request) -> tuple[Levels, Any]:
-    design, depth, trap_kHz = plan.design, request.depth, plain(request.trap_kHz)
+    depth, trap_kHz = request.depth, plain(request.trap_kHz)
     key = ("levels", depth, trap_kHz and float(trap_kHz))
     if plan.batch_shape and is_traced(request.trap_kHz):
         raise InputError("a derivative in trap_kHz needs one set of parameters. Ask for each set separately.")
@@ -204,16 +208,27 @@ def _of_plan(plan: Plan, field: Array, request: _Request) -> tuple[Levels, Any]:
         return _at_hidden_fields(plan, field, depth), None
 
     known = plain(field)
-    arguments = design.system, design.settings, known, depth, trap_kHz, ROAMING
-    search = design.kept((*key, known.tobytes()), lambda: at_once(_search, *arguments))
-    found = design.kept(search, lambda: at_once(search.find, known))
-    is_planned = (known >= design.fields[0]) & (known <= design.fields[1])
+    arguments = plan.planned, plan.settings, known, depth, trap_kHz, _ROAMING
+    search = plan.kept((*key, known.tobytes()), lambda: at_once(_search, *arguments))
+    found = plan.kept(search, lambda: at_once(search.find, known))
+    is_planned = (known >= plan.fields[0]) & (known <= plan.fields[1])
     levels = _followed(search, found, plan.system, field, request, not plan.is_as_planned, is_planned=is_planned)
     return levels, search
 
 
+def _level_interpolant(plan: Plan, depth: float) -> tuple[Interpolated, StateDomain, int]:
+    """For unknown fields: an interpolant, a domain for the levels' waves, and the most levels at one field."""
+    energies = -depth, 0.0
+    solver = plan.solver(energies, (plan.fields[0] == plan.fields[1], False))
+    interpolated = Interpolated.of(solver, Span(*plan.fields, None, True), Span(*energies), INTERPOLANT_ERROR)
+    most = len(interpolated.interpolant.pieces[1]) * interpolated.interpolant.nodes[1]
+    guesses, _ = kappa_guesses(interpolated.series, np.linspace(*plan.fields, _COUNTED_FIELDS), most)
+    slots = max(1, int(np.isfinite(guesses).sum(axis=1).max()))
+    return interpolated, domain_for_states(solver, 0, plan.fields, energies), slots
+
+
 def _at_hidden_fields(plan: Plan, field: Array, depth: float) -> Levels:
-    interpolated, state_domain, slots = plan.design.level_interpolant(depth)
+    interpolated, state_domain, slots = plan.kept(("level interpolant", depth), lambda: _level_interpolant(plan, depth))
     solver, search = interpolated.solver.with_system(plan.system), LevelSearch(interpolated.solver, depth)
     fields, kappa, states, ok = levels_from_interpolant(solver, plan.series(interpolated), state_domain, field, slots)
     xp, names = namespace(field), np.zeros(len(fields), int)

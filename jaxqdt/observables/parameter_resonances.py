@@ -105,30 +105,27 @@ def parameter_resonances(
 
 def _of_plan(plan: Plan, along: Along, field: Array, energy: Array) -> ParameterResonances:
     """A hidden field or energy is searched at the plan's lowest."""
-    design = plan.design
-    ranges = design.fields, (0.0, design.energies[1])
+    ranges = plan.fields, (0.0, plan.energies[1])
     held = tuple(
         planned[0] if is_hidden(value) else float(plain(value))
-        for value, planned in ((field, design.fields), (energy, design.energies))
+        for value, planned in ((field, plan.fields), (energy, plan.energies))
     )
-    if not design.fields[0] <= held[0] <= design.fields[1]:
-        raise InputError(
-            f"the field {held[0]:g} G is outside the plan's {design.fields} G. Give field_G, or plan more."
-        )
+    if not plan.fields[0] <= held[0] <= plan.fields[1]:
+        raise InputError(f"the field {held[0]:g} G is outside the plan's {plan.fields} G. Give field_G, or plan more.")
     key = ("resonances", along, held)
     if plan.batch_shape and is_traced(field, energy):
         return plan.over_sets(("resonances", along), lambda one, *at: _of_plan(one, along, *at), field, energy)
     if plan.batch_shape:
         return plan.over_sets(key, lambda one: _of_plan(one, along, field, energy))
 
-    outcome = design.kept(key, lambda: at_once(find_parameter_poles, design.system, design.settings, *along, *held))
+    outcome = plan.kept(key, lambda: at_once(find_parameter_poles, plan.planned, plan.settings, *along, *held))
     warn_of_broad(outcome)
     if not (found := outcome.found) or (plan.is_as_planned and not is_traced(field, energy)):
-        return _table(design.system, along, outcome, None)
-    room = design.kept((*key, "room"), lambda: at_once(room_along_parameter, found, ranges))
+        return _table(plan.planned, along, outcome, None)
+    room = plan.kept((*key, "room"), lambda: at_once(room_along_parameter, found, ranges))
     followed = _followed(found, room, plan.system, field, energy)
     is_planned = (field >= ranges[0][0]) & (field <= ranges[0][1]) & (energy <= ranges[1][1] * (1 + 1e-12))
-    return _table(design.system, along, outcome, followed._replace(ok=followed.ok & is_planned))
+    return _table(plan.planned, along, outcome, followed._replace(ok=followed.ok & is_planned))
 
 
 def _followed(found: FoundPoles, room: Any, system: System, field: Array, energy: Array) -> Followed:

@@ -80,11 +80,11 @@ def searchable(system: System) -> System:
 
 
 def unplanned(system: Any, settings: Settings | None) -> tuple[System, Settings]:
-    """For a function that makes no use of a plan's design: the system itself, and its settings."""
+    """For a function that makes no use of a plan's parts: the system itself, and its settings."""
     check_system(system)
-    if not hasattr(system, "design"):
+    if not hasattr(system, "planned"):
         return system, settings or Settings()
-    return system.system, settings or system.design.settings
+    return system.system, settings or system.settings
 
 
 def extent(values: Array, unknown: Range) -> Range:
@@ -96,10 +96,10 @@ def solver_at(
     system: System, field: Array, energy: Array, settings: Settings | None, purpose: Purpose = "matching"
 ) -> Solver:
     """For these points or, where jit or vmap hides them, for the ranges of the plan or of the settings."""
-    design = getattr(system, "design", None)
+    plan: Any = system if hasattr(system, "planned") else None
     system, settings = unplanned(system, settings)
-    fields = design.fields if design else (-settings.max_field_G, settings.max_field_G)
-    highest = design.energies[1] if design else settings.max_energy_uK * MICROKELVIN
+    fields = plan.fields if plan else (-settings.max_field_G, settings.max_field_G)
+    highest = plan.energies[1] if plan else settings.max_energy_uK * MICROKELVIN
     return solver_for(system, settings, extent(field, fields), extent(energy, (0.0, highest)), purpose=purpose)
 
 

@@ -134,7 +134,7 @@ def resonances(
     energy = _read_energy(system, energy_uK)
     if isinstance(system, Plan):
         system.check_settings(settings)
-        if not is_hidden(energy) and plain(energy) > system.design.energies[1] * (1 + 1e-12):
+        if not is_hidden(energy) and plain(energy) > system.energies[1] * (1 + 1e-12):
             raise InputError(f"the energy lies above the plan's {system.energy_uK} uK. Lower it, or plan more.")
     variable = None if along is None else read_along(system, along)
     if variable and variable.name != "field_G":
@@ -185,24 +185,24 @@ def _of_system(system: System, request: _Request, settings: Settings | None) -> 
 
 
 def _of_plan(plan: Plan, request: _Request) -> Resonances:
-    design, fields = plan.design, request.fields
-    if fields[0] < design.fields[0] or fields[1] > design.fields[1]:
-        raise InputError(f"the range {fields} G reaches outside the plan's {design.fields} G. Narrow it, or plan more.")
-    energy = design.energies[0] if request.known_energy is None else request.known_energy
+    fields = request.fields
+    if fields[0] < plan.fields[0] or fields[1] > plan.fields[1]:
+        raise InputError(f"the range {fields} G reaches outside the plan's {plan.fields} G. Narrow it, or plan more.")
+    energy = plan.energies[0] if request.known_energy is None else request.known_energy
     key, has_energy_slope = ("resonances", fields, energy), is_traced(request.energy)
     if plan.batch_shape and has_energy_slope:
         return plan.over_sets(key[:2], lambda one, e: _of_plan(one, _Request(fields, e, None)), request.energy)
     if plan.batch_shape:
         return plan.over_sets(key, lambda one: _of_plan(one, request))
 
-    outcome = design.kept(key, lambda: at_once(find_resonances, design.system, design.settings, fields, energy))
+    outcome = plan.kept(key, lambda: at_once(find_resonances, plan.planned, plan.settings, fields, energy))
     warn_of_broad(outcome)
     if (found := outcome.found) is None:
         return _none(describe(outcome.control.solver))
     if plan.is_as_planned and not has_energy_slope:
-        return _table(design.system, energy, found, None)
-    energies = (0.0, design.energies[1]) if has_energy_slope else None
-    room = design.kept((*key, energies), lambda: at_once(room_for_other_parameters, found, energies))
+        return _table(plan.planned, energy, found, None)
+    energies = (0.0, plan.energies[1]) if has_energy_slope else None
+    room = plan.kept((*key, energies), lambda: at_once(room_for_other_parameters, found, energies))
     return _table(plan.system, request.energy, found, follow_resonances(found, room, plan.system, request.energy))
 
 

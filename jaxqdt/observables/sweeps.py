@@ -7,7 +7,6 @@ import jax
 import numpy as np
 
 from jaxqdt._runtime.placement import gathered
-from jaxqdt.observables.design import Design
 from jaxqdt.observables.plans import Plan
 from jaxqdt.observables.requests import LEAST_ENERGY_UK, extent, grid_points, solver_at
 from jaxqdt.solver.grid.radial_grid import Range
@@ -34,8 +33,7 @@ _MANY_SETS = 32  # of parameters, for which it pays to compile one program
 
 def sweep_plan(plan: Plan, field: Array, energy_uK: Array) -> tuple[Probabilities, Solver]:
     """Arrays shaped (*parameters, field, energy), and the solver that describes them."""
-    design, known = plan.design, known_value(energy_uK)
-    main = design.sweep(False, is_traced(field), is_traced(energy_uK))
+    known, main = known_value(energy_uK), plan.sweep(False, (is_traced(field), is_traced(energy_uK)))
     if plan.batch_shape and known is not None and not is_traced(energy_uK):
         found = plan.over_sets(("sweep", known.tobytes()), lambda one, field: sweep_plan(one, field, known)[0], field)
         return found, main.solver
@@ -43,18 +41,19 @@ def sweep_plan(plan: Plan, field: Array, energy_uK: Array) -> tuple[Probabilitie
         return plan.over_sets("sweep", lambda *given: sweep_plan(*given)[0], field, energy_uK), main.solver
 
     energy = _in_hartree(energy_uK)
-    has_threshold = design.energies[0] > 0 and plan.hamiltonian.l[plan.entrance] == 0
+    has_threshold = plan.energies[0] > 0 and plan.hamiltonian.l[plan.entrance] == 0
     # Other parameters need the interpolant filled anew, which a few points do not repay.
     is_too_few = not plan.is_as_planned and _NODES_A_POINT * field.size * energy.size < main.nodes
-    if is_too_few or not design.settings.fast:
-        is_planned = (energy >= design.energies[0] * _SLACK) | ((energy == 0) & has_threshold)
+    if is_too_few or not plan.settings.fast:
+        is_planned = (energy >= plan.energies[0] * _SLACK) | ((energy == 0) & has_threshold)
+        solver = solver_for(plan.planned, plan.settings, plan.fields, (0.0, plan.energies[1]))
         return _every_point(
-            design.direct().with_system(plan.system), *gathered(settle((field, energy, is_planned)))
+            solver.with_system(plan.system), *gathered(settle((field, energy, is_planned)))
         ), main.solver
 
     def read_interpolant(at_threshold: bool) -> Probabilities:
-        interpolated = design.sweep(at_threshold, is_traced(field), is_traced(energy_uK) and not at_threshold)
-        return read(plan.series(interpolated), field, energy, design.settings.accuracy, strict=False)
+        interpolated = plan.sweep(at_threshold, (is_traced(field), is_traced(energy_uK) and not at_threshold))
+        return read(plan.series(interpolated), field, energy, plan.settings.accuracy, strict=False)
 
     if not has_threshold or (known is not None and known.all()):
         return read_interpolant(False), main.solver
@@ -115,23 +114,23 @@ def _plan_for_hidden_fields(system: System, field: Array, energy: Array, setting
         return None
     fields = -settings.max_field_G, settings.max_field_G
     values = tuple((name, float(value)) for name, value in system.params.items())
-    design = _design(system.of, system.hamiltonian, values, settings, fields, extent(energy, (0, 0)))
-    error = np.asarray(design.sweep(False, False, False).series.relative_error)
-    return Plan(design, system.params) if (error <= CONVERGED * settings.accuracy).all() else None
+    plan = _plan_for(system.of, system.hamiltonian, values, settings, fields, extent(energy, (0, 0)))
+    error = np.asarray(plan.sweep().series.relative_error)
+    return plan if (error <= CONVERGED * settings.accuracy).all() else None
 
 
 @lru_cache(maxsize=16)
-def _design(
+def _plan_for(
     build: Any, hamiltonian: object, values: tuple, settings: Settings, fields: Range, energies: Range
-) -> Design:
+) -> Plan:
     """Kept, so that a repeated call finds its interpolants and its compiled programs."""
-    return Design(build(hamiltonian, {name: np.float64(value) for name, value in values}), settings, fields, energies)
+    return Plan(build(hamiltonian, {name: np.float64(value) for name, value in values}), settings, fields, energies)
 
 
 def _over_sets(system: System, field: Array, energy_uK: Array, settings: Settings) -> tuple[Probabilities, Solver]:
     """Many sets of parameters are one batch on a plan for their middle. Those that it cannot serve are taken singly."""
-    shape, swept = system.batch_shape, [name for name, value in system.params.items() if np.ndim(value)]
-    sets = {name: namespace(system).broadcast_to(system.params[name], shape).ravel() for name in swept}
+    shape = system.batch_shape
+    sets = {name: namespace(system).broadcast_to(value, shape).ravel() for name, value in system.swept.items()}
     count, solvers = int(np.prod(shape)), []
 
     def numbered(i: int) -> dict[str, Array]:
@@ -150,7 +149,7 @@ def _over_sets(system: System, field: Array, energy_uK: Array, settings: Setting
 
     middle = tuple((name, float(np.median(value))) for name, value in system.params.items())
     ranges = extent(field, (0, 0)), extent(energy_uK * MICROKELVIN, (0, 0))
-    planned = Plan(_design(system.of, system.hamiltonian, middle, settings, *ranges), system.params | sets)
+    planned = _plan_for(system.of, system.hamiltonian, middle, settings, *ranges).with_params(system.params | sets)
     with stage("parameter sets, as one batch"):
         batch, solver = sweep_plan(planned, field, energy_uK)
         found = Probabilities(*map(np.array, batch))

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxqdt.errors import AccuracyWarning, InputError
 from jaxqdt.interpolation.axis import Axis
-from jaxqdt.observables.plans import Plan
+from jaxqdt.observables.plans import Interpolated, Plan
 from jaxqdt.observables.requests import check_system, describe, extent, on_device, read_fields, searchable
 from jaxqdt.observables.result import Result, static
 from jaxqdt.observables.scattering import cross_section, speed
@@ -23,23 +23,32 @@ from jaxqdt.support.progress import counted
 from jaxqdt.support.tracing import at_once, is_hidden, is_traced, known_value, plain
 from jaxqdt.support.units import MICROKELVIN
 from jaxqdt.sweeps.interpolant import fill
+from jaxqdt.sweeps.refinement import Span
 from jaxqdt.sweeps.thermal_average import averages
-from jaxqdt.sweeps.thermal_range import COLDEST, HIGHEST, thermal_energies, thermal_interpolants
+from jaxqdt.sweeps.thermal_range import COLDEST, HIGHEST, THERMAL_ERROR, thermal_energies, thermal_interpolants
 from jaxqdt.systems.system import System
 
 _ALLOWED_ERROR = 1e-3
 
 
 class ThermalRates(Result):
-    """<sigma v> shaped (*field, *temperature). `ok` is False where the average is uncertain by more than 0.1 %."""
+    """<sigma v> shaped (*field, *temperature). `ok` is False where the average is uncertain by more than 0.1 %.
+
+    `k_inel_cm3_s` is the rate into other states, and `k_loss_cm3_s` that of absorption.
+    """
 
     field_G: Array
     temperature_uK: Array
     k_el_cm3_s: Array
     k_inel_cm3_s: Array
     ok: Array
+    k_loss_cm3_s: Array
     about: tuple[tuple[str, Any], ...] = static()
-    _hidden = ("field_G", "temperature_uK")
+    _absorbs: bool = static()
+
+    def _values(self) -> dict[str, Array]:
+        names = ["k_el_cm3_s", "k_inel_cm3_s", "ok"] + ["k_loss_cm3_s"] * self._absorbs
+        return {name: getattr(self, name) for name in names}
 
     def _coordinates(self) -> dict[str, np.ndarray]:
         return {"field_G": np.ravel(self.field_G), "temperature_uK": np.ravel(self.temperature_uK)}
@@ -82,26 +91,27 @@ def thermal_rates(
         found, solver = _of_plan(wave, *arguments) if isinstance(wave, Plan) else _of_system(wave, *arguments, settings)
         totals = totals + multiplicity * found
     hamiltonian, shape = system.hamiltonian, system.batch_shape + field.shape + temperature.shape
-    totals = totals * cross_section(1.0, 1.0, hamiltonian.identical) * speed(1.0, hamiltonian.mass)
-    elastic, inelastic, error = (totals[..., i, :].reshape(shape) for i in range(3))
-    ok = constant(error) <= _ALLOWED_ERROR * constant(elastic + inelastic)
+    k_ratio = (system.mass / hamiltonian.mass) ** 0.5  # the averages take k from the mass that was planned for
+    totals = totals * cross_section(1.0, k_ratio, hamiltonian.identical) * speed(k_ratio, system.mass)
+    elastic, inelastic, absorbed, error = (totals[..., i, :].reshape(shape) for i in range(4))
+    ok = constant(error) <= _ALLOWED_ERROR * constant(elastic + inelastic + absorbed)
 
     about = dict(describe(solver)) | {"system": repr(system), "sum_ml": int(sum_ml), "sum_to_l": str(sum_to_l)}
+    facts = tuple(about.items()), hamiltonian.is_lossy
     if isinstance(system, Plan):
-        return on_device(
-            ThermalRates(field, temperature, blanked(elastic, ok), blanked(inelastic, ok), ok, tuple(about.items()))
-        )
+        elastic, inelastic, absorbed = (blanked(rate, ok) for rate in (elastic, inelastic, absorbed))
+        return on_device(ThermalRates(field, temperature, elastic, inelastic, ok, absorbed, *facts))
     if not (known := known_value(ok)).all():  # type: ignore[union-attr]
         warnings.warn(
             f"{np.count_nonzero(known == 0)} thermal averages have not converged: see ok.",
             AccuracyWarning,
             stacklevel=2,
         )
-    return ThermalRates(field, temperature, elastic, inelastic, ok, tuple(about.items()))
+    return ThermalRates(field, temperature, elastic, inelastic, ok, absorbed, *facts)
 
 
 def _waves(system: System, sum_ml: bool, sum_to_l: int | None) -> list[tuple[System, int]]:
-    """Each entrance wave to calculate, and how many it stands for. Without spin-spin coupling all m_l are alike."""
+    """Each entrance wave to calculate, and how many it stands for. The m_l may all be alike."""
     if sum_to_l is None and not sum_ml:
         return [(system, 1)]
     hamiltonian = system.hamiltonian
@@ -118,11 +128,13 @@ def _waves(system: System, sum_ml: bool, sum_to_l: int | None) -> list[tuple[Sys
 
 
 def _of_plan(plan: Plan, field: Array, temperature: Array) -> tuple[Array, Solver]:
-    """Shaped (*parameters, field, 3, temperature), and the solver that describes them."""
-    interpolated = plan.design.thermal()
+    """Shaped (*parameters, field, 4, temperature), and the solver that describes them."""
+    energies, slopes = thermal_energies(plan.planned, plan.energies), (plan.fields[0] == plan.fields[1], False)
+    spans = Span(*plan.fields, None, True), Span(*energies)
+    interpolated = plan.kept("thermal", lambda: Interpolated.of(plan.solver(energies, slopes), *spans, THERMAL_ERROR))
     if plan.batch_shape:
         return plan.over_sets("thermal", lambda *given: _of_plan(*given)[0], field, temperature), interpolated.solver
-    low, high = plan.design.energies
+    low, high = plan.energies
     is_planned = Axis(max(low, COLDEST), high, 0).holds(temperature)
     xp = namespace(temperature)
     found = averages(plan.series(interpolated), field, xp.where(is_planned, temperature, max(high, COLDEST)))

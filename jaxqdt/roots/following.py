@@ -57,9 +57,6 @@ class Room(NamedTuple):
     state_domain: StateDomain | None = None
 
 
-Followers = Room
-
-
 class Followed(NamedTuple):
     poles: Poles
     zeros: Float[Array, "zero"]

@@ -6,7 +6,6 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float
 
 from jaxqdt.interpolation.adaptive import interpolate, nodes_of
-from jaxqdt.interpolation.adaptive import node_weights as node_weights
 from jaxqdt.interpolation.axis import Axis
 from jaxqdt.solver.matching.mqdt import InnerSolution
 from jaxqdt.solver.matching.rmatrix import TYPICAL_PHASE

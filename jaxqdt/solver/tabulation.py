@@ -2,15 +2,17 @@
 
 import numpy as np
 
+from jaxqdt.interpolation.adaptive import Cell, refine
 from jaxqdt.interpolation.axis import Axis
 from jaxqdt.solver.grid.radial_grid import Range
+from jaxqdt.solver.matching.mqdt import InnerSolution
 from jaxqdt.solver.solver import Solver
 from jaxqdt.support.units import MHZ
 
 MOST_PROPAGATIONS = 200  # for a table that is to serve any number of points
 _SLOPE_MARGIN_G, _SLOPE_MARGIN = 1.0, 0.01  # added to the fields, and to the energies relatively, for a derivative
 _MOST_NODES = 100
-_NEAR_MISS, _WORST = 30.0, 0.05  # a miss by this factor is not worth a second try, up to this share of the accuracy
+_NEAR_MISS, _WORST = 30.0, 0.05  # a miss by this factor is not worth a second round, up to this share of the accuracy
 # Times the accuracy: the error aimed at, which a resonance magnifies. By the number of channels, since each
 # node of a large basis is costly.
 _TOLERANCES = {8: 3e-6, 16: 1e-4, np.inf: 2e-2}
@@ -37,15 +39,25 @@ def tabulated(
     margins = (_SLOPE_MARGIN_G * slopes[0] + spare_G, max(MHZ, _SLOPE_MARGIN * domain.energies[1]) * slopes[1])
     ranges = [(low - m, high + m) for (low, high), m in zip((domain.fields, domain.energies), margins, strict=True)]
     tolerance = domain.settings.accuracy * next(share for most, share in _TOLERANCES.items() if solver.size <= most)
-    axes = first_guess(solver, ranges, tolerance)
-    while axes[0].size * axes[1].size <= most_propagations and max(axis.size for axis in axes) <= _MOST_NODES:
-        trial = solver.with_domain(table_axes=axes)
-        assert trial.table is not None
-        if (errors := trial.table.errors).max() <= min(_NEAR_MISS * tolerance, _WORST * domain.settings.accuracy):
-            return trial
-        if not np.isfinite(errors).all():
-            break
-        axes = _refined(axes[0], errors[0] > tolerance), _refined(axes[1], errors[1] > tolerance)
+
+    def affordable(cell: Cell) -> list[Cell]:
+        sizes = [axis.size for axis in cell]
+        return [cell] if np.prod(sizes) <= most_propagations and max(sizes) <= _MOST_NODES else []
+
+    def improved(sampled: dict[Cell, InnerSolution]) -> list[Cell]:
+        """No cell at all if it cannot converge."""
+        ((cell, values),) = sampled.items()
+        errors = solver.table_of((cell[0], cell[1]), values).errors
+        if errors.max() <= min(_NEAR_MISS * tolerance, _WORST * domain.settings.accuracy):
+            return [cell]
+        more = [(error > tolerance) * max(1, axis.size // 3) for axis, error in zip(cell, errors, strict=True)]
+        return affordable(tuple(map(Axis.grown, cell, map(int, more)))) if np.isfinite(errors).all() else []
+
+    first = affordable(first_guess(solver, ranges, tolerance))
+    sampled = refine(lambda nodes: solver.propagate_for_table(*nodes.coordinates.T), first, improved)
+    for (fields, energies), values in sampled.items():
+        solver = solver.with_domain(table_axes=(fields, energies))
+        solver.table = solver.table_of((fields, energies), values)
     return solver
 
 
@@ -62,13 +74,9 @@ def first_guess(solver: Solver, ranges: list[Range], tolerance: float) -> tuple[
         pole = complex((axis.low + axis.high) / 2, (axis.high - axis.low) * pole_k2 / max(span_k2, 1e-100))
         limits = [(pole, 1.0), *((bend, _BEND_SIZE) for bend in bends)]
         terms = max(np.log(size / tolerance) / max(axis.convergence(place), _SLOWEST) for place, size in limits)
-        return axis._replace(size=1 + int(np.ceil(terms)))  # a spare node costs less than a second try
+        return axis._replace(size=1 + int(np.ceil(terms)))  # a spare node costs less than a second round
 
     bends, field_span = solver.hamiltonian.bends, np.abs(kappa2[1] - kappa2[0]).max()
     fields = [sized(Axis(*ranges[0], 1, bend), field_span, bends) for bend in (None, *bends)]
     energies = sized(Axis(*ranges[1], 1), 2 * solver.hamiltonian.mass * np.ptp(ranges[1]))
     return min(fields, key=lambda axis: axis.size + _BEND_SAVES * (axis.bend is not None)), energies
-
-
-def _refined(axis: Axis, falls_short: bool) -> Axis:
-    return axis._replace(size=axis.size + axis.size // 2) if falls_short else axis

@@ -17,11 +17,9 @@ from jaxqdt.interpolation.pieces import Piece, in_a_row
 from jaxqdt.solver.propagation.tail import SMALLEST_K
 from jaxqdt.solver.solver import Solver
 from jaxqdt.support.arrays import Array, constant, fused, namespace
-from jaxqdt.sweeps.probabilities import evaluate, is_elastic, threshold_powers
+from jaxqdt.sweeps.probabilities import error_shares, evaluate, is_elastic, threshold_powers
 
 _FEWEST_PIECES = (16, 4)  # to which the axes are padded, so that interpolants share compiled code
-EXIT_LENIENCE = 100.0  # loss rates are held to a looser standard than the scattering length
-_LEAST_EXIT = 1e-2  # times sqrt(|amplitude denominator|): a weaker exit need only be right to this size
 
 
 class EnergyScale(NamedTuple):
@@ -72,10 +70,6 @@ class Series(NamedTuple):
     errors: Float[Array, "piece strip component"]
     relative_error: Float[Array, "piece strip"]  # over the response's size nearby; infinite if blank
 
-    @property
-    def doubt(self) -> Float[Array, "piece strip"]:
-        return self.relative_error
-
 
 def response_at(solver: Solver, scale: EnergyScale, exits: np.ndarray, nodes: Nodes) -> AtNodes:
     field, coordinate = nodes.coordinates.T
@@ -87,9 +81,9 @@ def response_at(solver: Solver, scale: EnergyScale, exits: np.ndarray, nodes: No
     return AtNodes((parts.values / law).T, parts.resolved)
 
 
-@fused(1)
+@fused()
 def analyse(
-    values: Complex[Array, "cell field_node energy_node component"], exits: int
+    values: Complex[Array, "cell field_node energy_node component"], elastic: Bool[Array, "exit"]
 ) -> tuple[Array, Float[Array, "axis cell component"], Float[Array, "axis cell"]]:
     """Each cell's coefficients, and along each axis its errors and its relative error."""
     xp, axes = namespace(values), [Axis(-1, 1, size) for size in values.shape[1:3]]
@@ -98,26 +92,25 @@ def analyse(
     errors = xp.stack([axis.error(values, i + 1).max(axis=1) for i, axis in enumerate(axes)])
 
     # A zero between two nodes does not make a component small, so its size is the larger of two neighbours.
-    size = abs(values) + 1e-300
+    size = abs(values)
     if axes[0].size > 1:
         size = xp.maximum(size[:, 1:], size[:, :-1])
     if axes[1].size > 1:
         size = xp.maximum(size[:, :, 1:], size[:, :, :-1])
-    relative = (errors[..., :2] / size[..., :2].min(axis=(1, 2))).max(axis=-1)
-    if exits:
-        outflow = size[..., -exits:].max(axis=-1) + _LEAST_EXIT * xp.sqrt(size[..., 0] * size[..., 1])
-        relative = xp.maximum(relative, errors[..., -exits:].max(axis=-1) / outflow.min(axis=(1, 2)) / EXIT_LENIENCE)
-    return coefficients, errors, relative
+    shares = error_shares(xp.moveaxis(errors, -1, 0)[..., None, None], xp.moveaxis(size, -1, 0)[:, None], elastic)
+    return coefficients, errors, xp.stack(shares).max(axis=(0, 3, 4))
 
 
-def relative_errors(sampled: dict[Cell, AtNodes], exits: int) -> dict[Cell, Float[np.ndarray, "axis"]]:
+def relative_errors(
+    sampled: dict[Cell, AtNodes], elastic: Bool[np.ndarray, "exit"]
+) -> dict[Cell, Float[np.ndarray, "axis"]]:
     """Of cells of one size. They are infinite where a node has failed."""
     if not sampled:
         return {}
     sizes = [axis.size for axis in next(iter(sampled))]
     values, resolved = (np.stack(parts) for parts in zip(*sampled.values(), strict=True))
     with np.errstate(all="ignore"):
-        errors = analyse(values.reshape(len(sampled), *sizes, -1), exits)[2]
+        errors = analyse(values.reshape(len(sampled), *sizes, -1), elastic)[2]
     return dict(zip(sampled, np.where(resolved.all(axis=1) & np.isfinite(errors), errors, np.inf).T, strict=True))
 
 
@@ -136,23 +129,26 @@ def fill(solver: Solver, interpolant: Interpolant, values: AtNodes | None = None
         for length, pieces in zip(lengths, interpolant.pieces, strict=True)
     ]
     source = source[np.ix_(*last)]  # the padding repeats the last piece
+    elastic = is_elastic(solver, interpolant.exits)
     return Series(
         in_a_row(interpolant.pieces[0], lengths[0]),
         in_a_row(interpolant.pieces[1], lengths[1]),
         interpolant.scale,
         threshold_powers(solver, interpolant.exits),
         np.float64(solver.radii.length_scale),
-        is_elastic(solver, interpolant.exits),
-        *_arrange(values, source, interpolant.nodes, len(interpolant.exits)),
+        elastic,
+        *_arrange(values, source, interpolant.nodes, elastic),
     )
 
 
-@fused(2, 3)
-def _arrange(found: AtNodes, source: Int[Array, "piece strip"], nodes: tuple[int, int], exits: int) -> list[Array]:
+@fused(2)
+def _arrange(
+    found: AtNodes, source: Int[Array, "piece strip"], nodes: tuple[int, int], elastic: Bool[Array, "exit"]
+) -> list[Array]:
     """Put each cell in its place. A blank one gets harmless numbers and infinite errors."""
     xp, values = namespace(found), found.values.reshape(-1, *nodes, found.values.shape[-1])
     is_finite = xp.isfinite(values).all(axis=(1, 2, 3))
-    coefficients, errors, relative = analyse(xp.where(is_finite[:, None, None, None], values, 1.0), exits)
+    coefficients, errors, relative = analyse(xp.where(is_finite[:, None, None, None], values, 1.0), elastic)
     failed = xp.where(found.resolved.reshape(len(values), -1).all(axis=1) & is_finite, 0.0, np.inf)
     blank = np.zeros((1, *coefficients.shape[1:]))
     blank[0, 0, 0] = 1.0

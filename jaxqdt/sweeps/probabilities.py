@@ -8,6 +8,11 @@ from jaxtyping import Bool, Complex, Float
 from jaxqdt.solver.solver import Solver
 from jaxqdt.support.arrays import Array, constant, fused, namespace, squared_modulus
 from jaxqdt.support.flagging import blanked
+from jaxqdt.systems.hamiltonian import Hamiltonian
+
+_LOSS_LENIENCE = 100.0  # rates of loss and of a change of wave are held to a looser standard than tan(delta)
+# A weaker one need only be right to this size: exits in units of sqrt|amplitude denominator|, absorption in its square.
+_LEAST_WAVE_CHANGE, _LEAST_LOSS, _LEAST_ABSORBED = 1e-2, 1e-4, 1e-11
 
 
 class Parts(NamedTuple):
@@ -61,16 +66,39 @@ def evaluate(
 
 def threshold_powers(solver: Solver, exits: np.ndarray) -> Float[np.ndarray, "component"]:
     """The power of k that each component follows at low energy."""
-    l = solver.hamiltonian.l[solver.hamiltonian.entrance]
-    elastic = [1.0 if solver.hamiltonian.has_dipolar_tail else min(2 * l + 1, 4), 0]
-    return np.array(
-        elastic * (1 + solver.grid.green) + [2 * l + 1] * solver.hamiltonian.is_lossy + [l + 0.5] * len(exits), float
-    )
+    hamiltonian = solver.hamiltonian
+    l = hamiltonian.l[hamiltonian.entrance]
+    elastic = [np.clip(hamiltonian.tail_powers.min() - 2, 1, 2 * l + 1), 0]  # Wigner's law, or Born's for r^-n
+    absorbed, exit_waves = [2 * l + 1] * hamiltonian.is_lossy, [l + 0.5] * len(exits)
+    return np.array(elastic * (1 + solver.grid.green) + absorbed + exit_waves, float)
+
+
+def is_smooth_at_threshold(hamiltonian: Hamiltonian) -> bool:
+    """Other waves and longer tails have logarithms of k early in their threshold laws."""
+    return bool(hamiltonian.l[hamiltonian.entrance] == 0 and hamiltonian.tail_powers.min() > 5)
 
 
 def is_elastic(solver: Solver, exits: np.ndarray) -> Bool[np.ndarray, "exit"]:
     """Which exits are other partial waves of the entrance state."""
     return solver.hamiltonian.internal_state[exits] == solver.hamiltonian.internal_state[solver.hamiltonian.entrance]
+
+
+def error_shares(
+    errors: Float[Array, "component *points"], sizes: Float[Array, "component *points"], elastic: Bool[Array, "exit"]
+) -> list[Float[Array, "*points"]]:
+    """The errors as they compare with the accuracy: of the amplitude, of the denominator, and then of any flux."""
+    xp, first_exit = namespace(errors, sizes), len(sizes) - len(elastic)
+    amplitude, denominator = sizes[:2] + 1e-150
+    shares = [errors[0] / amplitude, errors[1] / denominator]
+    if first_exit % 2:
+        absorbed = sizes[first_exit - 1] + _LEAST_ABSORBED * amplitude * denominator
+        shares.append(errors[first_exit - 1] / absorbed / _LOSS_LENIENCE)
+    if len(elastic):
+        elastic = elastic.reshape(-1, *[1] * amplitude.ndim)
+        for kind, least in ((elastic, _LEAST_WAVE_CHANGE), (~elastic, _LEAST_LOSS)):
+            error, outflow = (xp.where(kind, part[first_exit:], 0).max(axis=0) for part in (errors, sizes))
+            shares.append(error / (outflow + least * xp.sqrt(amplitude * denominator)) / _LOSS_LENIENCE)
+    return shares
 
 
 @fused()

@@ -1,19 +1,20 @@
 """Reading an interpolant on a grid of fields and energies, with its error and the probabilities."""
 
 from collections.abc import Callable
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Complex, Float, Int
+from jaxtyping import Complex, Float, Int
 
 from jaxqdt._runtime import devices
 from jaxqdt._runtime.batching import launch_on_rows, power_of_two
 from jaxqdt.interpolation.chebyshev import chebyshev_terms, to_powers
 from jaxqdt.interpolation.pieces import holds, locate
 from jaxqdt.support.arrays import Array, constant, fold, namespace, squared_modulus
-from jaxqdt.sweeps.interpolant import EXIT_LENIENCE, Series
-from jaxqdt.sweeps.probabilities import Parts, Probabilities, probabilities
+from jaxqdt.sweeps.interpolant import Series
+from jaxqdt.sweeps.probabilities import Parts, Probabilities, error_shares, probabilities
 
 CONVERGED = 1e-2  # times the accuracy: a cell with less error serves every point, however near a pole or a zero
 _CPU_VALUES = 1 << 16  # interpolated at once, which stay in a core's cache
@@ -82,7 +83,9 @@ def read_grid(
         if not is_summed:
             values = (values.real @ weights + 1j * (values.imag @ weights)) * law
         values = values.swapaxes(0, 1)
-        ok = _is_accurate(constant(values), errors[piece].swapaxes(0, 1), accuracy, len(series.is_elastic))
+        sizes = jnp.sqrt(squared_modulus(constant(values)))
+        amplitude, denominator, *fluxes = error_shares(errors[piece].swapaxes(0, 1), sizes, series.is_elastic)
+        ok = reduce(jnp.maximum, fluxes, amplitude + denominator) <= accuracy
         if not strict:
             ok |= relative_error[piece] <= CONVERGED * accuracy
         return probabilities(Parts(values, ok & in_range & holds(series.fields, field)[:, None]), series.is_elastic)
@@ -133,15 +136,6 @@ def sum_over_field(
     powers = xp.pad(table.swapaxes(0, 1), [(0, table.shape[1] % 2)] + [(0, 0)] * 4)
     summed = fold(add_powers, xp.zeros((len(field), *table.shape[2:])), powers.reshape(2, -1, *powers.shape[1:])[::-1])
     return piece, summed[:, 0] + 1j * summed[:, 1] if xp is np else jax.lax.complex(summed[:, 0], summed[:, 1])
-
-
-def _is_accurate(values: Array, errors: Array, accuracy: Array, exits: int) -> Bool[Array, "row energy"]:
-    amplitude, denominator = jnp.sqrt(squared_modulus(values[:2]))
-    ok = errors[0] * denominator + errors[1] * amplitude <= accuracy * amplitude * denominator
-    if exits:
-        outflow = jnp.sqrt(squared_modulus(values[-exits:]).max(axis=0))
-        ok &= errors[-exits:].max(axis=0) <= accuracy * (EXIT_LENIENCE * outflow + jnp.sqrt(amplitude * denominator))
-    return ok
 
 
 def _map_rows(function: Callable[[Array], Probabilities], field: Array, most_rows: int) -> Probabilities:

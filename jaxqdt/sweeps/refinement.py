@@ -22,6 +22,7 @@ from jaxqdt.support.arrays import concatenate
 from jaxqdt.support.progress import stage
 from jaxqdt.sweeps.branch_points import cut, distinct, exit_channels, gaps, halves, lattice, opening_fields
 from jaxqdt.sweeps.interpolant import AtNodes, EnergyScale, Interpolant, relative_errors, response_at
+from jaxqdt.sweeps.probabilities import is_elastic, is_smooth_at_threshold
 
 NODES = (24, 16)  # in a piece of field, and in a strip of energy
 TIGHT = 1e-4  # times the accuracy: the error aimed at when the points are not known
@@ -99,8 +100,7 @@ def energy_scale(solver: Solver, energies: Range) -> EnergyScale:
     if energies[0] < 0:
         return EnergyScale(np.float64(-two_mu), np.float64(_KAPPA_UNIT / length))
     k_unit = _K_UNIT / length
-    if solver.hamiltonian.l[solver.hamiltonian.entrance] > 0 or solver.hamiltonian.has_dipolar_tail:
-        # These waves have logarithms of k in their threshold laws.
+    if not is_smooth_at_threshold(solver.hamiltonian):
         k_unit = min(k_unit, np.sqrt(two_mu * max(energies[0], 1e-6 * energies[1])) or k_unit)
     return EnergyScale(np.float64(two_mu), np.float64(k_unit))
 
@@ -115,7 +115,7 @@ def make_interpolant(
         if (error or 0) > _LOOSE and side.nodes > _SLIVER_NODES:
             side.nodes = round(_LOOSE_SHARE * side.nodes)
     exits = exit_channels(solver, field.range, energy.high) if energy.low >= 0 else np.zeros(0, int)
-    halving = _Halving(solver, sides, scale, len(exits), error)
+    halving = _Halving(solver, sides, scale, is_elastic(solver, exits), error)
     with stage("planning the sweep"):
         sampled = refine(partial(response_at, solver, scale, exits), halving.first_cells(), halving.improved)
     return interpolant_of(sides, sampled, scale, exits)
@@ -137,9 +137,9 @@ class _Halving:
     """Decides which pieces to halve. It remembers the errors of every cell that has been tried."""
 
     def __init__(
-        self, solver: Solver, sides: tuple[Side, Side], scale: EnergyScale, exits: int, error: float | None
+        self, solver: Solver, sides: tuple[Side, Side], scale: EnergyScale, elastic: np.ndarray, error: float | None
     ) -> None:
-        self.solver, self.sides, self.scale, self.exits, self.error = solver, sides, scale, exits, error
+        self.solver, self.sides, self.scale, self.elastic, self.error = solver, sides, scale, elastic, error
         self.cost = sides[0].nodes * sides[1].nodes  # of one cell, in propagations
         self.errors: dict[Cell, Float[np.ndarray, "axis"]] = {}
         self.halvings = _ACCELERATOR_HALVINGS if devices.is_accelerator() else 1
@@ -151,7 +151,9 @@ class _Halving:
 
     def improved(self, sampled: dict[Cell, AtNodes]) -> list[Cell]:
         """Halve the pieces whose halves would serve more points than they cost."""
-        self.errors |= relative_errors({cell: sampled[cell] for cell in sampled if cell not in self.errors}, self.exits)
+        self.errors |= relative_errors(
+            {cell: sampled[cell] for cell in sampled if cell not in self.errors}, self.elastic
+        )
         if len(self.errors) * self.cost * self.solver.size > _MOST_NODES:
             return list(sampled)
         gains: list[dict[Piece, float]] = [defaultdict(float), defaultdict(float)]

@@ -64,7 +64,9 @@ class ReflectionPiece(NamedTuple):
 
 
 @fused(0)
-def _error(axis: Axis, nodes: BothSides, outflow: float, is_exit: Bool[Array, "port"], ports: Int[Array, "port"]) -> Float[Array, ""]:
+def _error(
+    axis: Axis, nodes: BothSides, outflow: float, is_exit: Bool[Array, "port"], ports: Int[Array, "port"]
+) -> Float[Array, ""]:
     """The largest error, as a phase or as a share of the wave that it belongs to."""
     xp, outer = namespace(nodes), nodes.outer
     errors, inner_errors = jax.tree.map(lambda part: 2 * axis.last_terms(part, _TESTED_TERMS).max(axis=0), nodes)

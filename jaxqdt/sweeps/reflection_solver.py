@@ -33,7 +33,7 @@ def with_reflection_table(solver: Solver, purpose: Purpose, sharing: Solver | No
     domain, settings = solver.domain, solver.settings
     can_tabulate = domain.grid.sectors is not None and domain.energies[0] == domain.energies[1]
     pays = settings.fast and solver.size >= _FEWEST_CHANNELS and settings.accuracy >= _FINEST_ACCURACY
-    if solver.hamiltonian.is_lossy or not (can_tabulate and pays):
+    if solver.hamiltonian.is_lossy or solver.grid.has_strong_tail or not (can_tabulate and pays):
         return solver
     if isinstance(sharing, ReflectionSolver):
         return ReflectionSolver(solver, purpose, sharing.reflections)

@@ -63,7 +63,7 @@ class ReflectionTable:
 
         def wanted(sampled: dict[Cell, _AtNodes]) -> list[Cell]:
             """Every unfinished piece that has been begun is kept for later."""
-            cells = []
+            cells: list[Cell] = []
             for piece, axis in self._unfinished.items():
                 is_begun = (axis,) in sampled
                 if self._is_worth_more(piece, axis.size * is_begun, field):
@@ -136,9 +136,10 @@ class ReflectionTable:
         del self._unfinished[piece]
 
     def _is_worth_more(self, piece: Piece, nodes: int, field: Fields) -> bool:
-        asked = _holds(piece, self._asked).sum()
+        asked = int(_holds(piece, self._asked).sum())
         can_afford = self._spent < min(_NODES_A_POINT * len(self._asked), self._most_nodes)
-        return can_afford and _holds(piece, field).any() and asked >= _FEWEST_POINTS and nodes < _NODES_A_POINT * asked
+        is_asked_for = bool(_holds(piece, field).any())
+        return can_afford and is_asked_for and asked >= _FEWEST_POINTS and nodes < _NODES_A_POINT * asked
 
     def _fan_edges(self, low: float, high: float) -> list[float]:
         """None that would cut off a scrap."""

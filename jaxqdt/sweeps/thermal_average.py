@@ -29,8 +29,11 @@ _EVEN_INTERVALS = 8
 _GAUSS_POINTS, _GAUSS_WEIGHTS = legendre.leggauss(8)
 
 
-def averages(series: Series, field: Float[Array, "field"], temperature: Array) -> Float[Array, "field 3 temperature"]:
-    """The elastic probability over k, the same for loss, and their error. Temperatures are in hartree."""
+def averages(series: Series, field: Float[Array, "field"], temperature: Array) -> Float[Array, "field 4 temperature"]:
+    """The elastic probability over k, the same for other states and for absorption, and their error.
+
+    Temperatures are in hartree.
+    """
     padded = temperature[np.minimum(np.arange(power_of_two(len(temperature))), len(temperature) - 1)]
     strips, components = series.errors.shape[1:]
     cost = Cost(1 if len(series.errors) == 1 else 4, 100_000 * strips * (components + len(padded)), "averaging")
@@ -39,7 +42,7 @@ def averages(series: Series, field: Float[Array, "field"], temperature: Array) -
 
 def average(
     series: Series, temperature: Float[Array, "temperature"], field: Float[Array, ""]
-) -> Float[Array, "3 temperature"]:
+) -> Float[Array, "4 temperature"]:
     (piece,), (summed,) = sum_over_field(series, by_field_term(series), field[None])
     strips = summed.reshape(len(summed), len(series.energies.low), -1).swapaxes(0, 1)
 
@@ -61,7 +64,8 @@ def average(
         x = energy[:, None] / temperature
         distribution = 2 / np.sqrt(np.pi) * x * jnp.sqrt(x) * jnp.exp(-x)
         distribution *= (per_log_energy / series.scale.wavenumber(energy))[:, None]
-        rates = jnp.stack([transition_probability(found.tan_delta) + found.wave_change, found.loss]) @ distribution
+        elastic = transition_probability(found.tan_delta) + found.wave_change
+        rates = jnp.stack([elastic, found.loss, found.absorption]) @ distribution
         error = jnp.where(is_resolved, jnp.minimum(relative_error, 1.0), 1.0) * rates.sum(axis=0)
         return jnp.vstack([rates, jnp.where(jnp.isfinite(relative_error), error, jnp.inf)])
 

@@ -8,6 +8,7 @@ from jaxqdt.solver.grid.radial_grid import Range
 from jaxqdt.solver.solver import Solver
 from jaxqdt.support.units import MICROKELVIN
 from jaxqdt.sweeps.interpolant import AtNodes, Interpolant, fill
+from jaxqdt.sweeps.probabilities import is_smooth_at_threshold
 from jaxqdt.sweeps.refinement import Span, field_nodes, make_interpolant
 from jaxqdt.systems.system import System
 
@@ -18,9 +19,9 @@ _FAIR = 100.0  # times that error: a field that its shared interpolant serves wo
 
 
 def thermal_energies(system: System, temperatures: Range) -> Range:
-    """An s wave is followed down to threshold."""
-    is_s_wave = system.hamiltonian.l[system.entrance] == 0 and not system.hamiltonian.has_dipolar_tail
-    return 0.0 if is_s_wave else LOWEST * max(temperatures[0], COLDEST), HIGHEST * max(temperatures[1], COLDEST)
+    """Down to threshold, where the response is smooth there."""
+    lowest = 0.0 if is_smooth_at_threshold(system.hamiltonian) else LOWEST * max(temperatures[0], COLDEST)
+    return lowest, HIGHEST * max(temperatures[1], COLDEST)
 
 
 def thermal_interpolants(

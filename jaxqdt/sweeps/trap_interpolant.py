@@ -30,7 +30,11 @@ def trap_interpolant(solver: Solver, kappa_edges: np.ndarray, error: float, most
 
     def improved(sampled: dict[Cell, AtNodes]) -> list[Cell]:
         """No cells at all if some cannot converge."""
-        poor = {cell: errors for cell, errors in relative_errors(sampled, 0).items() if errors.max() > error / 2}
+        poor = {
+            cell: errors
+            for cell, errors in relative_errors(sampled, np.zeros(0, bool)).items()
+            if errors.max() > error / 2
+        }
         if poor and (np.isinf(list(poor.values())).any() or next(rounds, None) is None):
             return []
         for axis, side in enumerate(sides):
