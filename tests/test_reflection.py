@@ -94,6 +94,26 @@ def test_a_dense_sweep_meets_the_rows_of_molscat(work):
     assert (abs(found.imag - expected.imag) <= 0.01 * expected.imag + abs(change.imag)).all()
 
 
+def test_a_weak_loss_near_zero_field_is_right_to_its_own_size(work):
+    low = np.array([0.015, 0.023, 0.2, 0.4])
+    swept = qdt.scatter(rb85(lmax=2), np.concatenate([low, np.linspace(0, 0.5, 200), np.linspace(0, 1000, 2000)]))
+    assert_the_table_served(work)
+    direct = qdt.scatter(rb85(lmax=2), np.append(low, 1000), settings=DIRECT).loss_probability[:-1]
+    assert direct.max() < 1e-7
+    np.testing.assert_allclose(swept.loss_probability[:4], direct, rtol=1e-4)
+
+
+def test_a_plan_refills_its_table_for_an_array_of_parameters_inside_one_program(work):
+    plan, field = qdt.plan(rb85(lmax=2), (300, 1000)), np.linspace(300, 1000, 701)
+    c6 = plan.params["C6"] + np.array([-5.0, 3.0])
+    work.clear()
+    swept = jax.jit(lambda c6, field: qdt.scatter(plan.replace(C6=c6), field).tan_delta)(c6, field)
+    assert_the_table_served(work)
+    direct = qdt.scatter(rb85(lmax=2).replace(C6=c6), field[::350], settings=DIRECT).tan_delta
+    assert np.isfinite(swept).all() and abs(direct[0] / direct[1] - 1).min() > 0.01
+    np.testing.assert_allclose(swept[:, ::350], direct, rtol=1e-6)
+
+
 @pytest.mark.filterwarnings("ignore::jaxqdt.errors.BroadResonanceWarning")
 def test_the_flux_that_interpolation_loses_is_not_taken_for_decay(work):
     quick = qdt.resonances(rb85(lmax=2), (1, 1000))

@@ -3,26 +3,29 @@
 import jax
 import numpy as np
 import pytest
-from cases import DIRECT, mixture, rb85, rb87
+from cases import DIRECT, VDW_BETA, VDW_C6, VDW_MASS, mixture, rb85, rb87
 
 import jaxqdt as qdt
 from jaxqdt.solver.solver import Solver
-from jaxqdt.support.units import MHZ, MICROKELVIN
+from jaxqdt.support.units import BOHR_IN_CM, DALTON, MEAN_LENGTH, MHZ, MICROKELVIN, VELOCITY_IN_CM_S
 
 
 @pytest.fixture
 def propagations(monkeypatch):
     """Counts the points whose short range is propagated."""
-    counts, original = [], Solver.propagate
-    monkeypatch.setattr(
-        Solver, "propagate", lambda self, field, energy: counts.append(len(field)) or original(self, field, energy)
-    )
+    counts, original = [], Solver._outward
+
+    def counting(self, points, **options):
+        counts.append(len(points.kappa2))
+        return original(self, points, **options)
+
+    monkeypatch.setattr(Solver, "_outward", counting)
     return counts
 
 
 def assert_fast_equals_direct(pair, field, energy, propagations, extra=(), draws=12):
     fast = qdt.scatter(pair, field, energy)
-    assert sum(propagations) < 200
+    assert 0 < sum(propagations) < 200
     rng = np.random.default_rng(1)
     rows = np.append(rng.integers(len(field), size=draws), np.array(extra, int))
     # With the same extremes, the two calculations share a grid and differ only by the interpolation.
@@ -106,6 +109,31 @@ def test_the_thermal_average_does_not_step_over_a_narrow_resonance():
     x = near / temperature
     expected = np.trapezoid(out.k_el_cm3_s * 2 / np.sqrt(np.pi) * np.sqrt(x) * np.exp(-x), x)
     assert qdt.thermal_rates(pair, field, temperature).k_el_cm3_s == pytest.approx(expected, rel=1e-3, abs=0)
+
+
+def absorbing(y):
+    return qdt.Model(
+        dispersion, reduced_mass_u=VDW_MASS / DALTON, params={"C6": VDW_C6}, short_range=qdt.ShortRange(y=y, s=0.5)
+    )
+
+
+def dispersion(r, p):
+    return -p["C6"] / r**6
+
+
+def test_a_sweep_holds_a_faint_absorption_to_its_own_size():
+    energy = np.geomspace(1e-3, 1e4, 600)
+    fast = qdt.scatter(absorbing(1e-8), 0.0, energy).absorption_probability
+    direct = qdt.scatter(absorbing(1e-8), 0.0, energy[::-46], settings=DIRECT).absorption_probability
+    assert 0 < direct.min() < 1e-9
+    np.testing.assert_allclose(fast[::-46], direct, rtol=1e-4)
+
+
+def test_the_thermal_rate_of_universal_loss():
+    rates = qdt.thermal_rates(absorbing(1.0), 0.0, 1e-5)
+    universal = 4 * np.pi * MEAN_LENGTH * VDW_BETA / VDW_MASS * BOHR_IN_CM**2 * VELOCITY_IN_CM_S
+    assert rates.k_loss_cm3_s == pytest.approx(universal, rel=1e-3, abs=0) and rates.k_inel_cm3_s == 0
+    assert list(rates.columns())[-2:] == ["ok", "k_loss_cm3_s"]
 
 
 def test_partial_waves_add_with_their_multiplicity():

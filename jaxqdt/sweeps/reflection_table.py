@@ -36,7 +36,7 @@ _AtNodes = tuple[Sampled, Float[np.ndarray, "point"]]  # and the outflow
 
 
 class ReflectionTable:
-    """For the solver's range of fields, at its one energy. One that `is_for_rates` holds a weak loss to its own size."""
+    """For the solver's fields, at its one energy. One that `is_for_rates` holds a weak loss to its own size."""
 
     def __init__(self, solver: Solver, *, is_for_rates: bool = False) -> None:
         self.solver, self.ports, (low, high) = solver, ports_of(solver), solver.domain.fields
