@@ -15,7 +15,7 @@ SPEC is 155, or 150,156,160, or 150:170:401 (ends included), or 1nK:1mK:61:log.
 Plain numbers are gauss and microkelvin. A unit may follow: 15.5mT, 1nK, 2MHz."""
 
 _PATHS = ("output", "plot", "potential", "data", "peer")
-_COMMANDS = ("scan", "resonances", "bound", "rf", "fit", "channels", "list", "reproduce", "benchmark")
+_COMMANDS = ("scan", "resonances", "bound", "rf", "molecules", "fit", "channels", "list", "reproduce", "benchmark")
 
 
 class _Parser(argparse.ArgumentParser):

@@ -10,7 +10,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxqdt.roots.level_lines import LevelLines
+from jaxqdt.roots.level_search import Guesses
 
+_BEND = 0.15  # of a level's steepest slope: a change that makes its wavefunction worth a look
 _LEAST_SWING = 0.25  # of the difference of two channels' shares. Less is a drift in a level that both make up.
 _LOCATED = 0.1  # a step of that difference across which a straight line is good enough
 _MOST_ROUNDS, _PARTS = 5, 5  # each round cuts an interval into so many parts
@@ -27,8 +29,15 @@ class Crossing(NamedTuple):
     delta_mu: float  # the difference of the slopes that they would have without their coupling
 
 
-class _Sample(NamedTuple):
+class _Point(NamedTuple):
     """One level at one field."""
+
+    field: float
+    index: int  # in that field's ladder
+
+
+class _Sample(NamedTuple):
+    """What a level is like at one field."""
 
     field: float
     energy: float
@@ -62,42 +71,78 @@ class _Change(NamedTuple):
 
 def changes_of_character(lines: LevelLines, known: list[Crossing]) -> list[Crossing]:
     """Those that the known crossings do not account for. The fields at which it looks are added to the lines."""
-    shares: dict[float, np.ndarray] = {}
+    shares: dict[_Point, np.ndarray] = {}
+    wanted = [point for path in _paths(lines).values() for point in _at_bends(lines, path)]
     for rounds_left in reversed(range(_MOST_ROUNDS)):
-        shares |= _shares(lines, np.setdiff1d(lines.fields, list(shares)))
+        shares |= _shares(lines, sorted(set(wanted) - set(shares)))
         changes = [change for change in _changes(lines, shares) if not any(_explains(one, change) for one in known)]
-        coarse = [(change.left.field, change.right.field) for change in changes if change.step > _LOCATED]
+        coarse = [change for change in changes if change.step > _LOCATED]
         if not (coarse and rounds_left):
             break
-        lines.add(np.concatenate([np.linspace(*ends, _PARTS + 1)[1:-1] for ends in coarse]))
+        lines.add(np.concatenate([_between(change) for change in coarse]))
+        names = lines.names()
+        wanted = [
+            _Point(field, index)
+            for change in coarse
+            for field in _between(change).tolist()
+            for index in np.flatnonzero(names[field] == change.name).tolist()
+        ]
     beside_halos = [_towards_halo(lines, change) for change in changes]
     lines.add(np.concatenate([np.zeros(0), *beside_halos]))
     return [_crossing(lines, change, fields) for change, fields in zip(changes, beside_halos, strict=True)]
 
 
-def _shares(lines: LevelLines, fields: np.ndarray) -> dict[float, Float[np.ndarray, "level channel"]]:
-    guesses = lines.guesses(fields) if fields.size else None
-    if (found := guesses and lines.search.find(fields, guesses)) is None:
-        return dict.fromkeys(fields.tolist(), np.zeros((0, 0)))
-    with np.errstate(invalid="ignore"):
-        shares = found.states.norms / found.states.norms.sum(axis=1, keepdims=True)
-    return {field: shares[found.rows == row] for row, field in enumerate(fields.tolist())}
-
-
-def _changes(lines: LevelLines, shares: dict[float, np.ndarray]) -> list[_Change]:
-    levels: dict[int, list[_Sample]] = {}
+def _paths(lines: LevelLines) -> dict[int, list[_Point]]:
+    """Each level by its name, in the order of the fields."""
+    paths: dict[int, list[_Point]] = {}
     for field, names in sorted(lines.names().items()):
-        ladder, padded = lines.ladders[field], [0, *names.tolist(), 0]
-        for i, name in enumerate(names.tolist()):
-            if np.isfinite(shares[field][i]).all():
-                sample = _Sample(field, ladder.energy[i], ladder.slope[i], shares[field][i], (padded[i], padded[i + 2]))
-                levels.setdefault(name, []).append(sample)
-    changes, place = [], {field: i for i, field in enumerate(lines.fields.tolist())}
-    for name, samples in levels.items():
+        for index, name in enumerate(names.tolist()):
+            paths.setdefault(name, []).append(_Point(field, index))
+    return paths
+
+
+def _at_bends(lines: LevelLines, path: list[_Point]) -> list[_Point]:
+    """Wavefunctions are dear. Another channel brings another magnetic moment, so a straight line needs none."""
+    slopes = np.array([lines.ladders[field].slope[index] for field, index in path])
+    least, kept = _BEND * abs(slopes).max(), [0]
+    for i in range(1, len(path)):
+        if abs(slopes[i] - slopes[kept[-1]]) > least:
+            kept += [i - 1, i] if abs(slopes[i] - slopes[i - 1]) > least else [i]
+    return [path[i] for i in (*kept, -1)] if len(kept) > 1 else []
+
+
+def _between(change: _Change) -> np.ndarray:
+    return np.linspace(change.left.field, change.right.field, _PARTS + 1)[1:-1]
+
+
+def _shares(lines: LevelLines, points: list[_Point]) -> dict[_Point, Float[np.ndarray, "channel"]]:
+    fields = np.unique([point.field for point in points])
+    if not points or (every := lines.guesses(fields)) is None:
+        return {}
+    first_at_field = np.searchsorted(every.rows, np.searchsorted(fields, [point.field for point in points]))
+    chosen = first_at_field + [point.index for point in points]
+    found = lines.search.find(fields, Guesses(every.rows[chosen], every.stencils.of(chosen), every.kappa[chosen]))
+    assert found is not None
+    with np.errstate(invalid="ignore"):
+        return dict(zip(points, found.states.norms / found.states.norms.sum(axis=1, keepdims=True), strict=True))
+
+
+def _changes(lines: LevelLines, shares: dict[_Point, np.ndarray]) -> list[_Change]:
+    names, fields, changes = lines.names(), lines.fields.tolist(), []
+
+    def sample(point: _Point) -> _Sample:
+        (field, i), ladder = point, lines.ladders[point.field]
+        padded = [0, *names[field].tolist(), 0]
+        return _Sample(field, ladder.energy[i], ladder.slope[i], shares[point], (padded[i], padded[i + 2]))
+
+    for name, path in _paths(lines).items():
+        samples = [sample(point) for point in path if np.isfinite(shares.get(point, np.nan)).all()]
         runs = [list(run) for _, run in groupby(samples, lambda sample: sample.shares.argmax())]
         for before, after in pairwise(runs):
             change = _Change(name, before[-1], after[0])
-            is_unbroken = place[change.right.field] == place[change.left.field] + 1
+            is_unbroken = all(
+                name in names[field] for field in fields if change.left.field < field < change.right.field
+            )
             if is_unbroken and max(map(change.lead, before)) - min(map(change.lead, after)) >= _LEAST_SWING:
                 changes.append(change)
     return changes
