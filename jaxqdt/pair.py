@@ -21,8 +21,6 @@ from jaxqdt.systems.alkali import AlkaliHamiltonian, Channel, alkali_hamiltonian
 from jaxqdt.systems.spinless import SpinlessHamiltonian, spinless_hamiltonian
 from jaxqdt.systems.system import System
 
-LENGTHS = {f"a_{spin}": spin for spin in SPINS}
-
 
 class Pair(System):
     """Two atoms that collide in the given states.

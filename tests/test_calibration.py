@@ -43,7 +43,7 @@ def test_all_45_pairs_have_an_error_bar_and_none_without_data_is_smaller_than_a_
     for a, b in ISOTOPE_PAIRS:
         potential = default_potential(a, b)
         budget = error_budget(potential, a, b)
-        assert budget.model_error_G > 0 and np.isfinite(budget.covariance).all()
+        assert len(budget.wall_errors) == 2 and np.isfinite(budget.covariance).all()
         assert "fit" not in starting_potential(a, b).document
         if "fit" not in potential.document:
             assert budget.names == ("wall_singlet", "wall_triplet")
@@ -52,7 +52,7 @@ def test_all_45_pairs_have_an_error_bar_and_none_without_data_is_smaller_than_a_
     assert len(ISOTOPE_PAIRS) == 45 and min(errors[False]) >= max(errors[True])
 
 
-def test_the_doubt_in_a_wall_gives_back_the_stated_doubt_in_a_length_and_grows_with_the_mass():
+def test_the_error_of_a_wall_gives_back_the_stated_error_of_a_length_and_grows_with_the_mass():
     potential, pair = built_in("LiK"), qdt.Pair("Li6:a", "K40:a", potential="LiK")
     step = np.sqrt(error_budget(potential, isotope("Li6"), isotope("K40")).covariance[0, 0])
     assert pair.replace(wall_singlet=step).a_singlet_bohr - pair.a_singlet_bohr == pytest.approx(0.1, rel=0.05)
@@ -96,6 +96,12 @@ def test_measured_poles_lie_where_the_defaults_put_them():
     assert abs(pole_misses(measured("Rb85")[:1])) < 0.03  # 155.041 G, model-recalled
     potassium = [row for row in measured("K39") if row.state_a == row.state_b and row.sigma_G <= 0.02]
     assert len(potassium) == 5 and rms(pole_misses(potassium)) < 0.05
+
+
+def test_the_last_triplet_level_of_nacs_in_a_wave_that_was_not_fitted():
+    (row,) = (row for row in measured("Na23Cs133_binding") if row.l == 2)
+    found = qdt.bound_levels(qdt.Pair(row.state_a, row.state_b, l=2), 0.0, depth_MHz=200)
+    assert found.energy_MHz == pytest.approx([row.energy_MHz], abs=1.5 * row.sigma_MHz)  # published curves: 2.9 sigma
 
 
 def test_potassium_40_is_left_as_published():
@@ -163,7 +169,7 @@ def test_the_list_and_the_manual_give_each_defaults_standing_and_miss(capsys):
     assert main(["list"]) == 0
     listed = {line.split()[0]: line for line in capsys.readouterr().out.splitlines() if " yes " in line}
     page = (ROOT / "docs/measurements.md").read_text(encoding="utf-8").splitlines()
-    assert len(listed) == 15 and set(listed) == set(filter(is_default, BUILT_IN))
+    assert len(listed) == 17 and set(listed) == set(filter(is_default, BUILT_IN))
     for name, line in listed.items():
         potential = built_in(name)
         (row,) = (text for text in page if text.startswith(f"| `{name}` |"))

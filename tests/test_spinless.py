@@ -12,7 +12,7 @@ from jaxqdt.roots.wall_shift import phase_of
 
 RB_YB = ROOT / "tests/data/potential-version-3.toml"
 
-# Model-recalled, in bohr: Yb from Kitagawa et al., PRA 77, 012719 (2008), Sr from Stein et al., EPJD 57, 171 (2010).
+# Model-recalled, in bohr: Yb from Kitagawa et al. (2008), and Sr from Martinez de Escobar et al. (2008).
 MIXED = {
     ("Yb168", "Yb170"): (117, 1),
     ("Yb168", "Yb174"): (2, 3),
@@ -21,6 +21,10 @@ MIXED = {
     ("Yb171", "Yb174"): (429, 13),
     ("Yb173", "Yb174"): (139, 2),
     ("Yb174", "Yb176"): (54, 2),
+    ("Sr84", "Sr86"): (31.9, 0.3),
+    ("Sr84", "Sr88"): (1790, 130),
+    ("Sr86", "Sr87"): (162.5, 0.5),
+    ("Sr87", "Sr88"): (55.0, 0.2),
 }
 
 
@@ -33,6 +37,12 @@ def published_lengths(name):
 def test_the_published_lengths_of_like_and_mixed_isotopes():
     for atoms, (length, sigma) in (published_lengths("Yb2_lengths.csv") | MIXED).items():
         assert qdt.Pair(*atoms).a_bohr == pytest.approx(length, abs=sigma), atoms
+
+
+def test_one_level_of_sr86_gives_the_lengths_of_all_four_isotopes_within_their_error_bars():
+    for row in qdt.read_measurements(ROOT / "fits/data/Sr2_lengths.csv"):
+        found = qdt.uncertainty(lambda pair: pair.a_bohr, qdt.Pair(row.state_a, row.state_b))
+        assert found.sigma / 5 < abs(found.value - row.a_bohr) < 1.5 * found.sigma
 
 
 @pytest.mark.parametrize(("atom", "levels"), [("Yb174", 72), ("Sr88", 63)])  # that of Sr is model-recalled
@@ -76,7 +86,6 @@ def test_one_length_in_a_file_of_format_version_three_gives_the_other_isotopes_o
         assert qdt.Pair(*atoms, potential=RB_YB).a_bohr == pytest.approx(length, abs=2 * sigma), atoms
 
 
-@pytest.mark.xfail(strict=True, reason="the error of a table takes two curves")
 def test_a_table_of_one_curve_gives_the_length_of_the_curve_that_it_samples(tmp_path):
     r = np.geomspace(6.5, 80, 400)
     table = np.column_stack([r, 1932 / r**6 * ((8.98753008 / r) ** 6 - 1) - 1.9e5 / r**8])

@@ -27,7 +27,8 @@ _DATA = Path(__file__).parent / "data"
 _FORMS = {"hannover": Hannover, "mlr": MorseLongRange, "table": Points, "lennard_jones": LennardJones}
 _LITHIUM_MODELS = ("common_lengths", "original_resonance", "original_lengths")
 _MODELS = ("Cs2", "LiNa", "LiK", "LiRb", "LiCs", "NaK", "KCs", "RbCs")
-_CALIBRATED = ("Li2", "Na2", "K2", "Rb2", "Cs2", "LiRb", "LiCs", "NaK", "NaRb")  # made by fits/calibrate.py
+# Made by fits/calibrate.py.
+_CALIBRATED = ("Li2", "Na2", "K2", "Rb2", "Cs2", "LiRb", "LiCs", "NaK", "NaRb", "NaCs", "Sr2", "Yb2")
 _PUBLISHED = {"standing": "published"}
 _WALLS_SOLVED = {"standing": "calibrated"}
 
