@@ -17,6 +17,8 @@ import numpy as np
 
 import jaxqdt as qdt
 
+Settings = qdt.Settings | None
+
 FOLDER = Path(__file__).parents[1] / "tests/data/reference"
 MHZ = 1 / 6.579683920502e9  # in hartree
 COLUMNS = {"sigma_el": "sigma_el_cm2", "K_el": "k_el_cm3_s", "K_inel": "k_inel_cm3_s", "K_loss": "k_loss_cm3_s"}
@@ -46,11 +48,17 @@ def compared(found: object, row: dict, block: str = "") -> dict[str, float]:
     return misses
 
 
-def compared_length(system: qdt.Model, row: dict, settings: qdt.Settings) -> dict[str, float]:
+def compared_length(length: complex, row: dict) -> dict[str, float]:
     if row["a_re_bohr"] is None:
         return {}
-    found = qdt.scatter(system, energy_uK=row["E_nK"] / 1e3, settings=settings)
-    return {"a": abs(-found.tan_delta / found.k_per_bohr / complex(row["a_re_bohr"], row["a_im_bohr"]) - 1)}
+    return {"a": abs(length / complex(row["a_re_bohr"], row["a_im_bohr"]) - 1)}
+
+
+def compared_model(model: qdt.Model, row: dict, settings: Settings) -> dict[str, float]:
+    """The tables hold -tan(delta) / k for a p wave too."""
+    options = {"energy_uK": row["E_nK"] / 1e3, "settings": settings}
+    one, total = qdt.scatter(model, **options), qdt.total_rates(model, **options)
+    return compared(total, row) | compared_length(-one.tan_delta / one.k_per_bohr, row)
 
 
 def _tail_6(r: float, p: dict) -> float:
@@ -61,7 +69,7 @@ def _tail_4(r: float, p: dict) -> float:
     return -p["C4"] / r**4
 
 
-def loss(row: dict, settings: qdt.Settings) -> dict[str, float]:
+def loss(row: dict, settings: Settings) -> dict[str, float]:
     model = qdt.Model(
         _tail_6 if row["n"] == 6 else _tail_4,
         reduced_mass_u=row["mu_u"],
@@ -70,11 +78,10 @@ def loss(row: dict, settings: qdt.Settings) -> dict[str, float]:
         identical=row["g"] == 2,
         short_range=qdt.ShortRange(y=row["y"], s=row["s"]),
     )
-    rates = qdt.total_rates(model, energy_uK=row["E_nK"] / 1e3, settings=settings)
-    return compared(rates, row) | compared_length(model, row, settings)
+    return compared_model(model, row, settings)
 
 
-def dipoles(row: dict, settings: qdt.Settings) -> dict[str, float]:
+def dipoles(row: dict, settings: Settings) -> dict[str, float]:
     system = qdt.aligned_dipoles(
         reduced_mass_u=row["mu_u"],
         C6=row["C6_au"],
@@ -86,7 +93,7 @@ def dipoles(row: dict, settings: qdt.Settings) -> dict[str, float]:
     whole, head_on = (
         qdt.total_rates(system, energy_uK=row["E_nK"] / 1e3, ml=ml, settings=settings) for ml in (None, 0)
     )
-    return compared(whole, row) | compared(head_on, row, "_ml0") | compared_length(system, row, settings)
+    return compared(whole, row) | compared(head_on, row, "_ml0") | compared_length(whole.scattering_length_bohr, row)
 
 
 def shielded(row: dict) -> qdt.Model:
@@ -101,16 +108,16 @@ def shielded(row: dict) -> qdt.Model:
     )
 
 
-def microwave(row: dict, settings: qdt.Settings) -> dict[str, float]:
+def microwave(row: dict, settings: Settings) -> dict[str, float]:
     system, most = shielded(row), int(row["M_max"])
     whole, first = (
         qdt.total_rates(system, energy_uK=row["E_nK"] / 1e3, ml=ml, settings=settings)
         for ml in (range(-most, most + 1), 0)
     )
-    return compared(whole, row) | compared(first, row, "_M0") | compared_length(system, row, settings)
+    return compared(whole, row) | compared(first, row, "_M0") | compared_length(whole.scattering_length_bohr, row)
 
 
-def field_linked(row: dict, settings: qdt.Settings) -> dict[str, float]:
+def field_linked(row: dict, settings: Settings) -> dict[str, float]:
     levels = qdt.bound_levels(shielded(row), depth_MHz=2e-3 * row["binding_kHz"], settings=settings)
     deepest = np.argmin(levels.energy_MHz)
     return {
@@ -128,7 +135,7 @@ def _excited_threshold(field_G: float, p: dict) -> jnp.ndarray:
     return jnp.array([0, -p["detuning_MHz"] - 0.5j * p["gamma_MHz"]])
 
 
-def ofr(row: dict, settings: qdt.Settings) -> dict[str, float]:
+def ofr(row: dict, settings: Settings) -> dict[str, float]:
     model = qdt.Model(
         _two_curves,
         reduced_mass_u=43.9528061,
@@ -136,14 +143,13 @@ def ofr(row: dict, settings: qdt.Settings) -> dict[str, float]:
         params={name: row[name] for name in ("coupling_MHz", "gamma_MHz", "detuning_MHz")},
         identical=True,
     )
-    rates = qdt.total_rates(model, energy_uK=row["E_nK"] / 1e3, settings=settings)
-    return compared(rates, row) | compared_length(model, row, settings)
+    return compared_model(model, row, settings)
 
 
 TABLES = {table.__name__: table for table in (loss, dipoles, microwave, field_linked, ofr)}
 
 
-def misses(table: str, row: dict, settings: qdt.Settings) -> dict[str, float]:
+def misses(table: str, row: dict, settings: Settings) -> dict[str, float]:
     """The rows are for their stated bases, so it is no fault here that those have not converged."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*lmax", qdt.AccuracyWarning)
@@ -159,7 +165,7 @@ def main() -> int:
         rows = rows_of(table)
         for number in map(int, chosen.split(",")) if chosen else range(len(rows)):
             start, row = time.process_time(), rows[number]
-            found = misses(table, row, qdt.Settings(method=options.method))
+            found = misses(table, row, None if options.method == "mqdt" else qdt.Settings(method=options.method))
             passes = all(abs(miss) <= tolerance(table, row) for miss in found.values())
             listed = "  ".join(f"{name} {miss:+.0e}" for name, miss in found.items())
             seconds = time.process_time() - start

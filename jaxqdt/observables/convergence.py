@@ -78,7 +78,7 @@ def _raised(request: Request, projections: Sequence[int] | None) -> tuple[InBasi
 def _in(request: Request, lmax: int, projections: Sequence[int] | None) -> tuple[Totals, tuple]:
     """With the waves beyond lmax too, unless the basis was given."""
     system = request.system
-    summed = WaveSum(system.blocks(lmax, _wanted(lmax, projections)), request)
+    summed = WaveSum(system.blocks(lmax, _wanted(lmax, projections)), system.widest_block(lmax), request)
     totals = summed.totals()
     if system.partners.lmax is None and projections is None:
         totals = totals._replace(rates=totals.rates + _beyond_basis(request, lmax))

@@ -22,14 +22,18 @@ from jaxqdt.support.progress import stage
 from jaxqdt.support.tracing import is_hidden, is_staging, is_traced, untraced
 from jaxqdt.support.units import MICROKELVIN
 from jaxqdt.sweeps import maxwell
+from jaxqdt.systems.dipolar import MOMENTS, Dipoles
 from jaxqdt.systems.hamiltonian import Hamiltonian
 from jaxqdt.systems.system import System
 
 Blocks = Mapping[Hamiltonian, int]  # and how many each stands for
 
-_SHARED_SIZES = (4, 8, 19, 32, 48, 64)  # to which blocks are padded, so that they share compiled code
+# Blocks are padded to these sizes, so that they share compiled code. Many points repay the compiling of more sizes.
+_FEW_SIZES, _MANY_SIZES, _MANY_POINTS = (8, 12, 19, 32, 48, 64), (8, 12, 19, 26, 32, 40, 48, 56, 64), 100
 _POINTS_AT_ONCE = 32
-_THERMAL_FLOOR = 1e-8  # of kT, the energy that stands for the threshold
+_THERMAL_FLOOR = (
+    1e-4  # of kT: the energy that stands for the threshold. It has a millionth of the distribution below it.
+)
 
 
 class Request(NamedTuple):
@@ -69,14 +73,15 @@ class Totals(NamedTuple):
 
 
 class WaveSum:
-    """The first block has the widest range of potentials, and its grid serves them all."""
+    """One grid serves all the blocks. It is made for `widest`, which has the highest wave and the deepest potential."""
 
-    def __init__(self, blocks: Blocks, request: Request) -> None:
-        self.blocks, self.request = blocks, request
+    def __init__(self, blocks: Blocks, widest: Hamiltonian, request: Request) -> None:
+        self.blocks, self.widest, self.request = blocks, widest, request
+        self._bare = request.without_derivatives()
         self.about: tuple = ()
         low, high = request.energies
         self._floor = max(_THERMAL_FLOOR * low, LEAST_ENERGY_UK * MICROKELVIN)
-        self._energies = (0.0, (1 + 1e-9) * maxwell.HIGHEST * high) if request.is_thermal else (low, high)
+        self._energies = (self._floor, (1 + 1e-9) * maxwell.HIGHEST * high) if request.is_thermal else (low, high)
 
     def totals(self) -> Totals:
         request, rows = self.request, len(self.request.field)
@@ -90,7 +95,7 @@ class WaveSum:
         request, is_final = self.request, self.request.is_fixed
         panels = maxwell.first_panels(len(request.field), *request.energies, is_final=is_final)
         if not is_final:
-            bare = WaveSum(self.blocks, request.without_derivatives())
+            bare = WaveSum(self.blocks, self.widest, self._bare)
             panels, rates = maxwell.refined(bare._at_nodes, panels, bare.request.energy)
             self.about = bare.about
         if is_final or is_traced(request.system, request.field):
@@ -106,8 +111,9 @@ class WaveSum:
             for together in self._sharing_a_potential(row)
             for start in range(0, len(together), _POINTS_AT_ONCE)
         ]
-        with stage("blocks", len(row) * len(self.blocks), logged=len(chunks) > 1) as advance:
-            parts = [self._chunk(self.request.of_rows(row[chunk]), energy[chunk], advance) for chunk in chunks]
+        sizes = _padded_sizes([len(block.l) for block in self.blocks], len(row))
+        with stage("solving blocks", len(row) * len(self.blocks), logged=len(row) >= _MANY_POINTS) as advance:
+            parts = [self._chunk(row[chunk], energy[chunk], sizes, advance) for chunk in chunks]
         rates, tan_delta = concatenate(parts)
         if len(chunks) == 1:
             return rates, tan_delta
@@ -119,36 +125,53 @@ class WaveSum:
         request = self.request
         if not request.system.swept:
             return [np.arange(len(row))]
-        names, bare = _shaping_potential(request.system), request.without_derivatives()
+        names = _shaping_potential(request.system)
         if is_traced([request.system.params[name] for name in names]):  # equal numbers have derivatives of their own
             group = row
         else:
-            systems = (bare.of_rows(number).system for number in np.arange(len(request.field)))
             keys = [
-                ((bare.planned or one).planning_values(), *(float(one.params[n]) for n in names)) for one in systems
+                (self._planned(number).planning_values(), *(self._bare.system.params[name][number] for name in names))
+                for number in range(len(request.field))
             ]
             numbers = {key: number for number, key in enumerate(keys)}
             group = np.array([numbers[key] for key in keys])[row]
         order = np.argsort(group, kind="stable")
         return np.split(order, 1 + np.flatnonzero(np.diff(group[order])))
 
+    def _planned(self, row: int) -> System:
+        """The system that a row's grid is made for. That of the largest dipole serves every weaker one."""
+        system = self.request.planned or self._bare.system
+        moments = MOMENTS if isinstance(system, Dipoles) else ()
+        values = {name: swept.max() if name in moments else swept[row] for name, swept in system.swept.items()}
+        return system.of(self.widest, system.params | values)
+
     def _chunk(
-        self, points: Request, energy: Array, advance: Callable[[int], None]
+        self, row: Int[np.ndarray, "point"], energy: Array, sizes: list[int], advance: Callable[[int], None]
     ) -> tuple[maxwell.Rates, Complex[Array, "point"]]:
-        system, first = points.system, next(iter(self.blocks))
+        points = self.request.of_rows(row)
+        system = points.system
         params = system.params | {name: system.params[name][0] for name in _shaping_potential(system)}
-        planned = points.planned or points.of_rows(np.intp(0)).system
-        solver = solver_for(system.of(first, planned.params), points.settings, points.fields, self._energies)
+        solver = solver_for(self._planned(row[0]), points.settings, points.fields, self._energies)
         self.about, found = describe(solver), []
-        for block, weight in self.blocks.items():
-            size = next((size for size in _SHARED_SIZES if size >= len(block.l)), len(block.l))
+        for (block, weight), size in zip(self.blocks.items(), sizes, strict=True):
             own = solver_for_block(solver, system.of(block, params), size)
             transitions, states = own.transitions(points.field, energy), block.internal_state
             is_entrance = np.pad(states == states[block.entrance], (0, size - len(states)))
             found.append(_probabilities(transitions, is_entrance, weight, block.entrance))
             advance(len(points.field))
         is_served = own.serves(points.field, energy)
-        return _rates(found, is_served, own.wavenumber(energy), system.mass, first.identical, max(self.blocks.values()))
+        return _rates(
+            found, is_served, own.wavenumber(energy), system.mass, self.widest.identical, max(self.blocks.values())
+        )
+
+
+def _padded_sizes(sizes: list[int], points: int) -> list[int]:
+    """For a few points: the largest block's size and, if that is costly, the one below it."""
+    ladder = _MANY_SIZES if points >= _MANY_POINTS else _FEW_SIZES
+    if points < _MANY_POINTS:
+        top = int(np.searchsorted(ladder, max(sizes)))
+        ladder = ladder[top - (max(sizes) > ladder[2]) :]
+    return [next((padded for padded in ladder if padded >= size), size) for size in sizes]
 
 
 def _shaping_potential(system: System) -> list[str]:

@@ -38,7 +38,8 @@ from jaxqdt.systems.user_function import known_when_built
 Harmonic = Callable[[int], Array]
 
 _PARITIES = {"bosons": (0,), "fermions": (1,), "distinguishable": (0, 1)}  # of l
-_MOMENTS = {"dipole_D": DEBYE, "moment_muB": FINE_STRUCTURE / 2}
+MOMENTS = {"dipole_D": DEBYE, "moment_muB": FINE_STRUCTURE / 2}
+SPAN = "span"  # among the values of a grid: the factor by which the thresholds may shrink
 _LEAST_SCALES = {"y": 1.0, "s": 1.0, "dipole_D": 0.1, "moment_muB": 1.0, "detuning_MHz": 10.0}
 # A grid is laid out for the next rung above each number, so that nearby values share it. No round number is on a rung.
 _RUNG, _FIRST_RUNG = 2 ** (1 / 8), 1.0137
@@ -98,7 +99,7 @@ class Partners:
         """Values whose grid serves these parameters. Any that jit or vmap hides keep those that were planned."""
         values = dict(self.planned)
         for name in values:
-            if name in ("C6", *_MOMENTS) and (known := known_value(params[name])) is not None:
+            if name in ("C6", *MOMENTS) and (known := known_value(params[name])) is not None:
                 values[name] = next_rung(known.max())
         return values
 
@@ -133,6 +134,10 @@ class DipolarHamiltonian(Hamiltonian):
         rotation = states[..., state[:, None], state] * ((l[:, None] == l) & (ml[:, None] == ml))
         spread = np.ones(np.shape(field))
         return Asymptote(rotation * spread[..., None, None], energies[..., state] * spread[..., None])
+
+    def sampled_thresholds(self, params: Parameters, fields: np.ndarray) -> Float[np.ndarray, "sample channel"]:
+        thresholds = super().sampled_thresholds(params, fields)
+        return np.vstack([thresholds, thresholds[:1] / params.get(SPAN, 1.0)])
 
     def reduced_mass(self, params: Parameters) -> Array:
         return DALTON * params[MASS] if MASS in params else self.mass
@@ -211,7 +216,7 @@ class Dipoles(System):
 
     def check_values(self) -> None:
         _ = self.batch_shape
-        for name in {"C6", *_MOMENTS} & set(self.params):
+        for name in {"C6", *MOMENTS} & set(self.params):
             as_real(self.params[name], name, least=0)
         if "y" in self.params:
             check_loss_parameter(self.params["y"])
@@ -236,6 +241,11 @@ class Dipoles(System):
                     found[block] = found.get(block, 0) + 1
         return found
 
+    def widest_block(self, lmax: int) -> DipolarHamiltonian:
+        """One whose grid serves every block up to lmax. It is the same for all bases up to the system's own."""
+        lmax, parities = max(lmax, self._hamiltonian.lmax), self.partners.parities
+        return dipolar_hamiltonian(self.partners, lmax, lmax % 2 if lmax % 2 in parities else parities[0], 0)
+
     def dipole_length(self) -> Array:
         """mu d^2 in bohr, for aligned dipoles that scatter as much in Born's approximation."""
         return self.mass * squared_moment(self.params) * self.partners.aligned_share(self.params)
@@ -248,7 +258,7 @@ class Dipoles(System):
 
 
 def squared_moment(params: Parameters) -> Array:
-    return next((unit * params[name]) ** 2 for name, unit in _MOMENTS.items() if name in params)
+    return next((unit * params[name]) ** 2 for name, unit in MOMENTS.items() if name in params)
 
 
 def next_rung(value: float, rung: float = _RUNG) -> float:

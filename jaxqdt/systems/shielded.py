@@ -21,10 +21,10 @@ from jaxqdt import angular
 from jaxqdt.errors import AccuracyWarning, InputError
 from jaxqdt.support.arrays import Array, namespace
 from jaxqdt.support.inputs import as_real
-from jaxqdt.support.tracing import is_traced, known_value
+from jaxqdt.support.tracing import is_hidden, is_traced, known_value
 from jaxqdt.support.units import MHZ
 from jaxqdt.systems.boundary import ShortRange
-from jaxqdt.systems.dipolar import Channel, Dipoles, Harmonic, Partners, next_rung, read_partners
+from jaxqdt.systems.dipolar import SPAN, Channel, Dipoles, Harmonic, Partners, next_rung, read_partners
 from jaxqdt.systems.hamiltonian import Parameters
 from jaxqdt.systems.polar_molecules import polar_molecule
 
@@ -38,7 +38,7 @@ _ELLIPTICITY = "ellipticity_deg"
 _MOST_MHZ = 1e3  # rotational constants are no larger, so that four states would not do
 _LEAST_MHZ = 1e-2
 _STAND_INS = {"rabi_MHz": 12.0, "detuning_MHz": 0.0, _ELLIPTICITY: 10.0}
-_HIDDEN_ROOM = 2.0  # times the planned splitting, for microwaves that jit or vmap hides
+_HIDDEN_ROOM = 2.0  # a factor on either side of the planned splitting, for microwaves that jit or vmap hides
 _SPLITTING_RUNG = 2.0
 _LEAST_SAFE_LMAX = 6
 
@@ -108,7 +108,7 @@ class ShieldedPartners(Partners):
         controls = [known_value(params[name]) for name in ("rabi_MHz", "detuning_MHz")]
         splitting = np.hypot(*(0.0 if known is None else known for known in controls)).max()
         if any(known is None for known in controls):
-            splitting = _HIDDEN_ROOM * max(splitting, values["rabi_MHz"])
+            splitting = max(splitting, values["rabi_MHz"])
         return values | {"rabi_MHz": next_rung(splitting, _SPLITTING_RUNG)}
 
 
@@ -143,6 +143,12 @@ class ShieldedMolecules(Dipoles):
                 "speak of. Raise one of them."
             )
         as_real(self.params.get(_ELLIPTICITY, 0.0), _ELLIPTICITY, least=-45, most=45)
+
+    def planning_values(self) -> tuple[tuple[str, float], ...]:
+        values = dict(super().planning_values())
+        if is_hidden(self.params["rabi_MHz"], self.params["detuning_MHz"]):
+            values |= {"rabi_MHz": _HIDDEN_ROOM * values["rabi_MHz"], SPAN: _HIDDEN_ROOM**2}
+        return tuple(values.items())
 
     def _settable(self) -> list[str]:
         return [*super()._settable(), _ELLIPTICITY]

@@ -34,4 +34,5 @@ def add_arguments(command: ArgumentParser) -> None:
     own.add_argument("--C6", type=float, help="in atomic units")
     own.add_argument("--statistics", choices=("bosons", "fermions", "distinguishable"))
     add_numerics(command)
+    command.set_defaults(accuracy=1e-3)
     add_output(command)
