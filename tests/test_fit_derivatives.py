@@ -72,7 +72,10 @@ def test_the_hessian_holds_the_curvature_of_the_roots(by_plain_autodiff):
     gradients, curvatures = by_plain_autodiff
     gauss_newton, beyond = gradients.T @ gradients, -curvatures.sum(axis=0)
     assert abs(beyond / gauss_newton).max() > 0.01
-    np.testing.assert_allclose(jax.jit(jax.hessian(loss))(start), gauss_newton + beyond, rtol=2e-5)
+    for hessian in (jax.hessian(loss), jax.jit(jax.hessian(loss))):
+        np.testing.assert_allclose(hessian(start), gauss_newton + beyond, rtol=2e-5)
+    with pytest.raises(qdt.InputError, match="first and second derivatives only"):
+        jax.jacfwd(jax.hessian(loss))(start)
 
 
 def test_decaying_poles_and_lossy_zeros_move_as_they_do_when_solved_again():
@@ -81,8 +84,8 @@ def test_decaying_poles_and_lossy_zeros_move_as_they_do_when_solved_again():
     rows = [qdt.Measurement("K39:a", "K39:c", found.field_G[0] + 0.1, 1.0)]
     rows.append(qdt.Measurement("K39:a", "K39:c", found.zero_G[0] + 0.1, 1.0, "zero"))
     state = Problem(rows, "C6").first_state()
-    assert state.positions.real == pytest.approx([found.field_G[0], found.zero_G[0]], abs=1e-4)
-    assert 2 * abs(state.positions[0].imag) == pytest.approx(found.gamma_inel_G[0], rel=1e-3)
+    assert state.positions == pytest.approx([found.field_G[0], found.zero_G[0]], abs=1e-4)
+    assert 2 * abs(state.assignments[0].position.imag) == pytest.approx(found.gamma_inel_G[0], rel=1e-3)
     below, above = (qdt.resonances(pair.replace(C6=pair.params["C6"] + step), fields) for step in (-0.01, 0.01))
     differences = [above.field_G[0] - below.field_G[0], above.zero_G[0] - below.zero_G[0]]
     assert 0.02 * state.slopes[:, 0] == pytest.approx(differences, rel=1e-3)
@@ -93,7 +96,7 @@ def test_a_broad_decaying_pole_is_not_taken_for_its_narrow_neighbour():
     assert found.gamma_inel_G[0] > 10
     problem = Problem(qdt.Measurement("K39:a", "K39:c", found.field_G[0], 1.0), "C6")
     state = problem.corrected(problem.first_state())
-    assert problem.misses(state, state.x, state.positions) == pytest.approx([0], abs=1e-3)
+    assert problem.misses(state, state.x, state.computed) == pytest.approx([0], abs=1e-3)
 
 
 def test_the_program_that_a_fit_runs_exports_for_cuda(monkeypatch):

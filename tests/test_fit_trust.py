@@ -13,7 +13,7 @@ import jaxqdt as qdt
 from jaxqdt.errors import PotentialWarning
 from jaxqdt.fitting.bases import potentials_of
 from jaxqdt.fitting.linear import Linear
-from jaxqdt.fitting.outliers import without_outliers
+from jaxqdt.fitting.outliers import is_shown_to_fit, without_outliers
 from jaxqdt.fitting.problem import Problem
 
 MODEL = qdt.two_channel_rb85()
@@ -59,6 +59,29 @@ def test_wrong_rows_are_found_even_side_by_side_and_good_ones_are_spared(is_esti
 def test_a_potential_that_misses_every_row_has_no_outliers():
     misses = np.random.default_rng(1).normal(size=20)
     assert without_outliers(straight_line(misses, sigma=0.01), None)[0].kept.all()
+
+
+def test_rows_stay_out_only_if_the_rest_are_many_and_distinct_and_fit():
+    def is_left_out(misses, features=None):
+        rest = without_outliers(straight_line(np.array(misses)), None)[0]
+        return not rest.kept.all() and is_shown_to_fit(rest, features or list(range(len(misses))))
+
+    assert is_left_out([0.0, 0.0, 50.0, 0.0, 0.0, 0.0])
+    assert not is_left_out([0.0, 0.0, 50.0, 0.0, 0.0])
+    assert not is_left_out([0.0, 0.0, 50.0, 0.0, 0.0, 0.0], features=[0, 0, 2, 3, 3, 3])
+    assert not is_left_out([0.5, -0.5, 0.5, -0.5, 50.0, -0.5, 0.5, -0.5, 0.5])
+
+
+def test_four_poles_are_all_kept_and_with_the_walls_held_they_do_not_measure_c6():
+    rows = [
+        qdt.Measurement("Rb87:a", "Rb87:a", field, 0.03) for field in (406.23, 685.43, 911.74, 1007.34)
+    ]  # Marte et al.
+    with pytest.warns(qdt.AccuracyWarning) as caught:
+        result = qdt.fit(rows, "C6", held={"C8": 0, "C10": 0, "exchange": 0})
+    said = " ".join(str(one.message) for one in caught)
+    assert not result.residuals["left_out"].any() and re.search("Add a model error.* vary more parameters", said)
+    assert "does not measure C6" in said and result.largest_held["C6"] == "wall_triplet"
+    assert result.sigma_total["C6"] == pytest.approx(23, rel=0.15)  # the error of theory, which was known before
 
 
 @pytest.mark.parametrize(

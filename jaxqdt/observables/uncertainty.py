@@ -16,11 +16,11 @@ from jaxqdt.errors import CalculationError, InputError
 from jaxqdt.observables.requests import check_system
 from jaxqdt.potentials.error_budget import ErrorBudget
 from jaxqdt.roots.found import FoundLevels, FoundResonances
-from jaxqdt.roots.poles import expand
+from jaxqdt.roots.poles import poles_near, width_of
 from jaxqdt.roots.states import energy_shift
 from jaxqdt.solver.grid.radial_grid import Range
 from jaxqdt.solver.settings import Settings
-from jaxqdt.support.arrays import Array, ratio
+from jaxqdt.support.arrays import Array
 from jaxqdt.support.tracing import is_traced
 from jaxqdt.support.units import MEAN_LENGTH
 from jaxqdt.systems.system import System
@@ -245,7 +245,7 @@ def resonance_sigmas(found: FoundResonances) -> tuple[np.ndarray, np.ndarray]:
     slope = found.states.zeeman.sum(axis=(1, 2))
     sigma = _energy_sigmas(found, poles.position.real) / np.abs(slope)
 
-    width = -ratio(poles.residue.real, poles.background.real)
+    width = width_of(poles)
     wide = np.flatnonzero((np.abs(width) > _WIDE_G) & solver.hamiltonian.has_length(found.energy))
     if wide.size and solver.size <= _MOST_CHANNELS and len(solver.domain.companions) == 1:
         stencils, shifts = found.stencils.of(wide), _energy_shifts(found, poles.position.real)
@@ -253,10 +253,8 @@ def resonance_sigmas(found: FoundResonances) -> tuple[np.ndarray, np.ndarray]:
         solver = solver.with_domain(table_axes=None) if len(stencils.owner) < nodes else solver
 
         def widths(system: System) -> np.ndarray:
-            moved = expand(
-                solver.with_system(system), stencils, (poles.position - shifts(system) / slope)[wide], found.energy
-            )
-            return -moved.residue.real / moved.background.real
+            control = dataclasses.replace(found.control, solver=solver.with_system(system))
+            return width_of(poles_near(control, stencils, (poles.position - shifts(system) / slope)[wide]))
 
         # Further digits would be those of the difference, and not of the error bar.
         width_sigma[wide] = [

@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
-from jaxqdt.roots.controls import Control, FieldControl
+from jaxqdt.roots.controls import Control
 from jaxqdt.roots.stencils import Local, Stencils
-from jaxqdt.solver.solver import Solver
 from jaxqdt.support.arrays import Array, constant, fused, namespace, ratio
 
 _ROUNDING = 1e-12  # of the control's scale: how far rounding errors move a pole
@@ -31,10 +30,6 @@ class Poles(NamedTuple):
 def poles_near(control: Control, stencils: Stencils, guess: Complex[Array, "pole"]) -> Poles:
     """The control has one line for each guess."""
     return expansion(stencils.polish(control.parts, guess), control.scale)
-
-
-def expand(solver: Solver, stencils: Stencils, guess: Complex[Array, "pole"], energy: Array) -> Poles:
-    return poles_near(FieldControl(solver, energy, 1.0), stencils, guess)
 
 
 @fused()
