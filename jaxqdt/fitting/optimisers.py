@@ -6,6 +6,7 @@ residuals at other parameters and is infinite where a level is lost.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -67,6 +68,10 @@ def levenberg_marquardt() -> optax.GradientTransformationExtraArgs:
     return optax.GradientTransformationExtraArgs(lambda params: TrustRegion(_LONGEST_STEP), update)
 
 
+class _IsTraced(Exception):
+    """Following the levels takes decisions on plain numbers, so a line search has to run as a Python loop."""
+
+
 class Whitened(NamedTuple):
     basis: Float[np.ndarray, "variable direction"] | None = None  # steps of one standard deviation
     position: Any = None  # along them
@@ -95,7 +100,8 @@ def in_standard_deviations(optimizer: optax.GradientTransformation) -> optax.Gra
 
         def value_fn(trial: Array) -> Array:
             """For a line search. It has the exact value and gradient, and the curvature of Gauss and Newton."""
-            known = known_value(trial)
+            if (known := known_value(trial)) is None:
+                raise _IsTraced
             step = basis @ (known - position)
             if linear.length_of(step) > _LONGEST_STEP:
                 return np.inf + trial.sum()
@@ -104,11 +110,12 @@ def in_standard_deviations(optimizer: optax.GradientTransformation) -> optax.Gra
             return ((there + (slopes @ basis) @ (trial - known)) ** 2).sum() / 2
 
         slope = gradient @ basis
-        # Following the levels takes decisions on plain numbers, so a line search runs as a Python loop.
-        with jax.disable_jit():
-            change, memory = inner.update(
-                slope, state.inner, position, value=linear.chi2 / 2, grad=slope, value_fn=value_fn
-            )
+        step = partial(inner.update, slope, state.inner, position, value=linear.chi2 / 2, grad=slope, value_fn=value_fn)
+        try:
+            change, memory = step()
+        except _IsTraced:
+            with jax.disable_jit():
+                change, memory = step()
         change = np.asarray(change)
         change = change * _LONGEST_STEP / max(_LONGEST_STEP, linear.length_of(basis @ change))
         for _ in range(_ATTEMPTS):

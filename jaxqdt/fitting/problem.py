@@ -26,6 +26,7 @@ from jaxqdt.roots.newton_batches import Potential
 from jaxqdt.solver.settings import Settings
 from jaxqdt.support.arrays import Array, namespace
 from jaxqdt.support.inputs import as_real
+from jaxqdt.support.tracing import is_traced
 from jaxqdt.support.units import MHZ
 from jaxqdt.systems.system import System
 
@@ -370,6 +371,13 @@ class Problem:
 def _check_potential(potential: Any) -> None:
     if isinstance(potential, Pair):
         raise InputError("potential is a Pair, but the rows name their own states. Give a potential's name or file.")
+    if isinstance(potential, System) and potential.hamiltonian.is_lossy:
+        raise InputError(
+            "this Model absorbs, so its levels cannot be counted and followed. Fit it without its loss, or write a "
+            "loss function from `scatter` and minimise that with optax."
+        )
+    if isinstance(potential, System) and is_traced(potential):
+        raise InputError("the Model is traced, but a fit has no derivative in it. Differentiate `make_loss` instead.")
     if isinstance(potential, list | tuple | set | Mapping | np.ndarray):
         raise InputError(
             f"potential is a {type(potential).__name__}, but one potential must serve every row. Give one name, file "

@@ -3,19 +3,24 @@
 import dataclasses
 import datetime
 import os
+import sys
+import textwrap
 from typing import Any
 
 import numpy as np
 
 from jaxqdt import __version__
 from jaxqdt.errors import InputError
-from jaxqdt.files.formats import table_text
+from jaxqdt.files.formats import Columns, table_text
+from jaxqdt.files.narrow_tables import narrowing_to
 from jaxqdt.fitting.cautions import warnings_and_notes
 from jaxqdt.fitting.descent import Descent
 from jaxqdt.fitting.held import Held, held_effects
 from jaxqdt.fitting.linear import Linear
 from jaxqdt.fitting.model_error import typical_gauss_per_radian
 from jaxqdt.fitting.problem import Problem, State
+from jaxqdt.potentials.error_budget import ErrorBudget
+from jaxqdt.support.terminal import line_width
 
 _NEGLIGIBLE = 0.3  # of an error bar
 _MEASURED = {"binding": "energy_MHz", "shift": "energy_MHz", "width": "width_G", "length": "a_bohr"}  # or the field
@@ -34,7 +39,8 @@ class Fit:
         from_held: For each value, the error that each held parameter adds, the largest first.
         residuals: Columns with one entry for each row of the data. Computed less measured, in the row's unit.
             `leave_one_out` is the miss of a fit to the other rows, and `left_out` marks the rows that were not fitted.
-        potential: To pass to `Pair`. `resonances` then gives error bars. If a `Model` was fitted, the fitted model.
+        potential: To pass to `Pair`. `resonances` then gives error bars. If a `Model` was fitted, the fitted model,
+            which has error bars too.
         warnings: Whatever limits trust in the result.
         notes: How empty cells were read, and which cells had no effect.
         model_error_G, model_error_rad: As given, or as estimated from the scatter. One of them is zero.
@@ -97,7 +103,15 @@ class Fit:
         if np.isfinite(self.leave_one_out_rms_G):
             summary.append(f"leave-one-out miss of poles and zeros: {self.leave_one_out_rms_G:.3g} G rms")
         summary += [f"note: {note}" for note in self.notes]
-        return "\n\n".join([table_text(parameters), "\n".join(summary), table_text(rows)])
+        if width := line_width(sys.stdout):
+            summary = [textwrap.fill(line, width, subsequent_indent="  ") for line in summary]
+        return "\n\n".join([_table(parameters, width), "\n".join(summary), _table(rows, width)])
+
+
+def _table(columns: Columns, width: int | None) -> str:
+    narrowing = narrowing_to(width, columns)
+    note = f"no room for {', '.join(narrowing.left_out)}: see --format json"
+    return table_text(narrowing.applied(columns)) + f"\n{textwrap.fill(note, width or 1)}" * bool(narrowing.left_out)
 
 
 def report(descent: Descent) -> Fit:
@@ -143,12 +157,18 @@ def report(descent: Descent) -> Fit:
         from_held={name: _by_cause(held, errors) for name, errors in zip(names, from_priors, strict=True)},
         model_error_rad=linear.model_error * (problem.model_error.unit == "rad"),
     )
-    raw_steps = np.hstack([state.shift_slopes @ linear.whitening(), held.shifts])
-    if problem.is_model:
-        return result
+    budget = None
+    if np.isfinite(sigmas).all():
+        steps = np.hstack([state.shift_slopes @ linear.whitening(), held.shifts])  # independent sigmas
+        moves = steps.any(axis=1)
+        moved = tuple(np.array(problem.variables.moved)[moves].tolist())
+        budget = ErrorBudget(moved, steps[moves] @ steps[moves].T, model_error_G=result.model_error_G)
     hamiltonian = system.hamiltonian
-    record = _record(problem, result, raw_steps) | _model_error_in_phase(problem, state, linear)
-    potential = hamiltonian.potential.adjusted(*hamiltonian.atoms, system.params, record)
+    if problem.is_model:
+        potential = system.of(dataclasses.replace(hamiltonian, error_budget=budget), system.params)
+    else:
+        record = _record(problem, result, budget) | _model_error_in_phase(problem, state, linear)
+        potential = hamiltonian.potential.adjusted(*hamiltonian.atoms, system.params, record)
     return dataclasses.replace(result, potential=potential)
 
 
@@ -221,8 +241,8 @@ def _residual_table(problem: Problem, state: State, linear: Linear) -> tuple[dic
     }, by_row(linear.slopes)
 
 
-def _record(problem: Problem, result: Fit, raw_steps: np.ndarray) -> dict[str, Any]:
-    """The [fit] table of the potential's file. `raw_steps` are independent sigmas of the raw parameters."""
+def _record(problem: Problem, result: Fit, budget: ErrorBudget | None) -> dict[str, Any]:
+    """The [fit] table of the potential's file."""
     start = problem.variables.given.hamiltonian.potential
     data = [{key: value for key, value in vars(row).items() if value not in (None, "")} for row in problem.rows]
     for row, is_left_out in zip(data, result.residuals["left_out"], strict=True):
@@ -249,10 +269,8 @@ def _record(problem: Problem, result: Fit, raw_steps: np.ndarray) -> dict[str, A
     }
     if np.isfinite(result.leave_one_out_rms_G):
         record["leave_one_out_rms_G"] = result.leave_one_out_rms_G
-    if np.isfinite(list(result.sigmas.values())).all():
-        moves = raw_steps.any(axis=1)
-        record["covariance_of"] = np.array(problem.variables.moved)[moves].tolist()
-        record["covariance"] = (raw_steps[moves] @ raw_steps[moves].T).tolist()
+    if budget:
+        record |= {"covariance_of": list(budget.names), "covariance": budget.covariance.tolist()}
     return record
 
 

@@ -22,7 +22,6 @@ from jaxqdt.solver.grid.radial_grid import Range
 from jaxqdt.solver.settings import Settings
 from jaxqdt.support.arrays import Array
 from jaxqdt.support.tracing import is_traced
-from jaxqdt.support.units import MEAN_LENGTH
 from jaxqdt.systems.system import System
 
 # The steps of differences, in standard deviations. A whole one would leave the curved valley in which C6 and the walls
@@ -153,7 +152,7 @@ def a_sigma_bohr(
     from jaxqdt.observables.scattering import scatter
 
     hamiltonian = system.hamiltonian
-    mean_length = MEAN_LENGTH * (2 * hamiltonian.mass * hamiltonian.defaults.get("C6", 1.0)) ** 0.25
+    mean_length = np.nan_to_num(hamiltonian.mean_length(hamiltonian.defaults), nan=1.0)
     offset = 1j * mean_length ** (2 * hamiltonian.l[hamiltonian.entrance] + 1)
 
     def inverse(system: System) -> Array:
@@ -178,11 +177,12 @@ def _beyond_first_order() -> tuple[np.ndarray, np.ndarray]:
 
 
 def field_sigmas(find: Callable[[System, Range], Array], system: System, fields: Array) -> np.ndarray:
-    """The uncertainty of each of some roots, where find(system, range) gives all in a range. NaN without a covariance."""
+    """The uncertainty of each of some roots, where find(system, range) gives all in a range. NaN if there is none."""
     fields = np.asarray(fields, float)
     if not (fields.size and has_uncertainty(system)):
         return np.full(fields.shape, np.nan)
-    return uncertainty(lambda system: _nearest(find(system, _around(fields)), fields), system).sigma
+    found = uncertainty(lambda system: _nearest(find(system, _around(fields)), fields), system)
+    return np.hypot(found.sigma, system.hamiltonian.error_budget.field_error_G)
 
 
 def _around(fields: np.ndarray) -> Range:
@@ -224,7 +224,8 @@ def _energy_sigmas(found: FoundResonances | FoundLevels, field: np.ndarray) -> n
     of_parameters = _propagated(_energy_shifts(found, field), solver.system, _NOISELESS_STEP, 0.0 * field).sigma
     closed = states.norms * ~solver.channels.entrance
     in_g_waves = closed @ (solver.channels.l >= 4) / np.maximum(closed.sum(axis=1), 1e-300)
-    along_field = in_g_waves * solver.hamiltonian.error_budget.g_wave_error_G
+    budget = solver.hamiltonian.error_budget
+    along_field = np.hypot(in_g_waves * budget.g_wave_error_G, budget.field_error_G)
     return np.hypot(of_parameters, along_field * states.zeeman.sum(axis=(1, 2)))
 
 

@@ -43,6 +43,11 @@ class ErrorBudget(NamedTuple):
     length_error_bohr: float = 0.0  # added to the s-wave length, where no parameter moves its background enough
     g_wave_error_G: float = 0.0  # added for a level of l >= 4, whose rotational energy tests the well's shape
 
+    @property
+    def field_error_G(self) -> float:
+        """The model error of a `Model`, which has no walls to carry it. It is added to the errors of fields."""
+        return 0.0 if self.wall_errors else self.model_error_G
+
 
 def curves_of(potential: Potential) -> list[Curve]:
     return [Curve(spin, isotope_walls.length_name(spin), isotope_walls.wall_name(spin)) for spin in potential.spins]
