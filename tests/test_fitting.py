@@ -239,7 +239,7 @@ def test_a_prior_settles_what_the_data_cannot(exact_rows):
     "optimizer",
     [
         optax.sgd(0.7, momentum=0.1),
-        optax.adam(optax.exponential_decay(1.0, 1, 0.9), b1=0.5),
+        optax.adam(0.5, b1=0.5),
         optax.polyak_sgd(),
         optax.lbfgs(),
         optax.chain(optax.sgd(3.0), optax.scale_by_backtracking_linesearch(10, store_grad=True)),
@@ -247,7 +247,7 @@ def test_a_prior_settles_what_the_data_cannot(exact_rows):
     ids=["momentum", "adam", "polyak", "lbfgs", "backtracking"],
 )
 def test_any_optax_optimiser_reaches_the_minimum(exact_rows, optimizer):
-    result = qdt.fit(exact_rows[:2], VARY, potential=MODEL, start={"threshold_MHz": 2142.2}, optimizer=optimizer)
+    result = qdt.fit(exact_rows[:2], VARY, potential=MODEL, start={"threshold_MHz": 2143.3}, optimizer=optimizer)
     assert result.converged and result.steps > 0
     for name in VARY:
         assert result.values[name] == pytest.approx(MODEL.params[name], abs=0.01 * result.sigmas[name])
