@@ -1,6 +1,7 @@
 """Two dipoles that a static field holds along z: magnetic atoms, or polar molecules."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -21,6 +22,7 @@ class AlignedPartners(Partners):
     """m_l is conserved, and its sign makes no difference."""
 
     most_dipole_D: float = np.inf
+    moment_rung: ClassVar[float] = 2.0  # the blocks are small, so compiling costs more than spare steps do
 
     def channels(self, lmax: int, parity: int, ml: int) -> list[Channel]:
         return [Channel(0, l, m) for l, m in angular.partial_waves(lmax, parity=parity, ml=ml)]

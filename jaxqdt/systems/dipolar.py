@@ -64,6 +64,7 @@ class Partners:
     planned: tuple[tuple[str, float], ...] = ()
 
     states: ClassVar[tuple[str, ...]] = ("",)
+    moment_rung: ClassVar[float] = _RUNG
     first_lmax: ClassVar[int] = 4  # at which the search for a converged basis starts
     usual_lmax: ClassVar[int] = 13  # for one entrance wave, if none is given
 
@@ -99,8 +100,12 @@ class Partners:
         """Values whose grid serves these parameters. Any that jit or vmap hides keep those that were planned."""
         values = dict(self.planned)
         for name in values:
-            if name in ("C6", *MOMENTS) and (known := known_value(params[name])) is not None:
+            known = known_value(params[name])
+            if known is not None and name == "C6":
                 values[name] = next_rung(known.max())
+            elif known is not None and name in MOMENTS:
+                values[name] = next_rung(known.max(), self.moment_rung)
+
         return values
 
     def fits(self, lmax: int) -> bool:
@@ -224,7 +229,9 @@ class Dipoles(System):
                 raise InputError("C6 is 0, so nothing draws the pair in to be absorbed. Give C6, or hard_wall_bohr.")
 
     def planning_values(self) -> tuple[tuple[str, float], ...]:
-        return tuple(self.partners.grid_values(self.params).items())
+        """A dipole that has become weaker keeps the grid."""
+        values, planned = self.partners.grid_values(self.params), self._hamiltonian.defaults
+        return tuple((name, max(value, planned[name]) if name in MOMENTS else value) for name, value in values.items())
 
     def with_wave(self, l: int, ml: int) -> Self | None:
         if l % 2 not in self.partners.parities:
