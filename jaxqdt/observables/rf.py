@@ -96,7 +96,8 @@ def rf_spectrum(
     """The weak-field rf spectrum of a dimer of the `initial` pair, driven to the `final` pair.
 
     A strength is |<final| M |dimer>|^2, with both states from their coupled equations. M is the atoms' magnetic moment
-    in every channel, over its value for the free atoms. It can be differentiated in the parameters of both pairs.
+    in every channel, over its value for the free atoms. It can be differentiated in the energies, and in
+    the parameters of both pairs.
 
     Args:
         energy_MHz: Kinetic energies of the parting atoms. By default they span the spectrum.
@@ -117,11 +118,12 @@ def rf_spectrum(
     levels, chosen = _dimer(initial, field, binding_MHz, depth, settings)
     binding = -levels.energy_MHz[chosen]
     known_binding = float(plain(binding))
-    energy = _energies(energy_MHz, known_binding, depth)
+    energy = _energies(energy_MHz, binding, depth)
+    highest = MHZ * float(plain(energy).max())
     depth = max(depth, 2 * known_binding)
-    span = MHZ * np.array([-depth, energy.max()])
+    span = np.array([-MHZ * depth, highest])
     before, solver = (solver_at(system, field, span, settings, "waves") for system in (initial, final))
-    r, weights = _radii(solver, MHZ * known_binding, MHZ * energy.max())
+    r, weights = _radii(solver, MHZ * known_binding, highest)
     (dimer,) = _level_waves(before, field, -binding[None], r)
     driven = weights[:, None] * (dimer @ coupling.T)
 
@@ -155,15 +157,17 @@ def _dimer(system: System, field: np.ndarray, binding_MHz: Any, depth: float, se
     return levels, int(np.abs(plain(levels.energy_MHz) + wanted).argmin())
 
 
-def _energies(energy_MHz: Array, binding: float, depth: float) -> np.ndarray:
+def _energies(energy_MHz: Array, binding: Array, depth: float) -> Array:
     """By default they end where the wavelength has fallen to the range of the potential."""
     if energy_MHz is None:
-        low, high = _ENERGIES[0] * binding, np.clip(depth, _ENERGIES[1] * binding, _ENERGIES[2] * binding)
-        return np.geomspace(low, high, 1 + round(_POINTS_A_DECADE * np.log10(high / low)))
+        low = _ENERGIES[0] * binding
+        high = namespace(binding).clip(depth, _ENERGIES[1] * binding, _ENERGIES[2] * binding)
+        count = 1 + round(_POINTS_A_DECADE * np.log10(plain(high / low)))
+        return low * (high / low) ** np.linspace(0, 1, count)
     energy = as_real(energy_MHz, "energy_MHz", most=MAX_DEPTH_MHZ).ravel()
     check_points(energy.size, _MOST_ENERGIES)
-    if is_traced(energy) or not energy.size or energy.min() <= 0:
-        raise InputError("energy_MHz is the kinetic energy of the parting atoms. Give plain, positive values.")
+    if not energy.size or as_known(energy, "energy_MHz").min() <= 0:
+        raise InputError("energy_MHz is the kinetic energy of the parting atoms. Give positive values.")
     return energy
 
 
@@ -187,7 +191,7 @@ def _level_waves(solver: Solver, field: Array, energy_MHz: Array, r: np.ndarray)
 
 
 def _continuum(
-    solver: Solver, field: np.ndarray, energy: np.ndarray, r: np.ndarray, driven: Float[Array, "r channel"]
+    solver: Solver, field: np.ndarray, energy: Array, r: np.ndarray, driven: Float[Array, "r channel"]
 ) -> Float[Array, "energy"]:
     """The squared overlaps with scattering states that are normalised per MHz."""
     slab, overlaps = max(1, _VALUES_AT_ONCE // driven.size), []

@@ -23,6 +23,11 @@ def blanked(array: Array, ok: Array) -> Array:
     return array * np.where(ok, 1.0, np.nan) if namespace(array, ok) is np else _blanked(array, ok)
 
 
+def spoilt(change: Array, ok: Array) -> Array:
+    """For a derivative rule: a change that is NaN where it is not ok, but only if it is asked for there."""
+    return _spoil.bind(change, ok)
+
+
 def no_slope_at_zero(x: Array) -> Array:
     """Zeros to add to a function of sqrt(x). Their derivative is NaN where x is zero."""
     return jnp.where(x == 0, _spoil.bind(x, x != 0), 0.0)
@@ -38,7 +43,7 @@ def _nan_like(array: Array) -> Array:
     return jnp.full((), complex(np.nan, np.nan) if jnp.iscomplexobj(array) else np.nan, array.dtype)
 
 
-def _spoilt(array: Array, ok: Array) -> Array:
+def _nan_unless_zero(array: Array, ok: Array) -> Array:
     return jnp.where(ok | (array == 0), array, _nan_like(array))
 
 
@@ -51,9 +56,9 @@ def _transpose(cotangent: Any, _: Any, ok: Array) -> tuple[Array | None, None]:
     return None if isinstance(cotangent, ad.Zero) else _spoil.bind(cotangent, ok), None
 
 
-_spoil.def_impl(_spoilt)
+_spoil.def_impl(_nan_unless_zero)
 _spoil.def_abstract_eval(lambda array, _: array)
-mlir.register_lowering(_spoil, mlir.lower_fun(_spoilt, multiple_results=False))
+mlir.register_lowering(_spoil, mlir.lower_fun(_nan_unless_zero, multiple_results=False))
 ad.defjvp(_spoil, lambda tangent, _, ok: _spoil.bind(tangent, ok), None)
 ad.primitive_transposes[_spoil] = _transpose
 batching.primitive_batchers[_spoil] = _batch

@@ -1,0 +1,151 @@
+"""The gradient of one point's scattering in everything that the kernels are handed.
+
+With F = s A + c B beyond r_max, a wave is fixed by what comes in, A - t B. If g comes in for the adjoint wave G, then
+
+    g . dB = -integral of G^T dQ F.
+
+The entrance's B is tan(delta), so its adjoint wave is F itself. A sum of |B|^2 over exits has the one adjoint wave for
+which g = 2 B* in those exits, however many they are.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Complex, Float, Inexact
+
+from jaxqdt._runtime.compiler import quick_to_compile
+from jaxqdt.solver.matching.mqdt import Outside, WeakOutside, handover_of
+from jaxqdt.solver.matching.rmatrix import add_tail, match, match_solutions, scattering_conditions
+from jaxqdt.solver.propagation.equations import Channels, Point, Zone
+from jaxqdt.solver.propagation.green import cross_sectors, crossings_of, uncoupled_solutions
+from jaxqdt.solver.propagation.inner_boundary import at_first_node
+from jaxqdt.solver.propagation.log_derivative import Chain, Matrix, chain
+from jaxqdt.solver.propagation.outward import propagate_outward, to_channels, transfer_in_channels
+from jaxqdt.solver.propagation.tail import Boundary
+from jaxqdt.solver.propagation.wronskian import Pair, starting_pair, unit_pair
+from jaxqdt.solver.variation import (
+    Edges,
+    across_nodes,
+    across_sectors,
+    at_every_edge,
+    in_channels,
+    in_parts,
+    integrals,
+    pulling_back,
+)
+from jaxqdt.support.arrays import Array
+
+_STARTS, _ENDS, _LAST = slice(-1), slice(1, None), slice(-1, None)
+
+
+class Potential(NamedTuple):
+    """All that points share and that can depend on the parameters. The rest of the equations is the grid."""
+
+    inner: Inexact[Array, "node t"]
+    outer: Inexact[Array, "node t"]  # beyond r_m, or at the handover to the sectors
+    sectors: Float[Array, "sample sector t"] | None
+    channels: Channels
+
+
+class Equations(NamedTuple):
+    inner: Zone
+    outside: Outside | WeakOutside
+    channels: Channels
+
+    @property
+    def potential(self) -> Potential:
+        inner, outside, channels = self
+        if isinstance(outside, Outside):
+            return Potential(inner.radial, outside.zone.radial, None, channels)
+        return Potential(inner.radial, outside.handover.zone.radial, outside.sectors.radial, channels)
+
+
+class _OuterZone(NamedTuple):
+    first: Matrix  # Y at r_m, in this zone's variables
+    to_inner: Matrix  # takes a value at r_m back to Numerov's variable
+    blocks: tuple  # the arguments of `across_nodes` or of `across_sectors`
+    last_pair: Pair  # the reference functions at r_max
+
+
+Given = tuple[Potential, Point, Boundary]
+
+
+@quick_to_compile
+def scattering_gradients(
+    equations: Equations, exits: Bool[Array, "group channel"], point: Point, far: Boundary, *, green: bool, **way: bool
+) -> tuple[list[Array], list[Array]]:
+    """Of Re tan(delta), of the sum of |B|^2 over each group of exits and, with absorption, of Im tan(delta).
+
+    The first list follows the `movable` leaves of the potential, and the second those of the point and its boundary.
+    Each array has a first axis of results. `way` holds the options of `propagate_outward`.
+    """
+    (inner, outside, channels), given = equations, (equations.potential, point, far)
+    regular = propagate_outward(inner, channels, point, **way)
+    y = to_channels(regular.log_derivative, point)
+    zone, through_zone = pulling_back(partial(_outer_zone, y, outside, green), given)
+    across_outer: Callable[..., Edges]
+    if isinstance(outside, WeakOutside):
+        onward, across_outer = cross_sectors(zone.first, *zone.blocks), across_sectors
+    else:
+        _, q, couplings = zone.blocks  # which are those between the channels already
+        unturned = channels._replace(couplings=couplings), point._replace(rotation=np.eye(len(y)))
+        transfer = transfer_in_channels(outside.zone, *unturned, q)
+        onward, across_outer = chain(zone.first, transfer), across_nodes
+
+    # The first wave is F. Beyond r_max, B and A stand in for a value and a slope: they have the same Wronskian.
+    at_r_max, b, a = (in_parts(part, y.dtype) for part in _solved(onward, zone.last_pair, exits, channels, point, far))
+    beyond, outer = Edges(b[:, :, None], a[:, :, None]), at_every_edge(onward, at_r_max)
+    turn = point.rotation if len(point.rotation) == len(y) else np.eye(len(y))
+    inside = Edges(*(part @ turn for part in at_every_edge(regular, outer.values[:, :, 0] @ zone.to_inner @ turn.T)))
+    f_inside, f_outer = (Edges(values[0], slopes[0]) for values, slopes in (inside, outer))
+
+    def carried(moving: tuple[Given, _OuterZone]) -> list[Edges]:
+        (potential, point, far), zone = moving
+        nodes, channels, starts = inner._replace(radial=potential.inner), potential.channels, f_inside.at(_STARTS)
+        if channels.inner is not None:
+            starts = starts.starting_from(at_first_node(nodes, channels, point))
+        last = (part[:, 0].T for part in f_outer.at(_LAST))
+        matched = add_tail(match_solutions(*last, *zone.last_pair, point.is_open), far, channels.entrance)
+        return [
+            across_nodes(*in_channels(nodes, channels, point), starts),
+            across_outer(*zone.blocks, f_outer.at(_STARTS).starting_from(zone.first)),
+            Edges(matched.b.T[:, None], matched.a.T[:, None]),
+        ]
+
+    direct, in_zone = integrals(carried, (given, zone), [inside.at(_ENDS), outer.at(_ENDS), beyond])
+    shared, *own = jax.tree.map(lambda one, other: -one - other, direct, jax.vmap(through_zone)(in_zone))
+    return jax.tree.leaves(shared), jax.tree.leaves(own)
+
+
+def _outer_zone(y: Matrix, outside: Outside | WeakOutside, green: bool, given: Given) -> _OuterZone:
+    """Channels that the values leave behind on the sectors are carried all the way here."""
+    potential, point, far = given
+    channels = potential.channels
+    if isinstance(outside, Outside):
+        radial, q, couplings = in_channels(outside.zone._replace(radial=potential.outer), channels, point)
+        pair = starting_pair(far, outside.edge, q, point.is_open)
+        return _OuterZone(y, jnp.eye(len(y)), (radial, q, green * couplings), pair)
+    nodes = outside.handover._replace(zone=outside.handover.zone._replace(radial=potential.outer))
+    handover, sectors = handover_of(nodes, channels, point), outside.sectors._replace(radial=potential.sectors)
+    uncoupled = uncoupled_solutions(sectors, channels, point, handover.first_pair)
+    crossings = crossings_of(sectors, channels, point, uncoupled)
+    return _OuterZone(handover.outward(y), handover.shrink, crossings, unit_pair(far, point.is_open))
+
+
+def _solved(
+    regular: Chain, pair: Pair, exits: Array, channels: Channels, point: Point, far: Boundary
+) -> tuple[Complex[Array, "wave channel"], ...]:
+    """Each wave's value at r_max, its B and its A."""
+    matched = add_tail(match(regular.log_derivative, *pair, point.is_open), far, channels.entrance)
+    conditions = scattering_conditions(point.is_open, channels.entrance)
+    solutions, _ = matched.solve(conditions)
+    outflow = matched.b @ (solutions @ channels.entrance) * point.is_open
+    incoming = [channels.entrance[None], 2 * exits * outflow.conj()]
+    incoming = jnp.concatenate(incoming + [-1j * channels.entrance[None]] * channels.traits.is_lossy)
+    values = incoming @ solutions.T
+    b = values @ matched.b.T
+    return values, b, incoming + conditions * b  # under a barrier, the rows of A itself would cancel almost wholly
