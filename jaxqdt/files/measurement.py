@@ -37,7 +37,7 @@ class Measurement:
     provenance: str = ""
     origin: str = field(default="", compare=False)  # "K39.csv row 7"
     trap_kHz: float | None = None  # omega / 2 pi of the trap in which a shift was measured
-    width_G: float | None = None  # the zero crossing less the pole, of the resonance near field_G
+    width_G: float | None = None  # of the resonance near field_G; if that is isolated, its zero less its pole
     sigma_width_G: float | None = None  # sigma_G stands for it in a row of kind width that has no other
     a_bohr: float | None = None  # the s-wave scattering length at field_G
     sigma_bohr: float | None = None
@@ -99,7 +99,7 @@ def _check_kind(row: Measurement, heading: Callable[[str], str]) -> None:
     if row.field_G is None:
         raise InputError(f"there is no {heading('field_G')}. Give it (0 for zero field).")
     if row.kind == "width" and not row.width_G:
-        raise InputError(f"a width row needs its {heading('width_G')}. Give the zero crossing less the pole.")
+        raise InputError(f"a width row needs its {heading('width_G')}. Give it with its sign, as `resonances` does.")
     if row.kind == "length" and row.a_bohr is None:
         raise InputError(f"a length row needs its {heading('a_bohr')}. Give the scattering length.")
     if row.kind in ("width", "length") and row.l:
