@@ -23,7 +23,7 @@ from jaxqdt.solver.propagation.equations import BLOCK, Channels, Point, Zone
 from jaxqdt.solver.propagation.log_derivative import Chain, from_wall
 from jaxqdt.solver.propagation.numerov import Transfer, by_step, numerov_matrix
 from jaxqdt.solver.propagation.outward import off_diagonal_couplings
-from jaxqdt.solver.propagation.tail import Boundary, Lane, Tail, boundary, free_waves
+from jaxqdt.solver.propagation.tail import Boundary, FarChannel, Tail, boundary, free_waves
 from jaxqdt.solver.propagation.wronskian import FASTEST_DECAY, diagonal_q, starting_pair
 from jaxqdt.support.arrays import Array
 
@@ -140,9 +140,9 @@ def _match(job: Job, regular: Chain, kappa2: Float[Array, "channel"], coupled_ta
 
 def _far(tail: Tail, channels: Channels, point: Point, coupled: bool) -> Boundary:
     couplings, entrance = channels.asymptotic(point), channels.entrance.argmax()
-    own = Lane(point.kappa2, channels.l, jnp.diagonal(couplings, axis1=1, axis2=2).T)
-    incoming = Lane(point.kappa2[entrance], channels.l[entrance], (couplings[:, entrance] * ~channels.entrance).T)
-    return jax.vmap(boundary, (None, 0, Lane(None, None, 0) if coupled else None), -1)(
+    own = FarChannel(point.kappa2, channels.l, jnp.diagonal(couplings, axis1=1, axis2=2).T)
+    incoming = FarChannel(point.kappa2[entrance], channels.l[entrance], (couplings[:, entrance] * ~channels.entrance).T)
+    return jax.vmap(boundary, (None, 0, FarChannel(None, None, 0) if coupled else None), -1)(
         tail, own, incoming if coupled else None
     )
 

@@ -5,11 +5,11 @@ from jaxtyping import Float, Int
 
 from jaxqdt._runtime.batching import Cost, map_points
 from jaxqdt.solver.propagation.equations import Channels, Point
-from jaxqdt.solver.propagation.tail import Boundary, Lane, MutualCouplings, Tail, boundary
+from jaxqdt.solver.propagation.tail import Boundary, FarChannel, MutualCouplings, Tail, boundary
 from jaxqdt.support.arrays import Array, fused, namespace
 
 EMPTY = 40.0  # kappa r_max past which a closed channel has nothing left at r_max
-_LANE_COST = Cost(32, 100_000, "adding the tail")
+_COST = Cost(32, 100_000, "adding the tail")
 
 
 def boundaries(
@@ -23,12 +23,13 @@ def boundaries(
 ) -> Boundary:
     """Each array is shaped (point, ..., channel). Only the channels in `reaching` feel the tail.
 
-    If `coupled`, it couples the entrance to each of them, and the channels in `mutual` to one another.
+    If `coupled`, it couples the entrance to each of them, and the channels in `mutual` to one another. A repeat
+    among those adds nothing.
     """
     entrance = np.full(len(reaching), np.argmax(channels.entrance))
-    lanes, incoming = _lanes(channels.couplings, channels.l, points, reaching, entrance)
+    listed, incoming = _in_one_list(channels.couplings, channels.l, points, reaching, entrance)
     is_coupled = coupled and len(channels.l) > 1
-    found = map_points(boundary, (tail,), (lanes, incoming if is_coupled else None), _LANE_COST)
+    found = map_points(boundary, (tail,), (listed, incoming if is_coupled else None), _COST)
     source = np.arange(len(channels.l)) + len(reaching)
     source[reaching] = np.arange(len(reaching))
     far = _by_channel(found, points.kappa2, source)
@@ -39,8 +40,8 @@ def boundaries(
 
 def _mutual_couplings(tail: Tail, channels: Channels, points: Point, mutual: np.ndarray) -> MutualCouplings:
     (count, size), (rows, columns) = points.kappa2.shape, np.triu_indices(len(mutual), 1)
-    pairs = _lanes(channels.couplings, channels.l, points, mutual[columns], mutual[rows])
-    integrals = map_points(boundary, (tail,), pairs, _LANE_COST).entrance_integrals.reshape(count, len(rows), 2, 2)
+    pairs = _in_one_list(channels.couplings, channels.l, points, mutual[columns], mutual[rows])
+    integrals = map_points(boundary, (tail,), pairs, _COST).entrance_integrals.reshape(count, len(rows), 2, 2)
     source = np.full((len(mutual) - 1, size), len(rows))  # past the pairs, where a zero is put
     source[rows, mutual[columns]] = np.arange(len(rows))
     xp = namespace(integrals)
@@ -50,31 +51,31 @@ def _mutual_couplings(tail: Tail, channels: Channels, points: Point, mutual: np.
 
 
 @fused()
-def _lanes(
+def _in_one_list(
     couplings: Float[Array, "t basis basis"],
     l: Int[Array, "channel"],
     points: Point,
-    chosen: Int[Array, "lane"],
-    partners: Int[Array, "lane"],
-) -> tuple[Lane, Lane]:
+    chosen: Int[Array, "chosen"],
+    partners: Int[Array, "chosen"],
+) -> tuple[FarChannel, FarChannel]:
     """The chosen channels of all points in one list, and the partner that each is coupled to."""
     xp = namespace(couplings, points)
     coupled_to = couplings @ points.rotation[:, None, :, chosen]
 
-    def lane(channel: Array, weight: Array) -> Lane:
+    def far_channels(channel: Array, weight: Array) -> FarChannel:
         elements = (coupled_to * points.rotation[:, None, :, channel]).sum(axis=2) * weight
         kappa2 = points.kappa2[:, channel]
         waves = xp.broadcast_to(l[channel], kappa2.shape)
-        return Lane(kappa2.ravel(), waves.ravel(), elements.swapaxes(1, 2).reshape(kappa2.size, -1))
+        return FarChannel(kappa2.ravel(), waves.ravel(), elements.swapaxes(1, 2).reshape(kappa2.size, -1))
 
-    return lane(chosen, 1.0), lane(partners, chosen != partners)
+    return far_channels(chosen, 1.0), far_channels(partners, chosen != partners)
 
 
 @fused()
-def _by_channel(lanes: Boundary, kappa2: Float[Array, "point channel"], source: Int[Array, "channel"]) -> Boundary:
-    """Put the lanes back in their places. Every other channel just decays."""
-    xp, (count, size) = namespace(lanes, kappa2), kappa2.shape
+def _by_channel(listed: Boundary, kappa2: Float[Array, "point channel"], source: Int[Array, "channel"]) -> Boundary:
+    """Put them back in their places. Every other channel just decays."""
+    xp, (count, size) = namespace(listed, kappa2), kappa2.shape
     decaying = xp.stack([xp.ones((count, size)), -xp.sqrt(xp.where(kappa2.real < 0, -kappa2, kappa2) + 1e-300)], axis=1)
     empty = Boundary(xp.zeros((count, 2, size)), decaying, xp.zeros((count, size)), xp.zeros((count, 2, 2, size)))
-    by_point = (xp.moveaxis(part.reshape(count, -1, *part.shape[1:]), 1, -1) for part in lanes[:-1])
+    by_point = (xp.moveaxis(part.reshape(count, -1, *part.shape[1:]), 1, -1) for part in listed[:-1])
     return Boundary(*(xp.concatenate(parts, axis=-1)[..., source] for parts in zip(by_point, empty[:-1], strict=True)))

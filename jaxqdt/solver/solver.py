@@ -1,4 +1,4 @@
-"""A system on its domain, ready to answer at any field and energy in the domain's ranges."""
+"""The paper's steps, run for many points: outward to r_m, inward to r_m, the match, and the elimination."""
 
 import copy
 import dataclasses
@@ -7,41 +7,35 @@ from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from jaxqdt._runtime import devices
 from jaxqdt._runtime.batching import Cost, map_points
 from jaxqdt.interpolation.axis import Axis
-from jaxqdt.solver.far_zone import EMPTY, boundaries
+from jaxqdt.solver.discretised import DiscretisedSystem
+from jaxqdt.solver.far_zone import boundaries
 from jaxqdt.solver.grid.radial_grid import Domain
-from jaxqdt.solver.grid.sampling import Sampled, inner_condition, sample, still_fits
 from jaxqdt.solver.matching.coupled import coupled_channels
 from jaxqdt.solver.matching.mqdt import (
     InnerSolution,
-    Outside,
-    WeakOutside,
     long_range,
     short_range,
     weak_long_range,
 )
 from jaxqdt.solver.matching.response import Matched, Response, Transitions, transitions
 from jaxqdt.solver.matching.wavefunction import Wave, coupled_wave, numerov_wave
-from jaxqdt.solver.propagation.equations import BLOCK, Channels, Edge, Point, Traits, Zone
-from jaxqdt.solver.propagation.tail import SMALLEST_K, Boundary, Tail
-from jaxqdt.solver.propagation.verlet import CoupledSectors
+from jaxqdt.solver.propagation.equations import BLOCK, Point
+from jaxqdt.solver.propagation.tail import Boundary
 from jaxqdt.solver.short_range_table import ShortRangeTable, table_nodes
-from jaxqdt.support.arrays import Array, concatenate, constant, namespace
+from jaxqdt.support.arrays import Array, concatenate, constant
 from jaxqdt.support.tracing import known_value
-from jaxqdt.systems.boundary import InnerBoundary
 from jaxqdt.systems.system import System
 
 _ELEMENTS_AT_ONCE = 4_000_000  # of the points' matrices that are held in memory together
 # By the number of channels: the points in a chunk inside and outside r_m, few enough to stay in a core's cache.
 _CPU_WIDTHS = {5: (8, 32), 8: (8, 8), 16: (2, 8), 32: (1, 4), np.inf: (1, 1)}
-_EXPANSION_FROM = 9  # channels; below this, products of matrices cost less
 _IN_TURN_FROM = 25  # channels; below this, several blocks side by side fill a core better
 _MATRICES_A_BLOCK = 24  # that a kernel holds at its peak
-_BELOW_THRESHOLD = -1e-15  # kappa^2 of a channel that counts as open and not as rounding
 
 Answer = TypeVar("Answer", Response, Transitions)
 
@@ -60,26 +54,11 @@ _RESPONSES = {kernel: _response_of(kernel) for kernel in _KERNELS}
 _TRANSITIONS = {kernel: _transitions_of(kernel) for kernel in _KERNELS}
 
 
-class Solver:
+class Solver(DiscretisedSystem):
     """Fields are in gauss, and energies in hartree from the entrance threshold."""
 
     def __init__(self, domain: Domain, system: System) -> None:
-        self.domain, self.system = domain, system
-        self.grid, self.settings, self.hamiltonian = domain.grid, domain.settings, system.hamiltonian
-        self.nodes, self.radii, self.size = domain.grid.nodes, domain.grid.radii, domain.size
-        self.is_mqdt = domain.settings.method == "mqdt"
-
-        self._empty, hamiltonian = self.size - len(self.hamiltonian.l), self.hamiltonian
-        matrices, curves = hamiltonian.matrices(system.params), tuple(np.flatnonzero(hamiltonian.is_diagonal).tolist())
-        self.expands_numerov_matrix = self.grid.has_weak_curves and self.size >= _EXPANSION_FROM
-        self.channels = Channels(
-            namespace(matrices).pad(matrices, ((0, 0), (0, self._empty), (0, self._empty))),
-            np.pad(hamiltonian.l, (0, self._empty)),
-            np.arange(self.size) == system.entrance,
-            inner_condition(self.grid, system.params),
-            Traits(curves if self.expands_numerov_matrix else (), hamiltonian.is_lossy, hamiltonian.has_decay),
-        )
-        self.sampled: Sampled = sample(self.grid, system.params)
+        super().__init__(domain, system)
         self.widths = next(pair for most, pair in _CPU_WIDTHS.items() if self.size <= most)
         self.slab = max(64, _ELEMENTS_AT_ONCE // self.size**2)  # points that are held in memory together
         self.steps_in_turn = self.expands_numerov_matrix and self.size >= _IN_TURN_FROM and not devices.is_accelerator()
@@ -114,53 +93,6 @@ class Solver:
     def table_of(self, axes: tuple[Axis, Axis], values: InnerSolution) -> ShortRangeTable:
         table = ShortRangeTable(axes, values)
         return table.unwound() if self.steps_in_turn else table
-
-    @cached_property
-    def grid_fits(self) -> Bool[Array, ""]:
-        """Whether the parameters are still near those that the grid was made for."""
-        step2 = 1.0 if self.is_mqdt else (np.resize(np.diff(self.nodes.r), len(self.nodes.samples))[:, None] / 5) ** 2
-        now, planned = self.sampled.nodes, sample(self.grid, self.domain.values).nodes
-        # Where W does not supply the wall, a weaker r^-3 term needs no other grid.
-        fits = still_fits(
-            now,
-            planned,
-            step2,
-            np.isin(np.arange(now.shape[1]), self.hamiltonian.dipolar_terms)
-            & (self.hamiltonian.boundary is not InnerBoundary.REPULSION),
-        )
-        for t in self.hamiltonian.moving_terms:
-            before = abs(self.hamiltonian.matrices(self.domain.values)[t]).sum(axis=1).max()
-            growth = namespace(self.channels.couplings).maximum(
-                abs(self.channels.couplings[t]).sum(axis=1).max(), before
-            )
-            fits &= still_fits(now[:, t, None] * growth, planned[:, t, None] * before, step2)
-        return fits
-
-    def points(self, field: Float[Array, "point"], energy: Float[Array, "point"]) -> Point:
-        asymptote = self.hamiltonian.asymptote(self.system.params, field)
-        rotation, excess = asymptote.rotation, asymptote.thresholds - energy[:, None]
-        if self.hamiltonian.has_decay:
-            excess = excess - 0.5j * self.hamiltonian.decay_rates(self.system.params, field)
-        kappa2 = 2 * self.system.mass * excess
-        if extra := self._empty:
-            xp, is_empty = namespace(rotation, kappa2), np.arange(self.size) >= self.size - extra
-            rotation = xp.pad(rotation, ((0, 0), (0, extra), (0, extra))) + np.diag(is_empty)
-            kappa2 = xp.pad(kappa2, ((0, 0), (0, extra)), constant_values=(2 * EMPTY / self.radii.r_max) ** 2)
-        return Point(rotation, kappa2)
-
-    def wavenumber(self, energy: Array) -> Array:
-        xp = namespace(energy, self.system.mass)
-        return xp.sqrt(xp.maximum(2 * self.system.mass * energy, SMALLEST_K**2))
-
-    def is_lossless(self, field: Array, energy: Array) -> Bool[Array, "point"]:
-        """Whether no flux can leave by any channel but the entrance, or be absorbed."""
-        is_closed = self.points(field, energy).kappa2.real > _BELOW_THRESHOLD
-        return (is_closed | self.channels.entrance).all(axis=-1) & (not self.hamiltonian.is_lossy)
-
-    def serves(self, field: Array, energy: Array) -> Bool[Array, "point"]:
-        """Whether the domain was made for these points and parameters."""
-        (low, high), (lowest, highest) = self.domain.fields, self.domain.energies
-        return (field >= low) & (field <= high) & (energy >= lowest) & (energy <= highest) & self.grid_fits
 
     def respond(self, field: Float[Array, "point"], energy: Float[Array, "point"]) -> Response:
         """The response at each pair of field and energy."""
@@ -215,9 +147,10 @@ class Solver:
 
     @property
     def _other_waves(self) -> Int[np.ndarray, "channel"]:
-        """Of the entrance's state."""
-        state, entrance = self.hamiltonian.internal_state, self.hamiltonian.entrance
-        return np.setdiff1d(np.flatnonzero(state == state[entrance]), entrance)
+        """Of the entrance's state. The last is repeated up to the grid's own count, so that blocks share kernels."""
+        own, widest = (each.entrance_waves for each in (self.hamiltonian, self.grid.hamiltonian))
+        waves = [self.hamiltonian.entrance, *np.setdiff1d(own, self.hamiltonian.entrance)]
+        return np.pad(waves, (0, max(len(widest) - len(own), 0)), "edge")[1:]
 
     @property
     def _mutual(self) -> Int[np.ndarray, "channel"] | None:
@@ -255,42 +188,3 @@ class Solver:
         cost = self.cost(len(self.nodes.r) // BLOCK - self.nodes.inner_blocks, self.widths[1], doing)
         shared = (self._outside(BLOCK * self.nodes.inner_blocks), self.channels)
         return map_points(kernels[long_range], shared, each, cost, green=self.grid.green)
-
-    @property
-    def inner_zone(self) -> Zone:
-        return self._zone(slice(BLOCK * self.nodes.inner_blocks + 3))
-
-    @property
-    def whole_grid(self) -> Outside:
-        """From the wall to r_max, on a grid that was laid out for waves."""
-        return self._outside(0)
-
-    @property
-    def tail(self) -> Tail:
-        fade_from = np.float64(np.inf) if self.grid.sectors is None else self.grid.sectors.fade_from
-        return Tail(
-            self.grid.tail_r,
-            self.sampled.tail,
-            np.arange(self.grid.highest_order + 1),
-            self.grid.tail_weights,
-            fade_from,
-        )
-
-    @property
-    def weak_outside(self) -> WeakOutside:
-        sectors = self.grid.sectors
-        assert sectors is not None
-        radial = self.sampled.sectors.reshape(sectors.radial.shape)
-        return WeakOutside(self._outside(-5), sectors._replace(radial=radial), self.domain.dropping)
-
-    def _zone(self, nodes: slice) -> Zone:
-        spacing, r = self.nodes.spacing[nodes], self.nodes.r[nodes]
-        return Zone(self.sampled.nodes[nodes], spacing**2, (spacing / r) ** 2, self.nodes.curvature[nodes])
-
-    def _outside(self, first_node: int) -> Outside:
-        return Outside(self._zone(slice(first_node, None)), Edge(self.nodes.spacing[-3], self.nodes.stretch[-3]))
-
-    def _coupled_sectors(self) -> CoupledSectors:
-        width = np.diff(self.nodes.r)
-        r = self.nodes.samples.reshape(-1, len(width))
-        return CoupledSectors(width, r, self.sampled.nodes.reshape(*r.shape, -1))

@@ -87,6 +87,11 @@ class Hamiltonian:
         return abs(self.defaults[name])
 
     @property
+    def entrance_waves(self) -> Int[np.ndarray, "wave"]:
+        """The channels of the entrance's internal state, itself included."""
+        return np.flatnonzero(self.internal_state == self.internal_state[self.entrance])
+
+    @property
     def hard_wall(self) -> bool:
         return self.boundary in (InnerBoundary.HARD_WALL, InnerBoundary.MOVING_WALL)
 

@@ -206,8 +206,11 @@ class Model(System):
         model, hamiltonian = super().replace(**values), self._hamiltonian
         if hamiltonian.boundary is InnerBoundary.SHORT_RANGE and "y" in values:
             check_loss_parameter(values["y"])
-        if hamiltonian.has_decay and not (is_hidden(model) or model.batch_shape):
-            at_once(model_checks.check_decay, hamiltonian, plain(model.params), _PROBING_FIELDS_G)
+        if hamiltonian.has_decay and not is_hidden(model):
+            known = plain(model.params)
+            for extreme in (np.min, np.max) if model.swept else (np.min,):
+                one_set = known | {name: extreme(known[name]) for name in model.swept}
+                at_once(model_checks.check_decay, hamiltonian, one_set, _PROBING_FIELDS_G)
         return model
 
     def with_wave(self, l: int, ml: int) -> Self | None:

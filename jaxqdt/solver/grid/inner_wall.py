@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxqdt.errors import AccuracyWarning, InputError
 
-LOG_STEP = 0.02  # between the radii of a survey, in ln r
+LOG_STEP = 0.02  # between the radii at which W is first looked at, in ln r
 _MARGIN = 8.0  # e-folds of decay beyond what the accuracy asks for, where the wall has them to spare
 _LEAST_MARGIN = 1.0
 _REGULAR = 1e-4  # 2 mu W r^2 below which the innermost radius stands for the origin
@@ -19,7 +19,7 @@ _MOST_PHASE = 2e4  # radians; no molecule has a well with so many levels
 
 
 class _Barrier(NamedTuple):
-    """A sector of radii that is classically forbidden."""
+    """A range of radii that is classically forbidden."""
 
     first: int
     decay: np.ndarray  # the e-folds by which a wave from outside has died away, from r[first] outwards

@@ -80,7 +80,7 @@ def padded(count: float) -> int:
 
 
 def node_density(scales: Scales, highest_wave: int, step: float) -> np.ndarray:
-    """Steps per unit of ln r at the survey's radii."""
+    """Steps per unit of ln r at the radii of `scales`."""
     demand = (scales.r * scales.wavenumber) ** 2 + (scales.r * scales.decay_rate / 2.5) ** 2
     return np.sqrt(demand + 64 + (2 * highest_wave + 1) ** 2) / step
 

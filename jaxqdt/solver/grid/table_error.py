@@ -22,8 +22,8 @@ from jaxqdt.systems.hamiltonian import Hamiltonian
 
 _POINTS = 2**15  # in ln r; the phase of a well with 300 levels is then good to 0.01 radians
 _REACH = 30.0  # times the potential's length scale
-_OVER_ACCURACY = 1000.0  # a doubt is reported from this many times the accuracy asked for
-_HOPELESS = 1e-2  # radians of doubt from a wall that the table does not have
+_OVER_ACCURACY = 1000.0  # an uncertainty is reported from this many times the accuracy asked for
+_HOPELESS = 1e-2  # radians of uncertainty from a wall that the table does not have
 _LINEAR = 1.0  # radians, beyond which first order says nothing of a length
 _SLOWEST_TAIL = 3.5  # a power of 1/r; at 3 there is no scattering length
 _REMEDIES = {
@@ -53,7 +53,7 @@ def table_phase_error(
     open_k2: float,
     accuracy: float,
 ) -> float:
-    """The largest doubt in a phase, in radians. It warns if that matters, and refuses a table that lacks its wall."""
+    """The largest uncertainty of a phase, in radians. It warns if that matters, and refuses a missing wall."""
     if not _has_tables(hamiltonian):
         return 0.0
     r, curves = _curves_with_tables(hamiltonian, values, r_min, _REACH * length_scale)
@@ -69,12 +69,12 @@ def table_phase_error(
         if _is_deferred.get():
             continue
         _check_wall(curve.table, phases)
-        length_doubt = bohr_per_radian * np.linalg.norm(list(at_threshold.values()))
-        if max(phase, length_doubt / max(abs(length), mean_length)) > min(_OVER_ACCURACY * accuracy, _HOPELESS):
+        length_error = bohr_per_radian * np.linalg.norm(list(at_threshold.values()))
+        if max(phase, length_error / max(abs(length), mean_length)) > min(_OVER_ACCURACY * accuracy, _HOPELESS):
             effect = f"its phase by about {phase:.2g} radians, and a level near threshold by "
             effect += f"{100 * phase / np.pi:.2g} % of the spacing" if phase < _LINEAR else "much of the spacing"
             if phase < _LINEAR and _power_at_end(r, curve.q) > _SLOWEST_TAIL:
-                effect = f"its scattering length of {length:.4g} bohr by about {length_doubt:.2g} bohr, {effect}"
+                effect = f"its scattering length of {length:.4g} bohr by about {length_error:.2g} bohr, {effect}"
             warnings.warn(
                 f"{curve.table.name} leaves its curve in doubt. That moves {effect}. The main cause is "
                 f"{_main_cause(phases)}.",
@@ -86,7 +86,7 @@ def table_phase_error(
 
 @contextmanager
 def deferred() -> Iterator[None]:
-    """For a search of one level, which `check_level` then judges. The doubt at threshold says little about it."""
+    """For a search of one level, which `check_level` then judges. That at threshold says little about it."""
     token = _is_deferred.set(True)
     try:
         yield
@@ -95,7 +95,7 @@ def deferred() -> Iterator[None]:
 
 
 def check_level(hamiltonian: Any, energy: float, r: np.ndarray, wave: np.ndarray, accuracy: float) -> None:
-    """As `table_doubt`, for a level of a Model of one channel, from its normalised wave."""
+    """As `table_phase_error`, for a level of a Model of one channel, from its normalised wave."""
     for curve in _curves_at(hamiltonian, hamiltonian.defaults, r):
         shifts = _sizes(curve, wave**2 * np.gradient(r))  # of 2 mu E
         if curve.table(curve.table.range_bohr[0]) > energy:  # for this level, the first row is on a wall
@@ -188,10 +188,12 @@ def _threshold_response(r: np.ndarray, q: np.ndarray) -> tuple[float, np.ndarray
     steps = np.diff(r)
     angle = np.sqrt(-np.minimum((q[1:] + q[:-1]) / 2 * steps**2, 100) + 0j)
     cosines, sincs = np.cos(angle).real, np.sinc(angle / np.pi).real
-    kicks = -(angle**2).real * sincs / steps
+    slope_changes = -(angle**2).real * sincs / steps
     value, slope, wave, log_sizes = 0.0, 1.0, [0.0], [1.0]
-    for cosine, drift, kick in zip(cosines.tolist(), (sincs * steps).tolist(), kicks.tolist(), strict=True):
-        value, slope = cosine * value + drift * slope, kick * value + cosine * slope
+    for cosine, drift, slope_change in zip(
+        cosines.tolist(), (sincs * steps).tolist(), slope_changes.tolist(), strict=True
+    ):
+        value, slope = cosine * value + drift * slope, slope_change * value + cosine * slope
         size = abs(value) + abs(slope)
         value, slope = value / size, slope / size
         wave.append(value)

@@ -47,11 +47,11 @@ class Eta(NamedTuple):
 class Step(NamedTuple):
     """What becomes of a solution with value y and slope y' at the start of a step."""
 
-    transfer: Float[Array, "2 2 *lanes"]  # to (y, y') at the end
-    samples: Float[Array, "3 2 *lanes"]  # to its closest parabola, at the Gauss points
+    transfer: Float[Array, "2 2 *each"]  # to (y, y') at the end
+    samples: Float[Array, "3 2 *each"]  # to its closest parabola, at the Gauss points
 
 
-def eta_functions(z: Float[Array, "*lanes"]) -> Eta:
+def eta_functions(z: Float[Array, "*each"]) -> Eta:
     """By series on a short step, doubled up. One formula so serves open and closed channels, with no branch."""
     small = z / 4**_DOUBLINGS
 
@@ -69,7 +69,7 @@ def eta_functions(z: Float[Array, "*lanes"]) -> Eta:
     return jax.lax.scan(lambda eta, scale: (eta.doubled(scale * small), None), start, scales)[0]
 
 
-def long_steps(q: Float[Array, "3 step *lanes"], width: Float[Array, "*lanes"]) -> Step:
+def long_steps(q: Float[Array, "3 step *each"], width: Float[Array, "*each"]) -> Step:
     """Cross y'' = Q y, given Q at the three Gauss points of each of a row of equal steps."""
     z, linear, quadratic = (width**2 * sum(row[i] * q[i] for i in range(3)) for row in _TO_SERIES)
     # Without the cubic part Q would jump between steps, and a fast wave would be reflected there.

@@ -52,12 +52,15 @@ class Boundary(NamedTuple):
     mutual: MutualCouplings | None = None  # None where the entrance does not feel them
 
 
-class Lane(NamedTuple):
+class FarChannel(NamedTuple):
     """One channel at one point. Out here channels are independent, so one compiled kernel serves every basis."""
 
     kappa2: Array
     l: Array
     couplings: Array  # (t,): to itself, or if this is the entrance, to the other channel
+
+
+Lane = FarChannel
 
 
 def tail_quadrature(r_max: float, highest_wave: int) -> tuple[np.ndarray, np.ndarray]:
@@ -199,17 +202,19 @@ def _integrals(tail: Tail, potential: Array, one: _Waves, other: _Waves) -> Arra
     return total - jnp.array([[-cosine, sine], [sine, cosine]])
 
 
-def _waves(tail: Tail, lane: Lane) -> _Waves:
+def _waves(tail: Tail, channel: FarChannel) -> _Waves:
     def at(r: Array) -> Array:
-        return jnp.stack(free_waves(r, tail.r[0], lane.kappa2, lane.l, len(tail.orders) - 1))
+        return jnp.stack(free_waves(r, tail.r[0], channel.kappa2, channel.l, len(tail.orders) - 1))
 
     values, slopes = stored(at(tail.r)), jax.jvp(at, (tail.r[0],), (1.0,))[1]
-    return _Waves(values, slopes, jnp.where(equations.is_open(lane.kappa2), wavenumber(lane.kappa2).real, 0.0), lane.l)
+    return _Waves(
+        values, slopes, jnp.where(equations.is_open(channel.kappa2), wavenumber(channel.kappa2).real, 0.0), channel.l
+    )
 
 
-def boundary(tail: Tail, lane: Lane, entrance: Lane | None) -> Boundary:
-    own, is_open = _waves(tail, lane), equations.is_open(lane.kappa2)
-    (ss, sc), (_, cc) = _integrals(tail, tail.radial @ lane.couplings, own, own)
+def boundary(tail: Tail, channel: FarChannel, entrance: FarChannel | None) -> Boundary:
+    own, is_open = _waves(tail, channel), equations.is_open(channel.kappa2)
+    (ss, sc), (_, cc) = _integrals(tail, tail.radial @ channel.couplings, own, own)
 
     # Shears, in the order in which an incoming wave meets them, keep the Wronskian exactly one.
     sine, cosine = jnp.stack([own.values[:, 0], own.slopes], axis=1)

@@ -34,21 +34,29 @@ class CoupledSectors(NamedTuple):
 
 
 def coupled_transfer(sectors: CoupledSectors, channels: Channels, point: Point) -> Transfer:
-    stack = Stack(len(channels.l))
-    couplings = channels.asymptotic(point)
-    most = (_FASTEST_DECAY / sectors.width[:, None]) ** 2
-    kappa2 = jnp.where(point.kappa2.real < most, point.kappa2, most)
-    width = stack.scalars(sectors.width)
-    start = [part.astype(kappa2.dtype) for part in stack.unit_solutions(len(sectors.width))]
+    stack, couplings = Stack(len(channels.l)), channels.asymptotic(point)
 
-    def visit(state: tuple[Array, ...], stop: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:
-        value, slope, value_sum, slope_sum = state
-        r, radial, push, drift, weight = stop
-        q = stack.combine(radial, couplings) + stack.rows(kappa2 + channels.barrier / r[:, None] ** 2) * stack.identity
-        slope = slope + push * width * stack.product(q, value)
-        onward = jnp.where(drift == 0, start[0], value + drift * width * slope), jnp.where(drift == 0, start[1], slope)
-        return (*onward, value_sum + weight * value, slope_sum + weight * slope), None
+    def cross(some: tuple[Array, Array, Array]) -> Transfer:
+        (widths,), radii, radials = some
+        most = (_FASTEST_DECAY / widths[:, None]) ** 2
+        kappa2, width = jnp.where(point.kappa2.real < most, point.kappa2, most), stack.scalars(widths)
+        start = [part.astype(kappa2.dtype) for part in stack.unit_solutions(len(widths))]
 
-    stops = (sectors.r, sectors.radial, _PUSH, _DRIFT, _WEIGHT)
-    (_, _, values, slopes), _ = jax.lax.scan(visit, (*start, 0 * start[0], 0 * start[1]), stops)
-    return stack.blocks_first(values), stack.blocks_first(slopes)
+        def visit(state: tuple[Array, ...], stop: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:
+            value, slope, value_sum, slope_sum = state
+            r, radial, push, drift, weight = stop
+            own = kappa2 + channels.barrier / r[:, None] ** 2
+            q = stack.combine(radial, couplings) + stack.rows(own) * stack.identity
+            slope = slope + push * width * stack.product(q, value)
+            # A sweep that has ended is added to the extrapolation, and the next one starts afresh.
+            onward = (
+                jnp.where(drift == 0, start[0], value + drift * width * slope),
+                jnp.where(drift == 0, start[1], slope),
+            )
+            return (*onward, value_sum + weight * value, slope_sum + weight * slope), None
+
+        stops = (radii, radials, _PUSH, _DRIFT, _WEIGHT)
+        (_, _, values, slopes), _ = jax.lax.scan(visit, (*start, 0 * start[0], 0 * start[1]), stops)
+        return stack.blocks_first(values), stack.blocks_first(slopes)
+
+    return stack.in_groups(cross, (sectors.width[None], sectors.r, sectors.radial))

@@ -40,7 +40,7 @@ def wronskian(first: Array, second: Array) -> Array:
     return first[1] * second[0] - second[1] * first[0]
 
 
-def to_numerov(wave: Float[Array, "2 *lanes"], edge: Edge, q: Float[Array, "node channel"]) -> Array:
+def to_numerov(wave: Float[Array, "2 *each"], edge: Edge, q: Float[Array, "node channel"]) -> Array:
     """A value and slope in r as Numerov's value and difference, at the middle one of the last five nodes of q."""
     here = q[-3]
     second = q[-2] - 2 * q[-3] + q[-4]

@@ -1,0 +1,144 @@
+"""A system on its grid, as the arrays that the kernels take."""
+
+import copy
+import dataclasses
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxqdt._runtime import devices
+from jaxqdt._runtime.batching import Cost, map_points
+from jaxqdt.interpolation.axis import Axis
+from jaxqdt.solver.far_zone import EMPTY, boundaries
+from jaxqdt.solver.grid.radial_grid import Domain
+from jaxqdt.solver.grid.sampling import Sampled, inner_condition, sample, still_fits
+from jaxqdt.solver.matching.coupled import coupled_channels
+from jaxqdt.solver.matching.mqdt import (
+    InnerSolution,
+    Outside,
+    WeakOutside,
+    long_range,
+    short_range,
+    weak_long_range,
+)
+from jaxqdt.solver.matching.response import Matched, Response, Transitions, transitions
+from jaxqdt.solver.matching.wavefunction import Wave, coupled_wave, numerov_wave
+from jaxqdt.solver.propagation.equations import BLOCK, Channels, Edge, Point, Traits, Zone
+from jaxqdt.solver.propagation.tail import SMALLEST_K, Boundary, Tail
+from jaxqdt.solver.propagation.verlet import CoupledSectors
+from jaxqdt.solver.short_range_table import ShortRangeTable, table_nodes
+from jaxqdt.support.arrays import Array, concatenate, constant, namespace
+from jaxqdt.support.tracing import known_value
+from jaxqdt.systems.boundary import InnerBoundary
+from jaxqdt.systems.system import System
+
+_EXPANSION_FROM = 9  # channels; below this, products of matrices cost less
+_BELOW_THRESHOLD = -1e-15  # kappa^2 of a channel that counts as open and not as rounding
+_STEPS_A_COUPLED_SECTOR = 5  # a sector of the cross-check is as long as so many of Numerov's steps
+
+
+class DiscretisedSystem:
+    def __init__(self, domain: Domain, system: System) -> None:
+        self.domain, self.system = domain, system
+        self.grid, self.settings, self.hamiltonian = domain.grid, domain.settings, system.hamiltonian
+        self.nodes, self.radii, self.size = domain.grid.nodes, domain.grid.radii, domain.size
+        self.is_mqdt = domain.settings.method == "mqdt"
+        self.expands_numerov_matrix = self.grid.has_weak_curves and self.size >= _EXPANSION_FROM
+
+        hamiltonian, self._empty = self.hamiltonian, self.size - len(self.hamiltonian.l)
+        matrices = hamiltonian.matrices(system.params)
+        curves = np.flatnonzero(hamiltonian.is_diagonal & self.expands_numerov_matrix)
+        self.channels = Channels(
+            namespace(matrices).pad(matrices, ((0, 0), (0, self._empty), (0, self._empty))),
+            np.pad(hamiltonian.l, (0, self._empty)),
+            np.arange(self.size) == system.entrance,
+            inner_condition(self.grid, system.params),
+            Traits(tuple(curves.tolist()), hamiltonian.is_lossy, hamiltonian.has_decay),
+        )
+        self.sampled: Sampled = sample(self.grid, system.params)
+
+    @cached_property
+    def grid_fits(self) -> Bool[Array, ""]:
+        """Whether the parameters are still near those that the grid was made for."""
+        hamiltonian = self.hamiltonian
+        step2: Array = 1.0
+        if not self.is_mqdt:
+            step2 = (np.resize(np.diff(self.nodes.r), len(self.nodes.samples))[:, None] / _STEPS_A_COUPLED_SECTOR) ** 2
+        now, planned = self.sampled.nodes, sample(self.grid, self.domain.values).nodes
+        # Where W does not supply the wall, a weaker r^-3 term needs no other grid.
+        is_dipolar = np.isin(np.arange(now.shape[1]), hamiltonian.dipolar_terms)
+        fits = still_fits(now, planned, step2, is_dipolar & (hamiltonian.boundary is not InnerBoundary.REPULSION))
+        for t in hamiltonian.moving_terms:
+            before = hamiltonian.matrices(self.domain.values)[t]
+            change = self.channels.couplings[t, : len(before), : len(before)] - before
+            size, change = (abs(matrix).sum(axis=1).max() for matrix in (before, change))
+            fits &= still_fits(planned[:, t, None] * (size + change), planned[:, t, None] * size, step2)
+        return fits
+
+    def points(self, field: Float[Array, "point"], energy: Float[Array, "point"]) -> Point:
+        asymptote = self.hamiltonian.asymptote(self.system.params, field)
+        rotation, excess = asymptote.rotation, asymptote.thresholds - energy[:, None]
+        if self.hamiltonian.has_decay:
+            excess = excess - 0.5j * self.hamiltonian.decay_rates(self.system.params, field)
+        kappa2 = 2 * self.system.mass * excess
+        if extra := self._empty:
+            xp, is_empty = namespace(rotation, kappa2), np.arange(self.size) >= self.size - extra
+            rotation = xp.pad(rotation, ((0, 0), (0, extra), (0, extra))) + np.diag(is_empty)
+            kappa2 = xp.pad(kappa2, ((0, 0), (0, extra)), constant_values=(2 * EMPTY / self.radii.r_max) ** 2)
+        return Point(rotation, kappa2)
+
+    def wavenumber(self, energy: Array) -> Array:
+        xp = namespace(energy, self.system.mass)
+        return xp.sqrt(xp.maximum(2 * self.system.mass * energy, SMALLEST_K**2))
+
+    def is_lossless(self, field: Array, energy: Array) -> Bool[Array, "point"]:
+        """Whether no flux can leave by any channel but the entrance, or be absorbed."""
+        is_closed = self.points(field, energy).kappa2.real > _BELOW_THRESHOLD
+        return (is_closed | self.channels.entrance).all(axis=-1) & (not self.hamiltonian.is_lossy)
+
+    def serves(self, field: Array, energy: Array) -> Bool[Array, "point"]:
+        """Whether the domain was made for these points and parameters."""
+        (low, high), (lowest, highest) = self.domain.fields, self.domain.energies
+        return (field >= low) & (field <= high) & (energy >= lowest) & (energy <= highest) & self.grid_fits
+
+    @property
+    def inner_zone(self) -> Zone:
+        return self._zone(slice(BLOCK * self.nodes.inner_blocks + 3))
+
+    @property
+    def whole_grid(self) -> Outside:
+        """From the wall to r_max, on a grid that was laid out for waves."""
+        return self._outside(0)
+
+    @property
+    def tail(self) -> Tail:
+        fade_from = np.float64(np.inf) if self.grid.sectors is None else self.grid.sectors.fade_from
+        return Tail(
+            self.grid.tail_r,
+            self.sampled.tail,
+            np.arange(self.grid.highest_order + 1),
+            self.grid.tail_weights,
+            fade_from,
+        )
+
+    @property
+    def weak_outside(self) -> WeakOutside:
+        sectors = self.grid.sectors
+        assert sectors is not None
+        radial = self.sampled.sectors.reshape(sectors.radial.shape)
+        return WeakOutside(self._outside(-5), sectors._replace(radial=radial), self.domain.dropping)
+
+    def _zone(self, nodes: slice) -> Zone:
+        spacing, r = self.nodes.spacing[nodes], self.nodes.r[nodes]
+        return Zone(self.sampled.nodes[nodes], spacing**2, (spacing / r) ** 2, self.nodes.curvature[nodes])
+
+    def _outside(self, first_node: int) -> Outside:
+        return Outside(self._zone(slice(first_node, None)), Edge(self.nodes.spacing[-3], self.nodes.stretch[-3]))
+
+    def _coupled_sectors(self) -> CoupledSectors:
+        width = np.diff(self.nodes.r)
+        r = self.nodes.samples.reshape(-1, len(width))
+        return CoupledSectors(width, r, self.sampled.nodes.reshape(*r.shape, -1))
