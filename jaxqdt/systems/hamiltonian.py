@@ -142,9 +142,11 @@ class Hamiltonian:
     def has_length(self, energy: float) -> bool:
         """Whether a is finite. At threshold, a tail of r^-n leaves it so only in waves with 2 l + 3 < n."""
         l = self.l[self.entrance]
-        if energy > 0 or l == 0:
+        if energy > 0:
             return True
-        return bool(l == 1 and not self.has_dipolar_tail and at_once(self.tail, self.defaults).power > 2 * l + 3)
+        if l > 1 or (l == 1 and self.has_dipolar_tail):
+            return False
+        return bool(at_once(self.tail, self.defaults).power > 2 * l + 3)
 
     def _far_out(self, params: Parameters) -> Inexact[np.ndarray, "2 t"]:
         with np.errstate(all="ignore"):

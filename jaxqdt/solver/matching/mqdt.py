@@ -59,7 +59,7 @@ class WeakOutside(NamedTuple):
 
 
 class Handover(NamedTuple):
-    """Leaving Numerov's variables at r_m takes the coupling's share out of them, and then each channel's own."""
+    """Leaving Numerov's variables takes the coupling's share out of them, and then each channel's own."""
 
     shrink: Float[Array, "channel channel"]
     offset: Float[Array, "channel channel"]  # by which Numerov's forward difference exceeds the slope
@@ -107,7 +107,9 @@ def long_range(
     outer = None
     if green:
         outer = chain(inner.log_derivative, transfer_in_channels(outside.zone, channels, point, q))
-        outer = outer._replace(log_growth=outer.log_growth - _log_uncoupled_symmetrisers(q))
+        # The last node stands for half a step of the coupling beyond r_max, where the tail has it too.
+        y = handover_of(outside, channels, point).outward(outer.log_derivative)
+        outer = outer._replace(log_derivative=y, log_growth=outer.log_growth - _log_uncoupled_symmetrisers(q))
     return _matched(inner, reference, outer, start, far, channels, point, q.real.min() > -_LARGEST_Q)
 
 
@@ -184,7 +186,8 @@ def _matched(
     bare = match(y, reference.phi, reference.psi, is_open)
     # The phases of the exit waves at r_m turn quickly with the field, so they are divided out.
     outgoing = _exit_waves(bare, reference, is_open, entrance)
-    joined = Joined(bare, y, inner.log_normalisation - jnp.log(outgoing).sum(), is_open, channels.traits)
+    turning = outgoing * _decaying_waves(bare, reference, point) if channels.traits.has_decay else outgoing
+    joined = Joined(bare, y, inner.log_normalisation - jnp.log(turning).sum(), is_open, channels.traits)
     amplitudes, denominator, absorbed = entrance_response(joined, entrance)
     uncorrected = jnp.stack([(amplitudes * entrance).sum(), denominator])
 
@@ -202,6 +205,12 @@ def _matched(
     return Matched(
         bare, joined, Response(amplitudes, denominator, levels, uncorrected, resolved, outgoing.prod(), absorbed)
     )
+
+
+def _decaying_waves(bare: Match, reference: Reference, point: Point) -> Complex[Array, "channel"]:
+    """The same for a channel that decays, which counts as closed but may oscillate all the way to r_max."""
+    value, slope = reference.phi
+    return jnp.where(point.kappa2.imag != 0, (value - 1j * slope / TYPICAL_PHASE) / bare.size, 1.0)
 
 
 def _exit_waves(bare: Match, reference: Reference, is_open: Array, entrance: Array) -> Complex[Array, "channel"]:
