@@ -17,7 +17,7 @@ from cases import ROOT
 import jaxqdt
 from jaxqdt.cli import quantities, stored_scan
 from jaxqdt.cli.commands.scan import Scan
-from jaxqdt.files.checkpoints import Checkpoints
+from jaxqdt.files.checkpoints import Checkpoints, Chunk, Manifest
 from jaxqdt.files.formats import csv_text, json_text
 from jaxqdt.potentials import library
 
@@ -273,6 +273,21 @@ def test_an_interrupted_sweep_resumes_and_leaves_the_old_output_alone(run, inter
     assert interrupted[3:] == [150, 300, 450]
     assert [path.name for path in tmp_path.iterdir()] == ["out.csv"]
     assert output.read_text() == run(f"{SWEEP} --format csv").out
+
+
+def test_a_chunk_with_any_one_byte_changed_is_missing_or_intact(tmp_path):
+    store, values = Checkpoints(tmp_path / "out.csv"), np.arange(1000.0)
+    with store.locked():
+        store.begin(Manifest(request={"a": 1}, chunk_points=1))
+        store.save(0, Chunk({"a": values, "ok": values > 0}, ["said"]))
+    whole = (path := store.folder / "0000000.npz").read_bytes()
+    for place in [*range(0, 200, 3), 4000, *range(len(whole) - 300, len(whole))]:
+        path.write_bytes(whole[:place] + bytes([whole[place] ^ 4]) + whole[place + 1 :])
+        if chunk := store.read(0):
+            assert (chunk.columns["a"] == values).all() and (list(chunk.columns), chunk.warnings) == (
+                ["a", "ok"],
+                ["said"],
+            )
 
 
 def begun(sample, folder):

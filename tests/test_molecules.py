@@ -2,12 +2,13 @@
 
 import csv
 import io
+import re
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import COUPLED, SECH_MASS, SECH_RANGE, rb85, rb87
+from cases import COUPLED, ROOT, SECH_MASS, SECH_RANGE, rb85, rb87
 from scipy import integrate, sparse, special
 from scipy.sparse.linalg import eigsh
 
@@ -216,6 +217,16 @@ def test_a_level_is_listed_once_and_keeps_its_name_as_a_lower_threshold_sinks_pa
     found = qdt.bound_levels(pair, [400.0, 410.0, 412.0, 414.0, 430.0], depth_MHz=30)
     assert found.level.tolist() == [1] * 5
     assert np.isnan(found.width_MHz[0]) and found.width_MHz[-1] > 0
+
+
+@pytest.mark.slow
+def test_the_manuals_ramp_meets_the_halo_of_rbcs_above_both_broad_resonances(run):
+    """The first comparison only pins the manual's text."""
+    page = (ROOT / "docs/molecules.md").read_text(encoding="utf-8")
+    command, shown = re.search(r"jaxqdt (bound Rb87.*?) --plot.*?```text\n(.*?)```", page, re.DOTALL).groups()
+    found, expected = (np.loadtxt(io.StringIO(text), skiprows=1) for text in (run(command).out, shown))
+    assert found == pytest.approx(expected, rel=1e-2)
+    assert found[found[:, 4] == 0, 0] == pytest.approx([182.2, 197.1], abs=0.15)
 
 
 @pytest.mark.slow

@@ -18,7 +18,7 @@ class Entrance(NamedTuple):
     ml: int
 
 
-def is_survey(options: Namespace) -> bool:
+def covers_many_states(options: Namespace) -> bool:
     return not (_names_a_state(options.state_a) and _names_a_state(options.state_b))
 
 
@@ -33,7 +33,7 @@ def entrances_from(options: Namespace) -> list[Entrance]:
             f"{options.state_a} + {options.state_b} does not feel the field, so it has no Feshbach resonances. "
             "Use `scan` for its scattering length, or `bound` for its levels."
         )
-    if not is_survey(options):
+    if not covers_many_states(options):
         return _projections(options)
     if options.keep:
         raise InputError("--keep names the channels of one collision. Give both states, or drop --keep.")

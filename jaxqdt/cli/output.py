@@ -21,8 +21,10 @@ _ROWS = 50_000  # turned into text at once
 _PROSE_WIDTH = 110
 _LONG_CELL = 12  # characters, which hold any number of five digits
 # Programs may read a file's columns by their place, so these follow even the columns that a command appends.
-_NEWER_COLUMNS = ("k_loss_cm3_s", "width_ok", "a_common_bohr", "width_common_G")
-_NEWER_COLUMNS_OF_CROSSINGS = ("delta_mu_MHz_per_G", "p_follow")
+_NEWER_COLUMNS = {  # by a column that tells which table it is
+    "field_G": ("k_loss_cm3_s", "width_ok", "a_common_bohr", "width_common_G"),
+    "gap_MHz": ("delta_mu_MHz_per_G", "p_follow"),
+}
 
 
 def output_format(options: Namespace) -> str:
@@ -73,7 +75,7 @@ def write_text(pieces: Iterable[Columns], kind: str, path: str | None, *, is_lon
 
 
 def _newer_last(columns: Columns) -> Columns:
-    newer = _NEWER_COLUMNS + _NEWER_COLUMNS_OF_CROSSINGS * ("gap_MHz" in columns)
+    newer = [name for mark, names in _NEWER_COLUMNS.items() if mark in columns for name in names]
     return {name: columns[name] for name in sorted(columns, key=newer.__contains__)}
 
 

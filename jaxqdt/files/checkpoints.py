@@ -1,10 +1,12 @@
 """The finished chunks of a sweep, kept beside its output until that is complete."""
 
 import hashlib
+import io
 import json
 import shutil
 import warnings
 import zipfile
+import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass
@@ -127,11 +129,11 @@ class Checkpoints:
     def read(self, number: int) -> Chunk | None:
         """A chunk that fails its checksums, or that another request made, counts as missing."""
         try:
-            with self._path(number).open("rb") as file, np.lib.npyio.NpzFile(file) as archive:
-                if archive.zip.testzip() is not None:
-                    return None
-                columns = dict(archive)
-        except (OSError, EOFError, ValueError, NotImplementedError, zipfile.BadZipFile):
+            stored = io.BytesIO(self._path(number).read_bytes())
+            if zipfile.ZipFile(stored).testzip() is not None:
+                return None
+            columns: dict[str, Any] = dict(np.lib.npyio.NpzFile(stored))
+        except (OSError, EOFError, ValueError, RuntimeError, zipfile.BadZipFile, zlib.error):
             return None
         signature, given = str(columns.pop(_REQUEST, "")), columns.pop(_WARNINGS, [])
         return Chunk(columns, list(map(str, given))) if signature == self.begun.signature else None
@@ -146,8 +148,8 @@ class Checkpoints:
         if not self._is_still_ours():
             raise self._disturbed()
         arrays = dict(chunk.columns)
-        if signature := self.begun.signature:
-            arrays |= {_REQUEST: np.array(signature), _WARNINGS: np.array(chunk.warnings, str)}
+        if signature := self.begun.signature:  # it comes last, so an archive that has it has every column
+            arrays |= {_WARNINGS: np.array(chunk.warnings, str), _REQUEST: np.array(signature)}
         # The checksums find what a power cut spoils, and what a kill leaves goes with the folder.
         with replacing(self._path(number), is_lasting=False) as temporary:
             np.savez(temporary, **arrays)  # type: ignore[arg-type]

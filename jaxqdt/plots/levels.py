@@ -152,8 +152,8 @@ def _name_levels(figure: Figure, panel: Axes, levels: Columns, per_MHz: float) -
 
     key = []
     for letter, character in zip(ascii_uppercase, sorted(longest, key=lambda one: -middles[one][0][1]), strict=False):
-        for middle in middles[character]:
-            panel.text(*middle, letter, transform=panel.transAxes, ha="center", va="center", zorder=6, **_LETTER)
+        for x, y in middles[character]:
+            panel.text(x, y, letter, transform=panel.transAxes, ha="center", va="center", zorder=6, **_LETTER)
         key.append(Line2D([], [], linestyle="none", label=f"{letter}  {literal(character)}"))
     if key:
         figure.legend(handles=key, loc="outside lower center", ncols=2, frameon=False, handlelength=0, fontsize=11)

@@ -1,4 +1,4 @@
-"""A survey of hyperfine states: one line for each pair of states, with a dot at each of its resonances."""
+"""Many hyperfine states at once: one line for each pair of states, with a dot at each of its resonances."""
 
 import numpy as np
 from matplotlib.figure import Figure

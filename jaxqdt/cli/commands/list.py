@@ -10,6 +10,7 @@ from jaxqdt.cli.output import paragraph, print_table
 from jaxqdt.files.formats import Columns
 from jaxqdt.potentials.library import BUILT_IN, Potential, built_in, is_default
 from jaxqdt.potentials.provenance import recalled_inputs, rms_miss_G, sources
+from jaxqdt.systems.polar_molecules import molecular_data, polar_molecule
 
 _LEGEND = (
     "published: the authors' curves. model: stand-in wells with the right tail, for use near threshold only. "
@@ -34,6 +35,8 @@ def run(options: Namespace) -> None:
     mass, spin = (data["spinless"][key] for key in ("source_mass", "source_spin"))
     print(_paragraph(f"Atoms without electron spin: masses from {mass}; nuclear spins {spin}."))
 
+    _print_molecules()
+
     potentials = sorted(map(built_in, BUILT_IN), key=lambda potential: potential.document["pair"])
     print()
     print_table(_summary(potentials), sys.stdout)
@@ -47,6 +50,18 @@ def run(options: Namespace) -> None:
                 print(_paragraph(source))
         if potential.name == "Rb2-unretarded":
             print(_paragraph("Rb2 with a pure power-law tail."))
+
+
+def _print_molecules() -> None:
+    molecules = list(map(polar_molecule, molecular_data()))
+    names = {"molecule": "name", "statistics": "statistics", "dipole_D": "dipole_D", "C6": "C6"}
+    print()
+    print_table({name: np.array([getattr(one, key) for one in molecules]) for name, key in names.items()}, sys.stdout)
+    print(
+        _paragraph("C6 is in atomic units. Its electronic part is model-recalled, and the rest is from the rotation.")
+    )
+    for name, row in molecular_data().items():
+        print(_paragraph(f"{name}: {row['source']}."))
 
 
 def _summary(potentials: list[Potential]) -> Columns:

@@ -14,7 +14,7 @@ import jaxqdt
 from jaxqdt.cli import quantities
 from jaxqdt.cli.checks import check
 from jaxqdt.cli.curves import length_curve
-from jaxqdt.cli.entrances import Entrance, entrances_from, is_survey, state_pairs
+from jaxqdt.cli.entrances import Entrance, covers_many_states, entrances_from, state_pairs
 from jaxqdt.cli.options import check_paths, plot_labels, settings_from
 from jaxqdt.cli.output import output_format, say_what_was_used, write_list
 from jaxqdt.errors import BroadResonanceWarning, CalculationError, InputError
@@ -47,8 +47,8 @@ class Search:
         self.failures: list[str] = []
 
     def run(self, entrances: list[Entrance], settings: Settings) -> Columns:
-        """The rows of all. In a survey, a failure is noted in `failures` and the rest is still returned."""
-        if not is_survey(self.options):
+        """The rows of all. Among many states, a failure is noted in `failures` and the rest is still returned."""
+        if not covers_many_states(self.options):
             return _joined([self._rows(entrance, settings) for entrance in entrances])
         from jaxqdt._runtime.batching import side_by_side
         from jaxqdt.solver.preparation import sharing_kernels
@@ -98,7 +98,7 @@ class Search:
 
     def _labelled(self, entrance: Entrance, columns: Columns) -> Columns:
         labels: dict[str, Any] = {"ml": entrance.ml} if self.options.ml == "all" else {}
-        if is_survey(self.options):
+        if covers_many_states(self.options):
             labels |= {"state_a": entrance.state_a, "state_b": entrance.state_b}
         rows = len(columns["field_G"])
         columns = {**columns, **{name: np.full(rows, label) for name, label in labels.items()}}
@@ -213,7 +213,7 @@ def _remarks_on_widths(columns: Columns) -> list[str]:
 
 def _remarks(search: Search, entrances: list[Entrance], found: int, kept: int) -> list[str]:
     options, remarks = search.options, []
-    if is_survey(options):
+    if covers_many_states(options):
         searched = {(entrance.state_a, entrance.state_b) for entrance in entrances}
         if len(searched) < len(state_pairs(options)):
             l = options.l or 0
@@ -227,7 +227,7 @@ def _remarks(search: Search, entrances: list[Entrance], found: int, kept: int) -
 
 def _plot(search: Search, pair: Any, columns: Columns, settings: Settings) -> None:
     options = search.options
-    if is_survey(options):
+    if covers_many_states(options):
         from jaxqdt.plots.states import plot_states
 
         plot_states(columns, search.limits, title=f"{options.state_a} + {options.state_b}", path=options.plot)

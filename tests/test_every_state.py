@@ -15,7 +15,7 @@ def rows(text):
     return list(csv.DictReader(io.StringIO(text)))
 
 
-def test_a_survey_finds_the_measured_poles_of_each_pair_of_states(run, tmp_path):
+def test_a_search_of_all_states_finds_the_measured_poles_of_each_pair_of_states(run, tmp_path):
     output = run(f"resonances Li6 Li6:a {LITHIUM} --min-width 50 --format csv --plot states.png")
     found = rows(output.out)
     assert next(iter(found[0])) == "field_G"
@@ -35,7 +35,7 @@ def test_narrowing_keeps_the_wide_and_says_what_it_dropped(run):
     assert "1 of 2 resonances are left out" in output.err
 
 
-def test_one_failure_does_not_cost_the_rest_of_a_survey(run, monkeypatch):
+def test_one_failure_does_not_cost_the_other_states(run, monkeypatch):
     search = jaxqdt.resonances
 
     def failing(pair, *arguments, **options):
@@ -49,7 +49,7 @@ def test_one_failure_does_not_cost_the_rest_of_a_survey(run, monkeypatch):
     assert "of 5 pairs of states failed" in output.err
 
 
-def test_a_survey_warns_once_of_the_pairs_with_resonances_too_broad_to_list(run, monkeypatch):
+def test_a_search_of_all_states_warns_once_of_the_pairs_with_resonances_too_broad_to_list(run, monkeypatch):
     search = jaxqdt.resonances
 
     def warning(*arguments, **options):
@@ -80,6 +80,6 @@ def test_a_p_wave_that_was_chosen_for_the_user_is_named_and_its_volumes_too(run)
         ("Na23 Rb87 --potential K2", "NaRb"),
     ],
 )
-def test_a_bad_survey_is_refused(run, arguments, message):
+def test_a_bad_search_of_all_states_is_refused(run, arguments, message):
     output = run(f"resonances {arguments} --field 0:10", 2)
     assert message in output.err and output.err.count("\n") == 1
