@@ -32,6 +32,8 @@ _LARGEST_SCALE = 0.01  # of the range's largest value, for a parameter that hard
 _PHASE_RADII = 200
 _LOOKS = 5  # values in a segment at which its grid and its thresholds are checked
 _THRESHOLD_LOOKS = 33  # in the whole range, for channels that open
+_THRESHOLD_ROOM = 1.3  # by which a threshold's distance from the energy may exceed that of the grid's plan
+_LONG_GRID = 10_000  # steps times channels
 _MOST_SEGMENTS = 200
 _SAME_THRESHOLD = 1e-17  # hartree
 
@@ -82,7 +84,10 @@ class ParameterControl(Control):
         field, energy = (held + np.zeros(1) for held in self.held)
 
         def one(value: Array) -> Answer:
-            return answer_at(self._solver_at(solver, value), field, energy)
+            own = self._solver_at(solver, value)
+            if own.grid.steps * own.size > _LONG_GRID:
+                own.widths = (1, 1)  # filling up a chunk would cost more than compiling a kernel for one point
+            return answer_at(own, field, energy)
 
         if is_staging() or is_hidden(x, self.given, self.held):
             return jax.tree.map(lambda leaf: leaf[:, 0], jax.lax.map(one, x))
@@ -141,15 +146,15 @@ def along_parameter(
     for end in bounds:  # this refuses an unknown name or a senseless value, and takes any larger basis that one needs
         system = system.replace(**{name: end})
     family = _Family(system, name, field, energy)
-    edges, solvers = family.segments(bounds, settings)
+    branches = family.opening_values(bounds)
+    edges, solvers = family.segments(bounds, branches, settings)
     rate = max(family.phase_rate(solver, ends) for solver, ends in zip(solvers, pairwise(edges), strict=True))
     largest = _LARGEST_SCALE * max(map(abs, bounds))
     scale = _PHASE_OF_SCALE / max(rate, _PHASE_OF_SCALE / largest)
-    overlap, branches = min(STENCIL * scale, np.diff(edges).min() / 4), family.opening_values(bounds)
-    searches = [
-        Search(max(low - overlap, bounds[0]), min(high + overlap, bounds[1]), branches=branches)
-        for low, high in pairwise(edges)
-    ]
+    inner, overlap = np.array(edges[1:-1]), min(STENCIL * scale, np.diff(edges).min() / 4)
+    overlaps = np.where(np.isin(inner, branches), 0.0, overlap)  # no grid serves a channel that it took to be closed
+    lows, highs = [bounds[0], *(inner - overlaps)], [*(inner + overlaps), bounds[1]]
+    searches = [Search(low, high, branches=branches) for low, high in zip(lows, highs, strict=True)]
     return ParameterControl(solvers[0], (field, energy), scale, name, system, bounds, tuple(solvers)), searches
 
 
@@ -170,27 +175,41 @@ class _Family:
         asymptote = self.system.hamiltonian.asymptote(self.at(value).params, np.array([self.field]))
         return np.asarray(asymptote.thresholds)[0].real - self.energy
 
-    def segments(self, bounds: Range, settings: Settings) -> tuple[list[float], list[Solver]]:
-        """The edges of the segments and a solver for each. A segment is halved until one grid serves all of it."""
+    def segments(self, bounds: Range, branches: np.ndarray, settings: Settings) -> tuple[list[float], list[Solver]]:
+        """The edges of the segments and a solver for each. One that no grid serves is cut, if possible at a branch."""
         edges, solvers, ends = [bounds[0]], list[Solver](), [bounds[1]]
         while ends:
-            values = np.linspace(edges[-1], ends[-1], _LOOKS)
-            middle, excess = values[_LOOKS // 2], np.array([self.excess(value) for value in values])
-            # A threshold that moves asks of the grid what a range of energies would.
-            rise, fall = excess.max() - excess[_LOOKS // 2].max(), excess[_LOOKS // 2].min() - excess.min()
-            energies = self.energy - rise, self.energy + fall
-            solver = solver_for(self.at(middle), settings, (self.field, self.field), energies)
-            if all(solver.with_system(self.at(value)).grid_fits for value in values):
+            low, high = edges[-1], ends[-1]
+            if solver := self._serving(np.linspace(low, high, _LOOKS), settings):
                 edges.append(ends.pop())
                 solvers.append(solver)
             elif len(edges) + len(ends) > _MOST_SEGMENTS:
                 raise CalculationError(
-                    f"the potential changes too much near {self.name} = {middle:g} for {_MOST_SEGMENTS} grids to "
+                    f"the potential changes too much near {self.name} = {low:g} for {_MOST_SEGMENTS} grids to "
                     "follow it. Narrow the range, or keep it away from that value."
                 )
             else:
-                ends.append(middle)
+                inside = branches[(branches > low) & (branches < high)]
+                ends.append(inside[len(inside) // 2] if inside.size else (low + high) / 2)
         return edges, solvers
+
+    def _serving(self, values: Float[np.ndarray, "value"], settings: Settings) -> Solver | None:
+        """It is made for the middle value, or else for one whose thresholds ask as much as those of all the others."""
+        excess = np.array([self.excess(value) for value in values])
+        demands = np.maximum([excess.max(axis=1), -excess.min(axis=1)], _SAME_THRESHOLD)
+        suffices = (_THRESHOLD_ROOM * demands >= demands.max(axis=1, keepdims=True)).all(axis=0)
+        if not suffices.any():
+            return None
+        planned = min(values[suffices], key=lambda value: abs(value - values.mean()))
+        field, energy = np.array([self.field]), np.array([self.energy])
+        solver = solver_for(self.at(planned), settings, (self.field, self.field), (self.energy, self.energy))
+        sectors, others = solver.grid.sectors, (solver.with_system(self.at(value)) for value in values)
+
+        def is_served(other: Solver) -> bool:
+            point = jax.tree.map(lambda leaf: leaf[0], other.points(field, energy))
+            return bool(other.grid_fits and (sectors is None or sectors.serve(other.channels, point)))
+
+        return solver if all(map(is_served, others)) else None
 
     def phase_rate(self, solver: Solver, ends: Range) -> float:
         """The fastest change, per unit of the parameter, of the semiclassical phase of any adiabatic curve."""
