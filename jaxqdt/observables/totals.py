@@ -30,7 +30,6 @@ from jaxqdt.systems.alkali import AlkaliHamiltonian
 from jaxqdt.systems.dipolar import DipolarHamiltonian, Dipoles
 from jaxqdt.systems.system import System
 
-DIPOLAR_ACCURACY = 1e-3  # it leaves errors well below those of a converged basis
 _MOST_POINTS = 1_000_000
 _COLDEST_UK = 1e-5
 _RATES = ("k_el_cm3_s", "k_inel_cm3_s", "k_loss_cm3_s")
@@ -103,7 +102,7 @@ def total_rates(
     Args:
         energy_uK, temperature_uK: Give one: E / k_B, by default 1 nK, or the temperature of a thermal gas.
         ml: Count only the entrance waves with these projections. Elliptical light mixes those of one parity.
-        settings: For dipoles the default has `accuracy=1e-3`, which is several times quicker than 1e-6.
+        settings: For `shielded_molecules` the default has `accuracy=1e-3`.
 
     It works under jit, vmap and grad. The first two hide the results, so nothing can be refined: dipoles without `lmax`
     then keep their own basis, and `basis_error` takes the place of the warning about it.
@@ -232,7 +231,9 @@ def _request(system: System, field: Array, energy: Array, is_thermal: bool, sett
         low, high = (max(MICROKELVIN * end, MICROKELVIN * _COLDEST_UK * is_thermal) for end in system.energy_uK)
         ranges = system.field_G, (low * (1 - 1e-12), high * (1 + 1e-12))
         return Request(system.system, field, energy, is_thermal, system.settings, *ranges, system.planned)
-    settings = settings or Settings(accuracy=DIPOLAR_ACCURACY if isinstance(system, Dipoles) else Settings.accuracy)
+    settings = settings or Settings(
+        accuracy=system.partners.accuracy if isinstance(system, Dipoles) else Settings.accuracy
+    )
     highest = settings.max_energy_uK * MICROKELVIN
     if is_thermal and is_hidden(energy):
         raise InputError("the temperatures decide the grid, so jit and vmap may not hide them. Use `jaxqdt.plan`.")

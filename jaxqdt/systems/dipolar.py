@@ -64,6 +64,7 @@ class Partners:
     planned: tuple[tuple[str, float], ...] = ()
 
     states: ClassVar[tuple[str, ...]] = ("",)
+    accuracy: ClassVar[float] = 1e-6  # of `total_rates`, if no settings are given
     moment_rung: ClassVar[float] = _RUNG
     first_lmax: ClassVar[int] = 4  # at which the search for a converged basis starts
     usual_lmax: ClassVar[int] = 13  # for one entrance wave, if none is given

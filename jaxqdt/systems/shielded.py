@@ -48,6 +48,7 @@ class ShieldedPartners(Partners):
     """Circular light conserves the projection of the whole angular momentum, and elliptical light only its parity."""
 
     states: ClassVar[tuple[str, ...]] = _DRESSED
+    accuracy: ClassVar[float] = 1e-3  # three times quicker than 1e-6, with errors well under those of the basis
     first_lmax: ClassVar[int] = _LEAST_SAFE_LMAX
 
     @property

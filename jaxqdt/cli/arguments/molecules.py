@@ -34,5 +34,6 @@ def add_arguments(command: ArgumentParser) -> None:
     own.add_argument("--C6", type=float, help="in atomic units")
     own.add_argument("--statistics", choices=("bosons", "fermions", "distinguishable"))
     add_numerics(command)
-    command.set_defaults(accuracy=1e-3)
+    accuracy = command._option_string_actions["--accuracy"]
+    accuracy.default, accuracy.help = None, "the relative error aimed at (default 1e-6, or 1e-3 with --rabi)"
     add_output(command)

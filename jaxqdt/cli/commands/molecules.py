@@ -33,7 +33,6 @@ def run(options: Namespace) -> None:
     motion = "energy" if options.energy is not None else "temperature"
     axes = controls | {f"{motion}_uK": quantities.energy(f"--{motion}").values(getattr(options, motion))}
     check_points(int(np.prod([float(len(axis)) for axis in axes.values()])), _MOST_POINTS)
-    settings = settings_from(options)
     output_format(options)
     check_paths(options)
     if options.plot and sum(len(axis) > 1 for axis in axes.values()) > 3:
@@ -42,6 +41,8 @@ def run(options: Namespace) -> None:
     sets = dict(zip(controls, map(np.ravel, np.meshgrid(*controls.values(), indexing="ij")), strict=True))
     energies = {f"{motion}_uK": axes[f"{motion}_uK"]}
     system = _system(options, sets)
+    options.accuracy = system.partners.accuracy if options.accuracy is None else options.accuracy
+    settings = settings_from(options)
     rates = jaxqdt.total_rates(system, settings=settings, **energies)
     columns = _columns(axes, rates)
     write_list(columns, options)
