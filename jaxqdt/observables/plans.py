@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from types import SimpleNamespace
 from typing import Any, Self, TypeVar
 
 import jax
@@ -86,12 +85,6 @@ class Plan(System):
     def system(self) -> Any:
         """The `Pair` or `Model` with the plan's present parameters."""
         return self.planned.with_params(settle(self.params))
-
-    @property
-    def design(self) -> Any:
-        """On its way out: these are attributes of the plan itself."""
-        names = ("settings", "fields", "energies", "kept")
-        return SimpleNamespace(system=self.planned, **{name: getattr(self, name) for name in names})
 
     @property
     def field_G(self) -> tuple[float, float]:
