@@ -173,7 +173,7 @@ def _energies(energy_MHz: Array, binding: Array, depth: float) -> Array:
 
 def _radii(solver: Solver, binding: float, highest: float) -> tuple[np.ndarray, np.ndarray]:
     """The grid's own radii and weights, continued until the dimer has died away."""
-    (r, weights), (kappa, k) = quadrature(solver), solver.wavenumber(np.array([binding, highest]))
+    (r, weights), (kappa, k) = quadrature(solver), plain(solver.wavenumber(np.array([binding, highest])))
     if _E_FOLDS / kappa < r[-1]:
         return r, weights
     far = np.geomspace(r[-1], r[-1] + _E_FOLDS / kappa, 2000)
@@ -202,7 +202,7 @@ def _continuum(
         values = resampled(solver, wave, solver.points(fields, energies).kappa2, r)
         overlaps.append(values.reshape(len(energies), -1) @ driven.ravel())
     xp = namespace(overlaps)
-    density = squared_modulus(xp.concatenate(overlaps)) * 2 * solver.hamiltonian.mass / np.pi * MHZ
+    density = squared_modulus(xp.concatenate(overlaps)) * 2 * solver.system.mass / np.pi * MHZ
     ok = solver.serves(field.repeat(len(energy)), energy) & xp.isfinite(density)
     warn_of_failures(ok)
     return blanked(density, ok)

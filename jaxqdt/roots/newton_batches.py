@@ -32,6 +32,7 @@ class Shape(NamedTuple):
     orders: int
     terms: int
     coupled_tail: bool
+    moving_terms: bool  # their matrices depend on the parameters
 
     @property
     def cost(self) -> int:
@@ -45,6 +46,8 @@ class Potential(NamedTuple):
     tail: Float[Array, "point t"]
     grid_slopes: Float[Array, "node t parameter"]
     tail_slopes: Float[Array, "point t parameter"]
+    couplings: Float[Array, "t basis basis"] | None = None  # None unless they depend on the parameters
+    coupling_slopes: Float[Array, "t basis basis parameter"] | None = None
 
 
 def _own_shape(solver: Solver) -> Shape:
@@ -54,7 +57,8 @@ def _own_shape(solver: Solver) -> Shape:
         blocks += -blocks % _SHARED_BLOCKS
     # Between alkali atoms only the spins' coupling reaches r_max.
     coupled = grid.is_coupled_outside and (hamiltonian.has_dipolar_tail or not hamiltonian.is_trusted)
-    return Shape(solver.size, blocks, len(grid.tail_r), grid.highest_order + 1, len(hamiltonian.couplings), coupled)
+    terms, moving = len(hamiltonian.couplings), bool(hamiltonian.moving_terms)
+    return Shape(solver.size, blocks, len(grid.tail_r), grid.highest_order + 1, terms, coupled, moving)
 
 
 def _wall_is_fixed(solver: Solver) -> bool:
@@ -98,17 +102,23 @@ def radial_program(
 ) -> Callable[[Float[Array, "parameter"]], list[Float[Array, "radius t value_and_slopes"]]]:
     """2 mu W and its derivatives on each of some grids that share their curves.
 
+    If the terms' matrices depend on the parameters too, a row for each of their elements follows those of the radii.
     The fixed parameters stay NumPy numbers, so that only what moves is traced and compiled.
     """
     hamiltonian, radii = grids[0].hamiltonian, [np.concatenate([grid.nodes.samples, grid.tail_r]) for grid in grids]
 
-    def radial(values: Array) -> tuple[Array, Array]:
+    def rows(values: Array) -> tuple[list[Array], list[Array]]:
         params = dict(fixed) | {name: values[i] for i, name in enumerate(varied)}
-        return (2 * hamiltonian.mass * jnp.asarray(hamiltonian.radial(params, np.concatenate(radii))),) * 2
+        radial = 2 * hamiltonian.mass * jnp.asarray(hamiltonian.radial(params, np.concatenate(radii)))
+        by_grid = jnp.split(radial, np.cumsum([len(r) for r in radii[:-1]]))
+        if hamiltonian.moving_terms:
+            elements = hamiltonian.matrices(params).reshape(radial.shape[1], -1).T
+            by_grid = [jnp.concatenate([own, elements]) for own in by_grid]
+        return by_grid, by_grid
 
     def with_slopes(values: Array) -> list[Array]:
-        slopes, potential = jax.jacfwd(radial, has_aux=True)(values)
-        return jnp.split(jnp.dstack([potential, slopes]), np.cumsum([len(r) for r in radii[:-1]]))
+        slopes, potentials = jax.jacfwd(rows, has_aux=True)(values)
+        return [jnp.dstack(pair) for pair in zip(potentials, slopes, strict=True)]
 
     return jax.jit(with_slopes)
 
@@ -134,13 +144,23 @@ class Padded:
         grid, shape, split = self.solver.grid, self.shape, len(self.solver.nodes.samples)
         nodes = _inward(grid.nodes.weigh(radial[:split].reshape(split, -1)), shape).reshape(-1, *radial.shape[1:])
         padding = ((0, shape.tail_points - len(grid.tail_r)), (0, 0), (0, 0))
-        tail = namespace(radial).pad(radial[split:] * grid.tail_weights[:, None, None], padding)
-        return Potential(nodes[..., 0], tail[..., 0], nodes[..., 1:], tail[..., 1:])
+        xp, end = namespace(radial), split + len(grid.tail_r)
+        tail = xp.pad(radial[split:end] * grid.tail_weights[:, None, None], padding)
+        potential = Potential(nodes[..., 0], tail[..., 0], nodes[..., 1:], tail[..., 1:])
+        if not grid.hamiltonian.moving_terms:
+            return potential
+        matrices = radial[end:].swapaxes(0, 1).reshape(*grid.hamiltonian.couplings.shape, -1)
+        empty = (0, shape.size - matrices.shape[1])
+        matrices = xp.pad(matrices, ((0, 0), empty, empty, (0, 0)))
+        return potential._replace(couplings=matrices[..., 0], coupling_slopes=matrices[..., 1:])
 
     def jobs(self, potential: Potential, points: Point, directions: Point, goals: Int[np.ndarray, "point"]) -> Job:
         """With a copy of the solver's arrays for each point, so that the jobs of different solvers can be joined."""
         whole = self._whole._replace(zone=self._whole.zone._replace(radial=potential.nodes))
-        shared = (whole, self._tail._replace(radial=potential.tail), self.solver.channels)
+        channels = self.solver.channels
+        if potential.couplings is not None:
+            channels = channels._replace(couplings=potential.couplings)
+        shared = (whole, self._tail._replace(radial=potential.tail), channels)
         whole, tail, channels = jax.tree.map(
             lambda leaf: namespace(leaf).broadcast_to(leaf, (len(goals), *np.shape(leaf))), shared
         )
@@ -159,7 +179,8 @@ def root_steps(work: Sequence[tuple[Padded, Job]]) -> list[Step]:
             concatenate([work[n][1] for n in numbers]),
             padded.solver.cost(2 * padded.shape.blocks, 1, "following levels"),
         )
-        steps = map_points(root_step, (), (jobs,), cost, coupled_tail=padded.shape.coupled_tail)
+        options = {"coupled_tail": padded.shape.coupled_tail, "moving_terms": padded.shape.moving_terms}
+        steps = map_points(root_step, (), (jobs,), cost, **options)
         answers, start = {}, 0
         for number in numbers:
             part = slice(start, start := start + len(work[number][1].goal))
@@ -174,7 +195,9 @@ def root_steps(work: Sequence[tuple[Padded, Job]]) -> list[Step]:
 
 def in_parameters(step: Step, potential: Potential) -> Float[Array, "point parameter"]:
     """The gradient carried from the potential's samples to its parameters."""
-    pairs = ((step.gradient.nodes, potential.grid_slopes), (step.gradient.tail, potential.tail_slopes))
+    pairs = [(step.gradient.nodes, potential.grid_slopes), (step.gradient.tail, potential.tail_slopes)]
+    if potential.coupling_slopes is not None:
+        pairs.append((step.gradient.couplings, potential.coupling_slopes))
     return sum(own.reshape(len(own), -1) @ slopes.reshape(-1, slopes.shape[-1]) for own, slopes in pairs)
 
 

@@ -7,8 +7,12 @@ products of matrices with vectors. The overlap h = source . F has a pole at each
 
 So the step to the level is h over the expectation value of dQ along the line searched, and the level's derivative in
 any parameter is the ratio of two expectation values. With an incoming wave for a source, the same holds for tan(delta).
+
+This is the integral of `solver.variation` for G = F. Here it is summed from the wavefunction at the nodes, to the order
+of the propagator, since a fit needs it at every step and already has Numerov's matrices.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -21,7 +25,7 @@ from jaxqdt.solver.matching.mqdt import Outside
 from jaxqdt.solver.matching.rmatrix import Match, add_tail, reference_functions, row_size
 from jaxqdt.solver.propagation.equations import BLOCK, Channels, Point, Zone
 from jaxqdt.solver.propagation.log_derivative import Chain, from_wall
-from jaxqdt.solver.propagation.numerov import Transfer, by_step, numerov_matrix
+from jaxqdt.solver.propagation.numerov import Solutions, Transfer, by_step, numerov_matrix, numerov_step
 from jaxqdt.solver.propagation.outward import off_diagonal_couplings
 from jaxqdt.solver.propagation.tail import Boundary, FarChannel, Tail, boundary, free_waves
 from jaxqdt.solver.propagation.wronskian import FASTEST_DECAY, diagonal_q, starting_pair
@@ -45,11 +49,12 @@ class Job(NamedTuple):
 
 
 class Gradient(NamedTuple):
-    """The derivative of a root in all that can depend on the parameters, or a change of those things."""
+    """The derivative of a root in all that can depend on the parameters."""
 
     nodes: Float[Array, "node t"]
     tail: Float[Array, "point t"]
     point: Point
+    couplings: Float[Array, "t basis basis"] | None  # None unless they depend on the parameters
 
 
 class Step(NamedTuple):
@@ -69,10 +74,10 @@ class _Solution(NamedTuple):
     overlap: Complex[Array, ""]
 
 
-def root_step(job: Job, *, coupled_tail: bool) -> Step:
+def root_step(job: Job, *, coupled_tail: bool, moving_terms: bool) -> Step:
     whole, tail, channels, point, direction, goal = job
     is_open, q = point.kappa2 <= 0, diagonal_q(whole.zone, channels, point)
-    transfer, kicks = _transfer(whole.zone, channels, point, q)
+    transfer, matrices = _transfer(whole.zone, channels, point, q)
     regular = from_wall(transfer)
 
     nudge = _NUDGE * point.kappa2
@@ -85,13 +90,13 @@ def root_step(job: Job, *, coupled_tail: bool) -> Step:
     metric = (is_alive * whole.zone.energy[:-2, None])[:-1:BLOCK] * direction.kappa2 * (~is_open | channels.entrance)
     incoming = channels.entrance * (goal == TANGENT) / matches.size[0]
     solution = _solve(regular, transfer, conditions, incoming, metric * (goal != TANGENT))
-    waves = _waves(kicks, solution)
+    waves = _waves(matrices, solution)
 
     (sines, _, _), (cosines, _, _) = coefficients = [(part * solution.at_edge).sum(axis=-1) for part in matches[:2]]
     sine_changes, cosine_changes = (part[2] - part[1] for part in coefficients)
     at_boundary = (cosines * sine_changes - sines * cosine_changes) / (2 * jnp.where(nudge == 0, 1.0, nudge))
     beyond = _beyond(tail, channels, point, solution, sines * (goal != POLE), cosines)
-    change = _expectation(job, waves, is_alive[1:].T, beyond, at_boundary)
+    change = _expectation(job, waves, is_alive[1:].T, beyond, at_boundary, moving_terms)
     slope = sum((own * part).sum() for own, part in zip(change.point, direction, strict=True))
 
     tangent, is_tangent = (cosines * channels.entrance).sum().real, goal == TANGENT
@@ -112,17 +117,17 @@ def root_step(job: Job, *, coupled_tail: bool) -> Step:
 
 
 def _transfer(zone: Zone, channels: Channels, point: Point, q: Float[Array, "node channel"]) -> tuple[Transfer, Array]:
-    """Numerov's steps in the asymptotic channels, through all blocks side by side, and the kick of each step."""
+    """As `transfer_in_channels`, but Numerov's matrix at each step is kept for the wave."""
     stack, couplings = Stack(len(channels.l)), off_diagonal_couplings(channels, point)
 
-    def step(solutions: Transfer, node: tuple[tuple[Array, Array], tuple[Array, Array]]) -> tuple[Transfer, Array]:
-        full = (stack.combine(w, couplings) + stack.rows(d) * stack.identity for w, d in zip(*node, strict=True))
-        here, values = numerov_matrix(*full, stack.product, stack.identity), solutions[0] + solutions[1]  # type: ignore
-        return (values, solutions[1] + stack.product(here, values)), here
+    def step(solutions: Solutions, node: tuple[tuple[Array, Array], tuple[Array, Array]]) -> tuple[Solutions, Array]:
+        here, slope = (stack.combine(w, couplings) + stack.rows(d) * stack.identity for w, d in zip(*node, strict=True))
+        matrix = numerov_matrix(here, slope, stack.product, stack.identity)
+        return numerov_step(solutions, partial(stack.product, matrix)), matrix
 
     start = stack.unit_solutions(len(q) // BLOCK)
-    (values, slopes), kicks = jax.lax.scan(step, start, (by_step(zone.radial), by_step(q)))
-    return (stack.blocks_first(values), stack.blocks_first(slopes)), kicks
+    (values, slopes), matrices = jax.lax.scan(step, start, (by_step(zone.radial), by_step(q)))
+    return (stack.blocks_first(values), stack.blocks_first(slopes)), matrices
 
 
 def _match(job: Job, regular: Chain, kappa2: Float[Array, "channel"], coupled_tail: bool) -> Match:
@@ -186,18 +191,19 @@ def _solve(regular: Chain, transfer: Transfer, conditions: Array, incoming: Arra
     return _Solution(values, apply(regular.at_starts, values[:, None]) + drives, at_edge, overlap)
 
 
-def _waves(kicks: Array, solution: _Solution) -> Complex[Array, "channel node"]:
+def _waves(matrices: Array, solution: _Solution) -> Complex[Array, "channel node"]:
     """The wavefunction itself, and not Numerov's variable, from the second node to r_max."""
     size = solution.values.shape[1]
     stack = Stack(size)
 
-    def step(state: tuple[Array, ...], here: Array) -> tuple[tuple[Array, ...], Array]:
-        u = state[0] + state[1]
-        kicked = stack.product(here, u)
-        return (u, state[1] + kicked), u + kicked / 12 - stack.product(here, kicked) / 160
+    def step(before: Solutions, matrix: Array) -> tuple[Solutions, Array]:
+        u, difference = numerov_step(before, partial(stack.product, matrix))
+        bend = difference - before[1]
+        return (u, difference), u + bend / 12 - stack.product(matrix, bend) / 160
 
-    start = tuple(jnp.stack([part.real, part.imag], axis=-1) for part in solution[:2])
-    _, waves = jax.lax.scan(step, tuple(jnp.moveaxis(x, 0, -1) for x in start) if stack.blocks_last else start, kicks)
+    start = [jnp.stack([part.real, part.imag], axis=-1) for part in solution[:2]]
+    values, slopes = (jnp.moveaxis(part, 0, -1) for part in start) if stack.blocks_last else start
+    _, waves = jax.lax.scan(step, (values, slopes), matrices)
     real, imaginary = waves.transpose((2, 1, 3, 0) if stack.blocks_last else (3, 2, 1, 0)).reshape(2, size, -1)
     return jax.lax.complex(real, imaginary)
 
@@ -211,8 +217,10 @@ def _beyond(
     return jnp.where(point.kappa2[:, None] <= 0, incoming, c)
 
 
-def _expectation(job: Job, waves: Array, is_alive: Array, beyond: Array, at_boundary: Array) -> Gradient:
-    """The derivative of F Q F in each sample of the potential and in the point."""
+def _expectation(
+    job: Job, waves: Array, is_alive: Array, beyond: Array, at_boundary: Array, moving_terms: bool
+) -> Gradient:
+    """The derivative of the integral of F^T Q F in each sample of the potential, in the point and in the couplings."""
     zone, (terms, size, _) = job.whole.zone, job.channels.couplings.shape
     nodes, is_open = waves.shape[1], job.point.kappa2[:, None] <= 0
     beyond = jnp.where(is_open, beyond, beyond * waves[:, -1:] * jnp.sqrt(job.whole.edge.spacing))
@@ -225,7 +233,12 @@ def _expectation(job: Job, waves: Array, is_alive: Array, beyond: Array, at_boun
         term[:, :nodes] * weight for term, weight in zip(applied, zone.radial[1:-2].T, strict=True)
     )
     in_point = Point(2 * potential_on_waves @ waves.T, (is_alive * waves**2) @ zone.energy[1:-2] + at_boundary)
-    return Gradient(jnp.pad(on_grid, ((1, 2), (0, 0))), jnp.pad(densities[nodes:], ((1, 0), (0, 0))), in_point)
+    in_couplings = None
+    if moving_terms:
+        weights = jnp.concatenate([zone.radial[1:-2].at[-1].multiply(0.5), job.tail.radial[1:]])
+        in_couplings = jnp.einsum("nt,in,jn->tij", weights, in_basis, in_basis)
+    in_nodes, in_tail = jnp.pad(on_grid, ((1, 2), (0, 0))), jnp.pad(densities[nodes:], ((1, 0), (0, 0)))
+    return Gradient(in_nodes, in_tail, in_point, in_couplings)
 
 
 def _times(matrix: Float[Array, "i j"], vectors: Complex[Array, "j k"]) -> Complex[Array, "i k"]:
