@@ -66,6 +66,7 @@ def test_a_quantity_is_converted_to_the_unit_in_the_name(quantity):
 
 
 @pytest.mark.core
+@pytest.mark.filterwarnings("ignore:field_G was multiplied")
 def test_containers_keep_their_units_and_masks():
     for field in [
         Column([16.0], unit="mT"),
@@ -117,7 +118,7 @@ def well_model(function):
 
 def depth(model, points=1):
     """Of a 12-6 well with sigma = 10, for which it is C6 / (4 sigma^6)."""
-    return -model._hamiltonian.matrix(model.params, np.full(points, 10 * 2 ** (1 / 6)))[0, 0, 0]
+    return -model.hamiltonian.radial(model.params, np.full(points, 10 * 2 ** (1 / 6)))[0, 0]
 
 
 @pytest.mark.core
@@ -169,6 +170,7 @@ def test_an_editor_sees_every_export():
     tree = ast.parse((ROOT / "jaxqdt/__init__.py").read_text())
     block = next(node for node in tree.body if isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING")
     seen = {alias.asname: line.module for line in block.body for alias in line.names}
+    assert seen.pop("angular") == "jaxqdt" and qdt.angular.wigner_3j(0, 0, 0, 0, 0, 0) == 1
     assert seen == {name: f"jaxqdt.{module}" for name, module in qdt._EXPORTS.items()}
     assert all(hasattr(qdt, name) for name in qdt.__all__)
 

@@ -214,5 +214,9 @@ def _decaying_waves(bare: Match, reference: Reference, point: Point) -> Complex[
 
 
 def _exit_waves(bare: Match, reference: Reference, is_open: Array, entrance: Array) -> Complex[Array, "channel"]:
-    """Each exit's outgoing wave at r_m, over the size of its row. It is one for the other channels."""
-    return jnp.where(is_open & ~entrance, (reference.psi[0] + 1j * reference.phi[0]) / bare.size, 1.0)
+    """Each exit's outgoing wave at r_m, over the size of its row. It is one for the other channels.
+
+    Behind a barrier the wave is nearly real, and its nodes would be poles of the response. So its slope is added.
+    """
+    value, slope = (reference.psi[part] + 1j * reference.phi[part] for part in range(2))
+    return jnp.where(is_open & ~entrance, (value - 1j * slope / TYPICAL_PHASE) / bare.size, 1.0)
