@@ -10,7 +10,7 @@ from functools import partial
 from itertools import product
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Complex, Float
 
 from jaxqdt._runtime import devices
 from jaxqdt.interpolation.adaptive import Cell, refine
@@ -38,6 +38,7 @@ _VIRTUAL_POINTS = (1e11, 1e3)  # that an axis stands for when its points are not
 _MOST_NODES = 400_000  # over the number of channels; past this, cells that fall short are left as they are
 _HALVING_COST = 3  # in cells: the two halves, and the risk that they fall short too
 _ACCELERATOR_HALVINGS = 2  # before the first round and in each, since it pays for rounds and not for nodes
+_WITHOUT_ZEROS = 0.2  # times the accuracy: the error that serves every point of a cell with no pole or zero
 _NOISE = 1e-5  # times the accuracy: no error below this is asked for
 # Halving that leaves this share of an error, once that is below so many times the accuracy, has met rounding errors.
 _STALLED, _RIPPLE = 0.5, 1.0
@@ -158,7 +159,7 @@ class _Halving:
             return list(sampled)
         gains: list[dict[Piece, float]] = [defaultdict(float), defaultdict(float)]
         for cell in sampled:
-            if self.errors[cell].sum() > self._aim(cell) and self._can_improve(cell):
+            if self.errors[cell].sum() > self._aim(cell, sampled[cell]) and self._can_improve(cell):
                 axis = int(self.errors[cell].argmax())
                 gains[axis][cell[axis].piece] += self._points_in(cell) * (not self.sides[axis].is_single)
         prices = [_HALVING_COST * self.cost * len(other.pieces) for other in self.sides[::-1]]
@@ -177,10 +178,12 @@ class _Halving:
     def _points_in(self, cell: Cell) -> float:
         return self.sides[0].count(cell[0].piece) * self.sides[1].count(cell[1].piece)
 
-    def _aim(self, cell: Cell) -> float:
+    def _aim(self, cell: Cell, found: AtNodes) -> float:
         """The share of a cell's points that lie too near a pole or a zero to be served is about error / accuracy."""
         if self.error:
             return self.error
+        if _is_free_of_zeros(found.values[:, :2].reshape(cell[0].size, cell[1].size, 2)):
+            return self.solver.settings.accuracy * _WITHOUT_ZEROS
         affordable_share = min(self.cost / self._points_in(cell), 1.0) / 4
         return self.solver.settings.accuracy * max(affordable_share, _NOISE)
 
@@ -197,6 +200,12 @@ class _Halving:
             return True
         parents = [other for other in self.errors if other != cell and all(map(_contains, other, cell))]
         return not any(error > _STALLED * self.errors[parent].sum() for parent in parents)
+
+
+def _is_free_of_zeros(values: Complex[np.ndarray, "field_node energy_node component"]) -> bool:
+    """Whether no component changes by half of itself from one node to the next."""
+    along_axes = values, values.swapaxes(0, 1)
+    return all((abs(each[1:] - each[:-1]) < abs(each[1:] + each[:-1]) / 4).all() for each in along_axes)
 
 
 def _contains(outer: Axis, inner: Axis) -> bool:
