@@ -140,6 +140,11 @@ def test_trap_levels_obey_buschs_relation_with_the_scattering_length_at_their_en
     assert found.shift_MHz == pytest.approx(0.01 * (quanta - 1.5 - 2 * np.arange(len(found))), abs=1e-12)
 
 
+def test_no_chance_of_following_is_given_where_a_broad_resonance_mixes_many_trap_levels():
+    crossings = qdt.bound_levels(rb85(), [145.0, 160.0], depth_MHz=0.1, trap_kHz=10, crossings=True).crossings
+    assert np.isfinite(crossings.gap_MHz).tolist() == [True] and np.isnan(crossings.p_follow(1.0)).all()
+
+
 def levels_on_a_grid(model, field, quantum, points):
     """Second differences in a box of ten oscillator lengths."""
     r, step = np.linspace(0, 10 / np.sqrt(SECH_MASS * quantum), points + 1, retstep=True)

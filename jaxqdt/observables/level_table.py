@@ -31,7 +31,8 @@ class Crossings(Result):
         gap_MHz: Twice their coupling, which is their least splitting. NaN if it is too small to be resolved, or if it
             cannot be told from one level.
         lower, upper: Their names, as in `Levels.level`. A partner that is not among the levels is 0.
-        delta_mu_MHz_per_G: The difference of the slopes that they would have without their coupling.
+        delta_mu_MHz_per_G: The difference of the slopes that they would have without their coupling. NaN where the
+            curves are not those of two levels alone.
     """
 
     field_G: Array

@@ -19,6 +19,7 @@ _SETTLED = 1e-4  # of the square of the splitting, which the parabola may still 
 _RESOLVED = 1e-3  # of the same: a gap whose square is less is not given
 _OPENS = np.sqrt(2)  # a minimum is a crossing if the splitting grows by this factor on one side of it at least
 _CURVED = 1.01  # times the gap: from this splitting on, the parabola's curvature can be read
+_SAME_SLOPE = 1.3  # the factor within which the crossing's wings must bear out that curvature
 _NARROWEST_G = 1e-5  # the slopes cannot be trusted in a narrower interval
 
 
@@ -35,25 +36,29 @@ class _Bracket(NamedTuple):
     pair: tuple[int, int]
     ends: tuple[_Split, _Split]
     delta_mu: float
+    is_isolated: bool  # the two levels alone account for it, so that Landau and Zener's formula holds
 
 
 def find_crossings(lines: LevelLines) -> list[Crossing]:
     """Among lines that have been refined. The fields at which it looks are added to them."""
     with stage("measuring the gaps"):
         for _ in range(_MOST_STEPS):
-            unsettled = [_vertex(*ends).field for _, ends, _ in _brackets(lines) if not _is_settled(*ends)]
+            unsettled = [_vertex(*one.ends).field for one in _brackets(lines) if not _is_settled(*one.ends)]
             before = len(lines.ladders)
             if unsettled:
                 lines.add(np.array(unsettled))
                 _drop_unresolved(lines, unsettled)
             if len(lines.ladders) == before:
                 break
-    found = []
-    for pair, ends, delta_mu in _brackets(lines):
+    brackets, closest = _brackets(lines), []
+    for pair, ends, delta_mu, _ in brackets:
         vertex = _vertex(*ends)
-        found.append(Crossing(vertex.field, vertex.middle, _gap(lines.search, *ends), *pair, delta_mu))
+        closest.append(Crossing(vertex.field, vertex.middle, _gap(lines.search, *ends), *pair, delta_mu))
     with stage("following each level's character"):
-        return sorted(found + changes_of_character(lines, found))
+        found = changes_of_character(lines, closest)
+    for crossing, bracket in zip(closest, brackets, strict=True):
+        found.append(crossing if bracket.is_isolated else crossing._replace(delta_mu=np.nan))
+    return sorted(found)
 
 
 def _gap(search: LevelSearch, left: _Split, right: _Split) -> float:
@@ -83,7 +88,8 @@ def _brackets(lines: LevelLines) -> list[_Bracket]:
             if places[i + 1] == places[i] + 1 and left.rise < 0 <= right.rise:
                 widest = max(_next_maximum(row[i::-1]), _next_maximum(row[i + 1 :]))
                 if not widest < _OPENS * _vertex(left, right).size:
-                    brackets.append(_Bracket(pair, (left, right), _delta_mu(row[i::-1], row[i + 1 :])))
+                    sides = row[i::-1], row[i + 1 :]
+                    brackets.append(_Bracket(pair, (left, right), _delta_mu(*sides), _is_isolated(*sides)))
     return brackets
 
 
@@ -94,6 +100,18 @@ def _delta_mu(leftwards: tuple[_Split, ...], rightwards: tuple[_Split, ...]) -> 
     if not left.rise < 0 <= right.rise:
         left, right = leftwards[0], rightwards[0]
     return np.sqrt((right.rise - left.rise) / (right.field - left.field))
+
+
+def _is_isolated(leftwards: tuple[_Split, ...], rightwards: tuple[_Split, ...]) -> bool:
+    """Whether the parabola still holds where the crossing has opened. Among many levels, as in a trap, it does not."""
+    vertex, delta_mu = _vertex(leftwards[0], rightwards[0]), _delta_mu(leftwards, rightwards)
+    for side in (leftwards, rightwards):
+        wing = next((one for one in side if one.size >= _OPENS * vertex.size and one.field != vertex.field), None)
+        if wing and wing.size <= _next_maximum(side):
+            slope = np.sqrt(wing.size**2 - vertex.size**2) / abs(wing.field - vertex.field)
+            if not delta_mu / _SAME_SLOPE < slope < delta_mu * _SAME_SLOPE:
+                return False
+    return True
 
 
 def _next_maximum(row: tuple[_Split, ...]) -> float:
