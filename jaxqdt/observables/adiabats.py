@@ -12,6 +12,7 @@ from jaxqdt.observables.result import Result, static
 from jaxqdt.support.arrays import Array, namespace
 from jaxqdt.support.inputs import as_known, as_real
 from jaxqdt.support.limits import MAX_POINTS_IN_MEMORY, check_points
+from jaxqdt.support.refusals import refuse_traced
 from jaxqdt.support.units import MHZ
 from jaxqdt.systems.dipolar import Dipoles
 from jaxqdt.systems.system import System
@@ -46,6 +47,8 @@ def adiabatic_curves(
     array([ 1.6 , -0.02])
     """
     system, _ = unplanned(system, None)
+    refuse_traced(r_bohr, "r_bohr", "Give plain radii.")
+    refuse_traced(theta_deg, "theta_deg", "Give a plain angle.")
     r, field = as_known(as_real(r_bohr, "r_bohr", least=1e-8), "r_bohr"), read_fields(field_G)
     if field.ndim or system.batch_shape:
         raise InputError("adiabatic curves are for one field and one value of each parameter. Use jax.vmap for more.")

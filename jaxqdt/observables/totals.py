@@ -23,6 +23,7 @@ from jaxqdt.support.flagging import blanked
 from jaxqdt.support.inputs import as_real, as_whole
 from jaxqdt.support.limits import MAX_ENERGY_UK, check_points
 from jaxqdt.support.progress import counted
+from jaxqdt.support.refusals import without_derivative
 from jaxqdt.support.tracing import at_once, is_hidden, is_staging, is_traced, untraced
 from jaxqdt.support.units import MICROKELVIN
 from jaxqdt.sweeps.maxwell import HIGHEST
@@ -134,7 +135,8 @@ def total_rates(
     speed = mean_speed(MICROKELVIN * motion, bare.mass, is_thermal)
     if error is not None:
         _warn_of_basis(bare, lmax, error, totals.ok)
-        lmax, error = lmax.reshape(shape), error.max(axis=-1).reshape(shape)
+        lmax = lmax.reshape(shape)
+        error = without_derivative(error.max(axis=-1).reshape(shape), "basis_error", system, field, motion)
         if not is_thermal and 0 in bare.partners.parities and 0 in (projections or [0]):
             k = namespace(motion, bare.mass).sqrt(2 * bare.mass * MICROKELVIN * motion)
             length = blanked(-totals.tan_delta.reshape(shape) / k, ok)
