@@ -35,7 +35,7 @@ def sample(loss: Callable, best: Fit) -> tuple[np.ndarray, np.ndarray]:
 
 def corner_plot(draws: np.ndarray, best: Fit, path: Path) -> None:
     centre, sigmas = np.array(list(best.values.values())), np.array(list(best.sigmas.values()))
-    figure = Figure(figsize=(8, 7.5), domain="constrained")
+    figure = Figure(figsize=(8, 7.5), layout="constrained")
     panels, angle = figure.subplots(3, 3, sharex="col"), np.linspace(0, 2 * np.pi, 200)
     for (i, j), panel in np.ndenumerate(panels):
         x = centre[j] + sigmas[j] * np.linspace(-4, 4, 200)

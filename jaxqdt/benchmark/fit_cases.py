@@ -27,7 +27,7 @@ def _first_process(arguments: list[str]) -> Timing:
         return run_command(arguments, folder)
 
 
-def _fit(data: str, vary: str, model_error_G: float, *options: str) -> list[str]:
+def _fit(data: str, vary: str, model_error_G: float | str, *options: str) -> list[str]:
     return ["fit", _data(data), "--vary", vary, "--model-error", str(model_error_G), "--format", "json", *options]
 
 
@@ -53,6 +53,11 @@ def potassium(peer: Peer | None) -> Iterator[Row]:
 def rubidium(peer: Peer | None) -> Iterator[Row]:
     first = _first_process(_fit("Rb_features.csv", "C6,a_singlet,a_triplet", 0.3, "--window", "5"))
     yield _within("rubidium, 35 rows, first process", first, 60, _quality(first))
+
+
+def ytterbium(peer: Peer | None) -> Iterator[Row]:
+    first = _first_process(_fit("Yb2_binding.csv", "C6,C8,a", "auto", "--isotopes", "Yb174"))
+    yield _within("ytterbium, 13 levels of 6 isotopes, first process", first, 15, _quality(first))
 
 
 def caesium(peer: Peer | None) -> Iterator[Row]:
@@ -82,7 +87,7 @@ def gradient(peer: Peer | None) -> Iterator[Row]:
 def sampling(peer: Peer | None) -> Iterator[Row]:
     work = f"NUTS, 9 rows of 40K, {DRAWS:,} draws with compilation"
     if not find_spec("blackjax"):
-        yield Row(f"{work}: install jaxqdt[sampling]", Timing(0.0, None), (Target(duration(DRAWS_S), None),))
+        yield Row(f"{work}: install blackjax", Timing(0.0, None), (Target(duration(DRAWS_S), None),))
         return
     timing = run_job("nuts", _data("K40_invented.csv"), DRAWS)
     spread = Agreement(f"spread {timing.result:.2f} of the Gaussian errors", abs(timing.result - 1) < 0.2)
@@ -92,6 +97,7 @@ def sampling(peer: Peer | None) -> Iterator[Row]:
 FIT_CASES: dict[str, Callable[[Peer | None], Iterator[Row]]] = {
     "fit": potassium,
     "fit-rubidium": rubidium,
+    "fit-ytterbium": ytterbium,
     "fit-caesium": caesium,
     "gradient": gradient,
     "sampling": sampling,
