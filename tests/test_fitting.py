@@ -217,6 +217,7 @@ def test_what_limits_trust_is_said(exact_rows):
     [
         (row(155.0, None), {}, "sigma_G, or give a model error"),
         (row(0.0, None, kind="binding", energy_MHz=-1.0), {}, "Fill in sigma_MHz"),
+        (row(150.0, None, kind="length", a_bohr=-800.0), {"model_error_G": 0.1}, "Fill in sigma_bohr"),
         (row(155.0), {"potential": [MODEL, MODEL]}, "potential is a list, but one potential must serve"),
         (row(155.0), {"held": {"coupling": 0.1}}, "both varied and held"),
         (row(155.0), {"held": {"C7": 0.1}}, "unknown held parameter"),

@@ -42,11 +42,7 @@ def read_model_error(in_gauss: Any, in_radians: Any, *, has_walls: bool, has_fie
         if not has_walls:
             raise InputError("a Model has no curves whose phase could be in error. Give the model error in gauss.")
         return phase
-    if has_fields or not has_walls:
-        return field
-    if field.size:
-        raise InputError("a field does not move these rows, so a model error in gauss has no effect. Use auto or rad.")
-    return field._replace(unit="rad")
+    return field if field.size or has_fields or not has_walls else field._replace(unit="rad")
 
 
 def typical_gauss_per_radian(sensitivities: Float[np.ndarray, "row curve"]) -> Float[np.ndarray, "curve"]:

@@ -124,13 +124,13 @@ class Problem:
         if isotopes is not None and not self.is_model:
             given = lowest_pair(isotope(isotopes[0]), isotope(isotopes[1]), given.hamiltonian.potential)
 
-        self.has_fields = any(
-            (row.field_G or row.kind in ("pole", "zero")) and (self.is_model or feels_field(row.state_a, row.state_b))
-            for row in self.rows
-        )
+        is_magnetic = self.is_model or feels_field(self.rows[0].state_a, self.rows[0].state_b)
+        self.has_fields = is_magnetic and any(row.field_G or row.kind in ("pole", "zero") for row in self.rows)
         self.model_error = read_model_error(
             model_error_G, model_error_rad, has_walls=not self.is_model, has_fields=self.has_fields
         )
+        if self.model_error.unit == "G" and not is_magnetic:
+            raise InputError("no field moves these atoms, so a model error in gauss has no effect. Use auto or rad.")
         self.uncertainties = uncertainties(self.rows)
         self._check_uncertainties()
 
@@ -159,6 +159,8 @@ class Problem:
     def _check_uncertainties(self) -> None:
         any_stated = any(sigma.field_G or sigma.energy_MHz for sigma in self.uncertainties)
         for number, sigma in enumerate(self.uncertainties):
+            if self.rows[number].kind in readings.KINDS and not sigma.value:
+                raise self._no_uncertainty(number)
             if not (sigma.field_G or sigma.energy_MHz or sigma.value or (sigma.is_blank and any_stated)):
                 self.model_error = self.model_error.above_zero()
                 if not self.model_error.size:
@@ -167,7 +169,8 @@ class Problem:
     def _no_uncertainty(self, number: int) -> InputError:
         row = self.rows[number]
         cell = "sigma_MHz" if has_energy(row) else {"width": "sigma_width_G", "length": "sigma_bohr"}.get(row.kind)
-        can_do_without = cell is None or (self.model_error.unit == "rad" and not self.model_error.size)
+        is_moved = cell is None or row.field_G > 0 or self.model_error.unit == "rad"
+        can_do_without = is_moved and row.kind not in readings.KINDS and not self.model_error.size
         remedy = f"Fill in {cell or 'sigma_G'}" + ", or give a model error (--model-error)" * can_do_without
         return InputError(f"{name_of(row)}: no uncertainty applies to this row. {remedy}.")
 
