@@ -9,9 +9,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from cases import reference_rows
 
-from jaxqdt.benchmark import agreement, cases, decks, peer, workloads
-from jaxqdt.benchmark.processes import Timing, best_of
+from jaxqdt.benchmark import agreement, cases, checkouts, decks, peer, rotor, workloads
+from jaxqdt.benchmark.processes import Timing, best_in_turn, best_of
 from jaxqdt.benchmark.table import Row, table
 from jaxqdt.cli.commands.benchmark import run
 from jaxqdt.errors import CalculationError, InputError
@@ -91,10 +92,12 @@ def test_bad_options_are_refused_before_anything_runs(tmp_path):
     (tmp_path / peer.MOLSCAT).write_text("not executable")
     for folder in (tmp_path, tmp_path / "missing"):
         with pytest.raises(InputError, match="has no program molscat-Rb2"):
-            run(Namespace(peer=str(folder), only=None))
+            run(Namespace(peer=str(folder), against=None, only=None))
     for only in ("fit,serch", ""):
         with pytest.raises(InputError, match="Choose from direct"):
-            run(Namespace(peer=None, only=only))
+            run(Namespace(peer=None, against=None, only=only, seed=0))
+    with pytest.raises(InputError, match="is no checkout of jaxqdt"):
+        run(Namespace(peer=None, against=str(tmp_path), only=None))
 
 
 def test_agreement_allows_a_milligauss_and_no_missing_pole():
@@ -121,6 +124,52 @@ def test_a_target_needs_speed_agreement_and_a_peer(tmp_path, speedup, agrees, ha
 def test_only_short_runs_are_repeated():
     assert best_of(iter([Timing(seconds, None) for seconds in (2, 1, 3, 0)]).__next__).seconds == 1
     assert best_of(iter([Timing(seconds, None) for seconds in (60, 1)]).__next__).seconds == 60
+
+
+def test_two_sides_take_turns():
+    clock = (Timing(seconds, None) for seconds in (5, 4, 3, 6, 7, 2))
+    assert [best.seconds for best in best_in_turn([clock.__next__] * 2)] == [3, 4]
+
+
+def mock_checkout(folder, rows):
+    (folder / "jaxqdt").mkdir(parents=True)
+    (folder / "jaxqdt/__init__.py").touch()
+    (folder / "jaxqdt/__main__.py").write_text(f"print('a_re_bohr', *{rows}, sep='\\n')")
+    return checkouts.checkout(folder)
+
+
+@pytest.mark.parametrize(("rows", "text"), [([1, 2], "0e+00, 2 rows"), ([1], "2 and 1 rows"), ([2, 4], "1e+00, 2 rows")])
+def test_each_side_runs_its_own_checkout_and_their_results_are_compared(tmp_path, monkeypatch, rows, text):
+    ours, other = mock_checkout(tmp_path / "ours", [1, 2]), mock_checkout(tmp_path / "other", rows)
+    monkeypatch.chdir(ours)  # which Python would otherwise search first
+    first, warm = checkouts.beside(checkouts.JOBS["scan"], ours, other)
+    assert first.agreement == warm.agreement == (text, rows == [1, 2])
+
+
+@pytest.mark.parametrize(("seconds", "value", "met"), [(1.19, 1, True), (1.21, 1, False), (0.5, 2, False)])
+def test_a_checkout_may_be_a_fifth_slower_with_the_same_result(seconds, value, met):
+    ours, theirs = (Timing(1.0, f"a_re_bohr\n{a}", processor_seconds=s) for s, a in ((seconds, value), (1.0, 1)))
+    assert checkouts._row("work", checkouts.JOBS["scan"], ours, theirs).targets[0].met == met
+
+
+def test_the_rotor_and_its_deck_are_the_last_row_of_the_reference():
+    row = {name: float(text) for name, text in reference_rows("rotor")[-1].items()}
+    deck = keywords(decks.rotor_deck(np.array([2e5]), decks.ROTOR))
+    names = ("mu_u", "B_cm", "depth_cm", "r_e_angstrom", "J")
+    assert deck["URED"] + deck["BE"] + deck["EPSIL"] + deck["RM"] + deck["JTOTL"] == [row[name] for name in names]
+    assert deck["A"] == [1, -2, row["repulsion_2"], -row["attraction_2"]] and deck["ENERGY"] == pytest.approx([0.2])
+    assert deck["JLEVEL"][-1] == row["jmax"] and deck["JLEVEL"][int(deck["IREF"][0]) - 1] == row["j"]
+    assert len(rotor.model().channels) == row["channels"] and row["l"] == rotor.ENTRANCE_L
+
+
+def test_the_rotors_entrance_is_found_by_its_level_and_wave(tmp_path):
+    channels = "  1  3.5E+00  34  6  1  0.0  0.0\n  2  5.9E-01  37  12  4  16.8  0.18\n  3  5.9E-01  10  6  4  16.8  0.18"
+    elements = "\n".join(f"  {i}  {j}  1.0E-001  1.0E-001  {i}.0E-001 -{j}.0E-002" for i in (1, 2, 3) for j in (1, 2, 3))
+    (tmp_path / peer.BASIC).write_text(f"#!/bin/sh\necho '  OPEN CHANNEL   WVEC\n{channels}\n{elements}'\n")
+    (tmp_path / peer.BASIC).chmod(0o755)
+    assert mock_peer(tmp_path).rotor_sample(np.ones(1)).result.tolist() == [0.3 - 0.03j]
+    with pytest.raises(CalculationError, match="gave 1 of 2 S matrices"):
+        mock_peer(tmp_path).rotor_sample(np.ones(2))
 
 
 def test_the_packaged_poles_are_those_of_the_study():

@@ -1,28 +1,26 @@
 """The cases: what each measures, and the target that it is held to."""
 
-import csv
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from jaxqdt.benchmark import agreement, decks, workloads
+from jaxqdt.benchmark import agreement, decks, rotor, workloads
 from jaxqdt.benchmark.agreement import Agreement
 from jaxqdt.benchmark.fit_cases import FIT_CASES
-from jaxqdt.benchmark.peer import Peer
-from jaxqdt.benchmark.processes import Timing, cold_and_warm, cores, run_command, run_job
+from jaxqdt.benchmark.molecule_cases import MOLECULE_CASES
+from jaxqdt.benchmark.peer import BASIC, Peer
+from jaxqdt.benchmark.processes import Timing, cold_and_warm, column, cores, run_command, run_job, scratch_folder
 from jaxqdt.benchmark.table import GB, Row, Target, duration
 from jaxqdt.benchmark.workloads import Sweep
 
 MEMORY_LIMIT_GB, LARGE_BASIS_GB = 2, 4
-JITTED_OVER_PLAIN, COMPILED_SHARE = 1.2, 0.9
+JITTED_OVER_PLAIN, PLANNED_OVER_PLAIN, COMPILED_SHARE = 1.2, 1.5, 0.9
 SEARCH_POINTS, SEARCH_START_S = 20, 2  # a search may take as long as so many of the peer's points, plus a start
 FROM_ZERO = 3  # times the cost of a sweep that avoids the thresholds at zero field
 LEVELS_S = 12
-
-_scratch = partial(TemporaryDirectory, prefix="jaxqdt-benchmark-")
+ROTOR_SPEEDUP, DEFAULT_ACCURACY = 10, 1e-6
 
 
 def warm_sweep(work: str, sweep: Sweep, speedup: int, peer: Peer | None) -> Iterator[Row]:
@@ -36,7 +34,7 @@ def warm_sweep(work: str, sweep: Sweep, speedup: int, peer: Peer | None) -> Iter
 def scan(peer: Peer | None) -> Iterator[Row]:
     sweep = workloads.SCAN.shared_among(cores())
     count = sweep.fields[2]
-    with _scratch() as folder:
+    with scratch_folder() as folder:
         cold, warm = cold_and_warm(partial(_scan_command, sweep, folder))
         shifted = _scan_command(sweep, folder, agreement.FIELD_TOLERANCE_G).result
     baseline = _sampled_baseline(sweep, warm.result, shifted, peer)
@@ -49,9 +47,9 @@ def search(peer: Peer | None) -> Iterator[Row]:
 
     def whole_process(*options: str) -> Timing:
         arguments = ["resonances", *collision.arguments(), "--field", f"{low}:{high}", "--format", "csv", *options]
-        with _scratch() as folder:
+        with scratch_folder() as folder:
             warm = cold_and_warm(lambda: run_command(arguments, folder))[1]
-        return warm._replace(result=_column(warm.result, "field_G"))
+        return warm._replace(result=column(warm.result, "field_G"))
 
     ours = whole_process()
     if peer:
@@ -97,6 +95,38 @@ def planned(peer: Peer | None) -> Iterator[Row]:
     yield Row(f"85Rb, planning and running 10,000 x 1,000: {share:.0%} in compiled programs", grid, (target,))
 
 
+def planned_spin_spin(peer: Peer | None) -> Iterator[Row]:
+    for sweep in workloads.PLANNED_SPIN_SPIN:
+        ours = run_job("planned_and_plain", sweep)
+        target = Target(f"{PLANNED_OVER_PLAIN} plain calls", ours.seconds <= PLANNED_OVER_PLAIN * ours.result)
+        yield Row(f"{sweep.collision}, planning and 10,000 fields", ours, (target,), ours.result, "plain call")
+
+
+def many_potentials(peer: Peer | None) -> Iterator[Row]:
+    sweep = workloads.PLANNED_SPIN_SPIN[0]
+    ours = run_job("planned_potentials", sweep, workloads.C6_VALUES)
+    share = ours.result / ours.seconds
+    work = f"{sweep.collision}, {workloads.C6_VALUES} values of C6: {share:.0%} in compiled programs"
+    yield Row(work, ours, (Target(f"{COMPILED_SHARE:.0%}", share >= COMPILED_SHARE),))
+
+
+def atom_and_rotor(peer: Peer | None) -> Iterator[Row]:
+    """In processor seconds. The peer and the sweep at its accuracy are both checked against the default sweep."""
+    work, default = "rotor, 88 channels, 1,000 energies", run_job("rotor_sweep", DEFAULT_ACCURACY)
+    if not (peer and peer.has(BASIC)):
+        yield Row(work, default.by_processor)
+        return
+    theirs = peer.rotor_sample(rotor.ENERGIES_UK[rotor.SAMPLE])
+    baseline = theirs.processor_seconds * default.result.size / theirs.result.size, f"from {theirs.result.size}"
+    peer_agrees = agreement.of_s_elements(default.result[rotor.SAMPLE], theirs.result)
+    yield Row(work, default.by_processor, (), *baseline, peer_agrees)
+
+    loose = run_job("rotor_sweep", agreement.S_TOLERANCE)
+    match = agreement.of_s_elements(default.result, loose.result) if peer_agrees.holds else peer_agrees
+    row = Row("the same at the peer's accuracy", loose.by_processor, (), *baseline, match)
+    yield _against(row, ROTOR_SPEEDUP, peer)
+
+
 def spin_spin(sweeps: Iterable[Sweep], peer: Peer | None) -> Iterator[Row]:
     """Whole processes with a warm cache, in processor seconds."""
     for sweep in sweeps:
@@ -106,7 +136,7 @@ def spin_spin(sweeps: Iterable[Sweep], peer: Peer | None) -> Iterator[Row]:
 def _sweep_and_search(sweep: Sweep, peer: Peer | None) -> Iterator[Row]:
     (low, high, count), collision = sweep.fields, sweep.collision
     search = ["resonances", *collision.arguments(), "--field", "{}:{}".format(*workloads.SEARCHED_G), "--format", "csv"]
-    with _scratch() as folder:
+    with scratch_folder() as folder:
         scanned = cold_and_warm(partial(_scan_command, sweep, folder))[1].by_processor
         searched = cold_and_warm(partial(run_command, search, folder))[1].by_processor
 
@@ -122,7 +152,7 @@ def _sweep_and_search(sweep: Sweep, peer: Peer | None) -> Iterator[Row]:
     yield _against(Row(work, scanned, (), a_point * count, note, compare(theirs.result)), 300, peer)
     allowed = SEARCH_POINTS * a_point + SEARCH_START_S
     target = Target(f"{SEARCH_POINTS} points + {SEARCH_START_S} s", searched.seconds <= allowed if peer else None)
-    work = "the same, {} to {} G: {} resonances".format(*workloads.SEARCHED_G, len(_column(searched.result, "field_G")))
+    work = "the same, {} to {} G: {} resonances".format(*workloads.SEARCHED_G, len(column(searched.result, "field_G")))
     yield Row(work, searched, (target,), allowed, note)
 
 
@@ -138,7 +168,7 @@ def from_zero(peer: Peer | None) -> Iterator[Row]:
 
 
 def levels(peer: Peer | None) -> Iterator[Row]:
-    with _scratch() as folder:
+    with scratch_folder() as folder:
         ours = cold_and_warm(partial(run_command, ["bound", *workloads.KRB.arguments(), *workloads.LEVELS], folder))[1]
     yield Row(f"{workloads.KRB}, 31 fields, process", ours, (Target(f"{LEVELS_S} s", ours.seconds <= LEVELS_S),))
 
@@ -148,7 +178,7 @@ def _scan_command(sweep: Sweep, folder: str, shift: float = 0.0) -> Timing:
     (low, high, count), output = sweep.fields, Path(folder, "scan.csv")
     fields = f"{low + shift}:{high + shift}:{count}"
     timing = run_command(["scan", *sweep.collision.arguments(), "--field", fields, "-o", str(output)], folder)
-    real, imaginary = (_column(output.read_text(), f"tan_delta_{part}") for part in ("re", "im"))
+    real, imaginary = (column(output.read_text(), f"tan_delta_{part}") for part in ("re", "im"))
     output.unlink()  # so that no run can resume from the one before
     return timing._replace(result=(real + 1j * imaginary)[sweep.sample_indices()[0], None])
 
@@ -172,10 +202,6 @@ def _fits_in_memory(timing: Timing, limit_gb: int = MEMORY_LIMIT_GB) -> Target:
     return Target(f"{limit_gb} GB", timing.peak_bytes < limit_gb * GB if timing.peak_bytes else None)
 
 
-def _column(csv_text: str, name: str) -> np.ndarray:
-    return np.array([float(row[name] or "nan") for row in csv.DictReader(csv_text.splitlines())])
-
-
 CASES: dict[str, Callable[[Peer | None], Iterator[Row]]] = {
     "direct": partial(warm_sweep, "85Rb, 1,000 fields, all propagated", workloads.DIRECT, 10),
     "fields": partial(warm_sweep, "85Rb, 5 channels, 100,000 fields", workloads.FIELDS, 10_000),
@@ -183,12 +209,16 @@ CASES: dict[str, Callable[[Peer | None], Iterator[Row]]] = {
     "grid": partial(warm_sweep, "87Rb+85Rb d wave, 1,000 x 1,000", workloads.GRID, 3000),
     "scan": scan,
     "search": search,
+    "rotor": atom_and_rotor,
     "plan": planned,
+    "plan-lmax": planned_spin_spin,
+    "potentials": many_potentials,
     "spin-spin": partial(spin_spin, workloads.SPIN_SPIN),
     "drawn": partial(drawn, 0),
     "zero": from_zero,
     "levels": levels,
     **FIT_CASES,
+    **MOLECULE_CASES,
     "reverse": reverse_mode,
     "points": points,
     "channels": channels,

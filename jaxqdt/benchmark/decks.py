@@ -1,4 +1,4 @@
-"""Input for MOLSCAT and FIELD, built with their basis for two alkali atoms."""
+"""Input for MOLSCAT and FIELD: two alkali atoms, or an atom and a rotor."""
 
 from collections.abc import Mapping
 from fractions import Fraction
@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxqdt.atoms.isotopes import atomic_data, isotope
+from jaxqdt.benchmark import rotor
 from jaxqdt.benchmark.workloads import Collision
 from jaxqdt.potentials.library import load_potential
 
@@ -52,6 +53,17 @@ USUAL_SEARCH: Keywords = {
     **{"RMIN": 3.0, "RMATCH": 25, "RMAX": 15000, "IPROPS": 6, "IPROPL": 9, "DR": 0.0017, "TOLHIL": 1e-8},
     **{"DTOL": 1e-4, "MXCALC": 1000},
 }
+# For the rotor, whose lengths are in units of r_e. Every other propagator that was tried takes longer for 1e-4 in S.
+ROTOR: Keywords = {
+    **_COMMON,
+    "ISCRU": 2,
+    "RMIN": 0.775,  # at 0.8 the wall's place shifts S by 2e-4
+    "DRS": 0.025,
+    "RMID": 2.0,
+    "DRL": 0.06,
+    "POWRL": 1.25,
+    "RMAX": 32,  # at 20 the neglected tail shifts S by 6e-4
+}
 
 _FREE_ELECTRON_G = 2.00231930436
 _KELVIN = 2  # a code for EUNITS
@@ -80,6 +92,27 @@ def scattering_deck(
 
 def search_deck(collision: Collision, low_G: float, high_G: float, steps: Keywords = SEARCH) -> str:
     return _deck(collision, {**steps, "FLDMIN": low_G, "FLDMAX": high_G, "NNRG": 1, "ENERGY": 0.0})
+
+
+def rotor_deck(energies_uK: np.ndarray, steps: Keywords) -> str:
+    levels = np.arange(0, rotor.JMAX + 1, 2)
+    control = {
+        "URED": rotor.REDUCED_MASS_U,
+        "JTOTL": rotor.TOTAL_J,
+        "JTOTU": rotor.TOTAL_J,
+        "IBFIX": 2,  # the block in which j + l + J is even
+        "IREF": rotor.ENTRANCE_LEVEL,  # energies count from this level
+        "EUNITS": _KELVIN,
+        "IRMSET": 0,
+        "IPRINT": 11,  # the least that prints S; it lists scattering lengths only for far slower collisions
+        "NNRG": len(energies_uK),
+        "ENERGY": 1e-6 * energies_uK,
+    }
+    basis = {"ITYPE": 1, "BE": rotor.B_CM, "NLEVEL": len(levels), "JLEVEL": levels}
+    terms = {"MXLAM": 2, "LAMBDA": [0, 2], "NTERM": [2, 2], "NPOWER": [-12, -6, -12, -6]}
+    sizes = {"A": [1.0, -2.0, rotor.REPULSION, -rotor.ATTRACTION], "RM": rotor.R_E_ANGSTROM, "EPSIL": rotor.DEPTH_CM}
+    groups = {"INPUT": {**control, **steps}, "BASIS": basis, "POTL": {**terms, **sizes}}
+    return "".join(_namelist(name, keywords) for name, keywords in groups.items())
 
 
 def _deck(collision: Collision, job: Keywords) -> str:

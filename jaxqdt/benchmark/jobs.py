@@ -5,6 +5,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +14,9 @@ import numpy as np
 
 import jaxqdt as qdt
 from jaxqdt._runtime import batching
-from jaxqdt.benchmark import fit_jobs, workloads
+from jaxqdt.benchmark import fit_jobs, rotor, workloads
 from jaxqdt.benchmark.agreement import FIELD_TOLERANCE_G
-from jaxqdt.benchmark.processes import Timing, cold_and_warm, timed
+from jaxqdt.benchmark.processes import Timing, best_in_turn, cold_and_warm, timed
 from jaxqdt.benchmark.workloads import Collision, Sweep
 from jaxqdt.observables.scattering import scatter
 from jaxqdt.pair import Pair
@@ -62,6 +63,12 @@ def coupled_sample(sweep: Sweep) -> Timing:
     return _warm(lambda: _tan_delta(sweep.collision, *axes, Settings(method="coupled", fast=False)))
 
 
+def rotor_sweep(accuracy: float) -> Timing:
+    """The result is the entrance's diagonal element of S."""
+    model, settings = rotor.model(), Settings(accuracy=accuracy)
+    return _warm(lambda: _finite(np.exp(2j * scatter(model, 0.0, rotor.ENERGIES_UK, settings=settings).phase_shift)))
+
+
 def sweep_gradient(sweep: Sweep) -> Timing:
     """Of the mean scattering length, in reverse mode under jit."""
     pair, (fields, energies) = _pair(sweep.collision), sweep.axes()
@@ -94,6 +101,33 @@ def planned_grid(sweep: Sweep) -> Timing:
         return spent()
 
     return _warm(calculate)
+
+
+def planned_and_plain(sweep: Sweep) -> Timing:
+    """Planning and one jitted sweep. The result is the time of the plain call."""
+    pair, fields = _pair(sweep.collision), sweep.axes()[0]
+    jitted = jax.jit(lambda plan, field: scatter(plan, field).scattering_length_bohr)
+    sides = (
+        lambda: timed(lambda: _finite(np.asarray(jitted(qdt.plan(pair, sweep.fields[:2], sweep.energies[:2]), fields)))),
+        lambda: timed(lambda: _finite(scatter(pair, fields).scattering_length_bohr)),
+    )
+    for compile_first in sides:
+        compile_first()
+    planned, plain = best_in_turn(sides)
+    return planned._replace(result=plain.seconds)
+
+
+def planned_potentials(sweep: Sweep, count: int) -> Timing:
+    """Planning, and one program for many values of C6. The result is the time spent waiting for compiled programs."""
+    pair, fields = _pair(sweep.collision), sweep.axes()[0]
+    c6 = pair.params["C6"] * np.linspace(1 - workloads.C6_SPREAD, 1 + workloads.C6_SPREAD, count)
+    make_plan = partial(qdt.plan, pair, sweep.fields[:2], sweep.energies[:2])
+    jitted = jax.jit(lambda plan, c6, field: scatter(plan.replace(C6=c6), field).scattering_length_bohr)
+    compiling = timed(lambda: jitted.lower(make_plan(), c6, fields).compile())
+    with time_in_kernels() as spent:
+        planning = timed(make_plan)
+    running = timed(lambda: _finite(np.asarray(compiling.result(planning.result, c6, fields))))
+    return Timing(planning.seconds + running.seconds, spent() + running.seconds, compiling.seconds - planning.seconds)
 
 
 @contextmanager

@@ -11,15 +11,19 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from jaxqdt.benchmark.decks import USUAL_SEARCH, Keywords, scattering_deck, search_deck
+from jaxqdt.benchmark import rotor
+from jaxqdt.benchmark.decks import ROTOR, USUAL_SEARCH, Keywords, rotor_deck, scattering_deck, search_deck
 from jaxqdt.benchmark.processes import Timing, best_of, cores, timed
 from jaxqdt.benchmark.workloads import POTENTIAL, Collision, Sweep
 from jaxqdt.errors import CalculationError, InputError
 
 MOLSCAT, FIELD = "molscat-Rb2", "field-Rb2"
+BASIC = "molscat-basic"  # reads its potential from the deck
 
 _NUMBER = r" +(-?\d\.\d+E[-+]\d+)"
 _LENGTH_ROW = re.compile(r"^ +\d+ +(\d+) +(\d+)" + 3 * _NUMBER + " *$", re.MULTILINE)
+_OPEN_CHANNEL = re.compile(r"^ +(\d+)" + _NUMBER + r" +\d+ +(\d+) +(\d+)(?: +\S+){2} *$", re.MULTILINE)
+_S_ELEMENT = re.compile(r"^ +(\d+) +(\d+)" + 4 * _NUMBER + " *$", re.MULTILINE)
 _CROSSING = re.compile(r"CONVERGED ON STATE NUMBER +\d+ AT +MAGNETIC Z FIELD = *(\S+)")
 
 
@@ -27,13 +31,16 @@ class Peer:
     def __init__(self, folder: str) -> None:
         self.folder = Path(folder).expanduser().resolve()
         for program in (MOLSCAT, FIELD):
-            if not (os.path.isfile(self.folder / program) and os.access(self.folder / program, os.X_OK)):
+            if not self.has(program):
                 raise InputError(f"{folder!r} has no program {program}. Give the folder of {MOLSCAT} and {FIELD}.")
+
+    def has(self, program: str) -> bool:
+        return os.path.isfile(self.folder / program) and os.access(self.folder / program, os.X_OK)
 
     def program_for(self, collision: Collision) -> str | None:
         """molscat-<potential>, if the folder has it."""
         name = MOLSCAT if collision.potential == POTENTIAL else f"molscat-{collision.potential}"
-        return name if os.access(self.folder / name, os.X_OK) else None
+        return name if self.has(name) else None
 
     def sample(self, sweep: Sweep, steps: Keywords | None = None) -> Timing:
         """The result is tan(delta), shaped (field, energy)."""
@@ -55,6 +62,14 @@ class Peer:
             if agrees((timing := self.sample(sweep, steps)).result):
                 break
         return timing
+
+    def rotor_sample(self, energies_uK: np.ndarray, steps: Keywords = ROTOR) -> Timing:
+        """One process. The result is the entrance's diagonal element of S."""
+        timing = self._run(BASIC, [rotor_deck(energies_uK, steps)])
+        found = [_entrance_element(block) for block in timing.result.split("OPEN CHANNEL   WVEC")[1:]]
+        if len(found) != len(energies_uK):
+            raise CalculationError(f"{BASIC} gave {len(found)} of {len(energies_uK)} S matrices.")
+        return timing._replace(result=np.array(found))
 
     def search(self, collision: Collision, range_G: tuple[float, float], known_poles: np.ndarray) -> Timing:
         """The result is the poles. Those already known serve only to give every core an equal share."""
@@ -79,6 +94,14 @@ def read_tan_delta(output: str, l: int, *, slowest_only: bool = False) -> np.nda
     return (-(real + 1j * imaginary) * k**power)[
         (wave == l) & (k < 1.01 * k.min(initial=np.inf) if slowest_only else True)
     ]
+
+
+def _entrance_element(block: str) -> complex:
+    """The rotor's S, from the table of open channels at one energy and the matrix under it."""
+    number, _, l, level = np.array(_OPEN_CHANNEL.findall(block), float).reshape(-1, 4).T
+    entrance = number[(level == rotor.ENTRANCE_LEVEL) & (l == rotor.ENTRANCE_L)]
+    row, column, _, _, real, imaginary = np.array(_S_ELEMENT.findall(block), float).reshape(-1, 6).T
+    return (real + 1j * imaginary)[np.isin(row, entrance) & (row == column)].sum()
 
 
 def _side_by_side(program: Path, decks: list[str]) -> str:

@@ -3,20 +3,26 @@
 This process never imports JAX: a child's peak memory starts from its parent's.
 """
 
+import csv
 import os
 import pickle
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory, TemporaryFile
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from jaxqdt.errors import CalculationError
 
 REPEATS = 3
 ENOUGH_SECONDS = 10.0  # a time this long is steady enough without its repeats
+
+scratch_folder = partial(TemporaryDirectory, prefix="jaxqdt-benchmark-")
 
 
 class Timing(NamedTuple):
@@ -41,12 +47,16 @@ def timed(call: Callable[[], Any]) -> Timing:
     return Timing(time.perf_counter() - start, result, processor_seconds=sum(os.times()[:4]) - used)
 
 
+def best_in_turn(sides: Sequence[Callable[[], Timing]]) -> list[Timing]:
+    """The one rule for every repeated time. The sides alternate, so that a change of load falls on them alike."""
+    rounds: list[list[Timing]] = []
+    while len(rounds) < REPEATS and sum(run.seconds for runs in rounds for run in runs) < ENOUGH_SECONDS * len(sides):
+        rounds.append([measure() for measure in sides])
+    return [min(runs, key=lambda run: run.seconds) for runs in zip(*rounds, strict=True)]
+
+
 def best_of(measure: Callable[[], Timing]) -> Timing:
-    """The one rule for every repeated time, ours and the baseline's."""
-    runs = [measure()]
-    while len(runs) < REPEATS and sum(run.seconds for run in runs) < ENOUGH_SECONDS:
-        runs.append(measure())
-    return min(runs, key=lambda run: run.seconds)
+    return best_in_turn([measure])[0]
 
 
 def cold_and_warm(measure: Callable[[], Timing]) -> tuple[Timing, Timing]:
@@ -56,13 +66,16 @@ def cold_and_warm(measure: Callable[[], Timing]) -> tuple[Timing, Timing]:
     return cold._replace(compile_seconds=extra), warm._replace(compile_seconds=extra)
 
 
-def run_python(arguments: list[str], folder: str) -> Timing:
-    """One whole process, with its compilation cache inside the folder."""
+def run_python(arguments: list[str], folder: str, checkout: Path | None = None) -> Timing:
+    """One whole process, with its compilation cache inside the folder. It imports jaxqdt from `checkout`, if given."""
     environment = os.environ | {
         "JAX_COMPILATION_CACHE_DIR": os.path.join(folder, "cache"),
         "JAX_ENABLE_COMPILATION_CACHE": "true",
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
     }
+    if checkout:  # a safe path leaves out the working folder, which may be a checkout too
+        paths = [str(checkout), *filter(None, [os.environ.get("PYTHONPATH")])]
+        environment |= {"PYTHONPATH": os.pathsep.join(paths), "PYTHONSAFEPATH": "1"}
     with TemporaryFile("w+") as output, TemporaryFile("w+") as errors:
         start = time.perf_counter()
         with subprocess.Popen([sys.executable, *arguments], stdout=output, stderr=errors, env=environment) as child:
@@ -81,13 +94,22 @@ def run_python(arguments: list[str], folder: str) -> Timing:
         return Timing(seconds, output.read(), None, peak_bytes, usage.ru_utime + usage.ru_stime)
 
 
+def command(arguments: list[str]) -> list[str]:
+    """Python's arguments for a command of jaxqdt."""
+    return ["-m", "jaxqdt", *arguments, "--quiet"]
+
+
 def run_command(arguments: list[str], folder: str) -> Timing:
-    return run_python(["-m", "jaxqdt", *arguments, "--quiet"], folder)
+    return run_python(command(arguments), folder)
+
+
+def column(csv_text: str, name: str) -> np.ndarray:
+    return np.array([float(row[name] or "nan") for row in csv.DictReader(csv_text.splitlines())])
 
 
 def run_job(name: str, *arguments: Any) -> Timing:
     """Call a function of `jobs` in a process that has compiled nothing yet."""
-    with TemporaryDirectory(prefix="jaxqdt-benchmark-") as folder:
+    with scratch_folder() as folder:
         exchange = Path(folder, "job.pickle")
         exchange.write_bytes(pickle.dumps((name, arguments)))
         process = run_python(["-m", "jaxqdt.benchmark.jobs", str(exchange)], folder)

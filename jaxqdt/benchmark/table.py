@@ -20,10 +20,17 @@ NOTES = f"""\
 time: the wall time of a repeat call in one process, set-up propagations included, unless the row says "process".
   Repeats, the baseline's too, are the best of {REPEATS}, or of fewer once they have taken {ENOUGH_SECONDS:g} s.
   The cases spin-spin and drawn count processor seconds of whole processes with a warm cache, on both sides.
+  The case rotor counts processor seconds too.
 compile: how much longer the first call or process took, from an empty cache. Only a first run's time includes it.
 baseline: "from N" means scaled from a sample of N points, spread evenly over the sweep.
 agreement: the worst point of the sample. One tol is 1e-4 of tan(delta) plus its change over 1 mG (plus 1e-6 if l > 0).
-  A target is missed if the two differ by more than one tol, or a pole by more than 1 mG."""
+  A target is missed if the two differ by more than one tol, or a pole by more than 1 mG, or S by more than 1e-4."""
+
+CHECKOUT_NOTES = f"""\
+time: processor seconds of a whole process, start-up included. A first process has an empty cache.
+  The two checkouts take turns. Warm times are the best of {REPEATS}, or of fewer once they have taken {ENOUGH_SECONDS:g} s.
+ratio: the other checkout's time over this one's, so above 1 this one is faster. "clock" is the same in wall time.
+agreement: the median relative difference of the results. A target is missed if it passes 1e-4, or a row is missing."""
 
 
 class Target(NamedTuple):
@@ -40,14 +47,13 @@ class Row(NamedTuple):
     agreement: Agreement | None = None
 
 
-def heading(devices: str, has_peer: bool) -> str:
+def heading(devices: str, baseline: str) -> str:
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / GB
     packages = ", ".join(f"{name} {version(name)}" for name in ("jax", "jaxlib", "numpy", "optax"))
-    baseline = "the coupled method, every point propagated. Targets against MOLSCAT are judged only with --peer"
     return (
         f"hardware: {_processor()}, {cores()} cores, {memory:.0f} GB; JAX devices: {devices}\n"
         f"software: jaxqdt {__version__}, {packages}, Python {platform.python_version()}, {platform.system()}\n"
-        f"baseline: {'MOLSCAT and FIELD, one process a core' if has_peer else baseline}"
+        f"baseline: {baseline}"
     )
 
 

@@ -69,6 +69,11 @@ SCAN = Sweep(RB85, (0, 1000, 10_000))
 
 PLANNED = Sweep(RB85, (1, 1000, 1_000_000))
 PLANNED_GRID = Sweep(RB85, (1, 1000, 10_000), (1e-3, 10, 1000))
+PLANNED_SPIN_SPIN = (
+    Sweep(RB85._replace(lmax=2), (1, 1000, 10_000)),
+    Sweep(Collision("K41:1,1", "K41:1,1", lmax=2, potential="K2"), (1, 1000, 10_000)),
+)
+C6_VALUES, C6_SPREAD = 64, 1e-4
 
 # States that can decay, and large bases.
 KRB = Collision("K40:9/2,-9/2", "Rb87:1,1", lmax=2, potential="KRb")
