@@ -280,15 +280,7 @@ def test_the_plain_loss_has_the_fits_minimum_and_curvature(exact_rows):
     assert compiled(best + [1500, 0])[0] == np.inf
 
 
-def test_a_parameter_of_a_matrix_and_a_model_with_loss_are_refused():
-    def well(r, p):
-        return 4700 / r**6 * ((10.075 / r) ** 6 - 1)
-
-    terms = [(well, lambda p: jax.numpy.array([[p["size"] + p["a"] * p["b"]]]))]
-    model = qdt.Model(terms, reduced_mass_u=42.456, params={"size": 1.0, "a": 0.0, "b": 0.0})
-    for vary in ("size", "a,b"):
-        with pytest.raises(qdt.InputError, match="changes a term's matrix"):
-            qdt.fit(row(155.0), vary, potential=model)
+def test_a_model_with_loss_is_refused():
     absorbing = qdt.Model(lambda r, p: -4700 / r**6, reduced_mass_u=42.456, short_range=qdt.ShortRange(0.5, 1.0))
     with pytest.raises(qdt.InputError, match="this Model absorbs"):
         qdt.fit(row(155.0), "s", potential=absorbing)

@@ -25,7 +25,6 @@ from jaxqdt.systems.system import System
 
 _PHASE_TOLERANCE = 1e-4  # radians, in the last step of Newton's method, whose error is the square of that
 _MOST_ITERATIONS = 20
-_PROBE = 0.0123  # of a parameter's scale
 _THRESHOLD = Point(np.ones((1, 1, 1)), np.zeros((1, 1)))
 
 
@@ -83,7 +82,6 @@ class Variables:
             self._priors = prior_sigmas(given.hamiltonian.potential, *given.hamiltonian.atoms)
         others = [*start, *self._priors, *self._stated_priors, *(self._common if with_walls else ())]
         self.moved = tuple(dict.fromkeys(lengths[n].wall if n in lengths else n for n in (*names, *others)))
-        _refuse_moving_matrices(given, self.moved)
         self._given_values = np.array([given.params[name] for name in self.moved])
         # A step or an uncertainty of this size means that the potential is no longer the same one.
         self.scales = np.array([1.0 if n in lengths else given.hamiltonian.scale_of(n) or 1.0 for n in names])
@@ -249,21 +247,6 @@ def _phases(
         slopes.append(in_parameters(found, potential)[0] / SMALLEST_K * mean / ((a - mean) ** 2 + mean**2))
     xp = namespace(phases)
     return xp.stack(phases), xp.stack(slopes)
-
-
-def _refuse_moving_matrices(given: System, moved: tuple[str, ...]) -> None:
-    """The roots' derivatives are those in the radial functions and in the thresholds."""
-    hamiltonian = given.hamiltonian
-    if not hamiltonian.moving_terms:
-        return
-    # The others move too, since one that is zero could hide this one.
-    probe = given.params | {name: given.params[name] + _PROBE * (hamiltonian.scale_of(name) or 1.0) for name in moved}
-    for name in moved:
-        if not np.array_equal(hamiltonian.matrices(probe), hamiltonian.matrices(probe | {name: given.params[name]})):
-            raise InputError(
-                f"{name} changes a term's matrix, which a fit cannot follow. Write that term as constant matrices, "
-                f"with {name} in their radial functions. To set it without fitting it, use the Model's replace."
-            )
 
 
 def _refuse_repeats(given: System, names: tuple[str, ...], lengths: dict[str, Length]) -> None:
