@@ -138,7 +138,9 @@ def mock_checkout(folder, rows):
     return checkouts.checkout(folder)
 
 
-@pytest.mark.parametrize(("rows", "text"), [([1, 2], "0e+00, 2 rows"), ([1], "2 and 1 rows"), ([2, 4], "1e+00, 2 rows")])
+@pytest.mark.parametrize(
+    ("rows", "text"), [([1, 2], "0e+00, 2 rows"), ([1], "2 and 1 rows"), ([2, 4], "1e+00, 2 rows")]
+)
 def test_each_side_runs_its_own_checkout_and_their_results_are_compared(tmp_path, monkeypatch, rows, text):
     ours, other = mock_checkout(tmp_path / "ours", [1, 2]), mock_checkout(tmp_path / "other", rows)
     monkeypatch.chdir(ours)  # which Python would otherwise search first
@@ -163,8 +165,12 @@ def test_the_rotor_and_its_deck_are_the_last_row_of_the_reference():
 
 
 def test_the_rotors_entrance_is_found_by_its_level_and_wave(tmp_path):
-    channels = "  1  3.5E+00  34  6  1  0.0  0.0\n  2  5.9E-01  37  12  4  16.8  0.18\n  3  5.9E-01  10  6  4  16.8  0.18"
-    elements = "\n".join(f"  {i}  {j}  1.0E-001  1.0E-001  {i}.0E-001 -{j}.0E-002" for i in (1, 2, 3) for j in (1, 2, 3))
+    channels = (
+        "  1  3.5E+00  34  6  1  0.0  0.0\n  2  5.9E-01  37  12  4  16.8  0.18\n  3  5.9E-01  10  6  4  16.8  0.18"
+    )
+    elements = "\n".join(
+        f"  {i}  {j}  1.0E-001  1.0E-001  {i}.0E-001 -{j}.0E-002" for i in (1, 2, 3) for j in (1, 2, 3)
+    )
     (tmp_path / peer.BASIC).write_text(f"#!/bin/sh\necho '  OPEN CHANNEL   WVEC\n{channels}\n{elements}'\n")
     (tmp_path / peer.BASIC).chmod(0o755)
     assert mock_peer(tmp_path).rotor_sample(np.ones(1)).result.tolist() == [0.3 - 0.03j]

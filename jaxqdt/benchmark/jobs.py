@@ -108,7 +108,9 @@ def planned_and_plain(sweep: Sweep) -> Timing:
     pair, fields = _pair(sweep.collision), sweep.axes()[0]
     jitted = jax.jit(lambda plan, field: scatter(plan, field).scattering_length_bohr)
     sides = (
-        lambda: timed(lambda: _finite(np.asarray(jitted(qdt.plan(pair, sweep.fields[:2], sweep.energies[:2]), fields)))),
+        lambda: timed(
+            lambda: _finite(np.asarray(jitted(qdt.plan(pair, sweep.fields[:2], sweep.energies[:2]), fields)))
+        ),
         lambda: timed(lambda: _finite(scatter(pair, fields).scattering_length_bohr)),
     )
     for compile_first in sides:
