@@ -270,7 +270,7 @@ def _refusing_derivatives(levels: Levels, *inputs: Any) -> Levels:
         return dataclasses.replace(result, **{n: without_derivative(getattr(result, n), n, *inputs) for n in names})
 
     if levels.crossings is not None:
-        crossings = refusing(levels.crossings, "field_G", "energy_MHz", "gap_MHz")
+        crossings = refusing(levels.crossings, "field_G", "energy_MHz", "gap_MHz", "delta_mu_MHz_per_G")
         levels = dataclasses.replace(levels, crossings=crossings)  # type: ignore[type-var]
     return refusing(levels, "sigma_MHz")
 

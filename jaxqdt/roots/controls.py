@@ -166,7 +166,10 @@ class KappaControl(Control):
     def searches(self, depth: float) -> list[Search]:
         two_mu = 2 * self.solver.hamiltonian.mass
         below = (thresholds[thresholds < -_SAME_THRESHOLD] for thresholds in gaps(self.solver, self.held))
-        return [Search(0.0, np.sqrt(two_mu * depth), branches=distinct(np.sqrt(-two_mu * each))) for each in below]
+        # With an r^-3 tail D changes on every scale of kappa, and has logarithms at the threshold itself.
+        own = [0.0] * self.solver.grid.has_strong_tail
+        branches = (distinct(np.append(own, np.sqrt(-two_mu * each))) for each in below)
+        return [Search(0.0, np.sqrt(two_mu * depth), branches=each) for each in branches]
 
 
 @dataclass(frozen=True, eq=False)

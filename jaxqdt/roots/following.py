@@ -82,10 +82,14 @@ def _from_prediction(control: Control, stencils: Stencils, predicted: Complex[Ar
 
 
 def _by_continuation(before: Control, after: Control, stencils: Stencils, planned: Complex[Array, "root"]) -> Guess:
-    """In stages on the straight way from the planned numbers to the present ones, each predicted from the last."""
+    """In stages on the straight way from the planned numbers to the present ones, each predicted from the last.
+
+    It serves any parameter, but takes eight stencils and four tables of the short range. Perturbation theory, where the
+    densities suffice for it, takes two and one.
+    """
     old, new = (before.system.params, before.held), constant((before.system.params | after.system.params, after.held))
-    is_narrow = np.isclose(stencils.half_width, STENCIL * before.scale)
-    stencils = replace(stencils, half_width=np.where(is_narrow, _WIDER, 1.0) * stencils.half_width)
+    has_room = ~stencils.is_broad & (stencils.half_width >= STENCIL * before.scale)  # no branch point is near
+    stencils = replace(stencils, half_width=np.where(has_room, _WIDER, 1.0) * stencils.half_width)
 
     def stage(state: tuple[Array, Guess]) -> tuple[Array, Guess]:
         share, predicted = _STAGE_GROWTH * state[0], planned + _STAGE_GROWTH * (state[1].approached - planned)

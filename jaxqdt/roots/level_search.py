@@ -25,6 +25,7 @@ from jaxqdt.systems.system import System
 INTERPOLANT_ERROR = 10.0  # times the accuracy; kappa is then good to the accuracy, over the range of the potential
 BROADEST = 1.0  # times the control's scale: the imaginary part of kappa up to which a root is a level
 _BROADEST_SHARE = 0.1  # with absorption, the same as a share of kappa: a width of 0.4 times the binding energy
+_SCALE_OF_KAPPA = 0.01  # the scale of a level that lies far inside the range of an r^-3 tail
 # Fields times channels squared. Below this, counting the levels at each field is quick enough.
 _INTERPOLANT_PAYS = 20_000
 
@@ -86,7 +87,7 @@ class LevelSearch:
             edges = self.series.scale.k_unit * np.sinh(np.unique(self.series.energies.low)[1:])
             searches = [Search(top, bottom, [top, *edges, bottom])] * len(fields)
         roots = self.levels_among(control.roots(searches), control.scale)
-        return self._with_stencils(roots, fields, self.stencil * control.scale)
+        return self._with_stencils(roots, fields, control.scale)
 
     def kappa_at(self, energy: np.ndarray | float) -> np.ndarray:
         return np.sqrt(2 * self.solver.hamiltonian.mass * (self.rim - energy))
@@ -98,11 +99,12 @@ class LevelSearch:
         share = _BROADEST_SHARE * self.solver.hamiltonian.is_lossy
         return [root for root in roots if abs(root.position.imag) <= max(BROADEST * scale, share * root.position.real)]
 
-    def _with_stencils(self, roots: list[Root], fields: np.ndarray, half_width: float) -> Guesses | None:
+    def _with_stencils(self, roots: list[Root], fields: np.ndarray, scale: float) -> Guesses | None:
         if not roots:
             return None
         roots = sorted(_without_echoes(self.solver, roots, fields), key=lambda root: (root.search, -root.position.real))
-        deepest = float(self.kappa_at(-self.depth))
+        deepest, kappa = float(self.kappa_at(-self.depth)), np.array([root.position.real for root in roots])
+        half_width = self.stencil * np.maximum(scale, _SCALE_OF_KAPPA * kappa * self.solver.grid.has_strong_tail)
         return Guesses(np.array([root.search for root in roots]), *stencils_for(roots, half_width, (0.0, deepest)))
 
     def condition(self, fields: np.ndarray) -> Function:

@@ -160,7 +160,9 @@ def _roots_in(piece: Piece, samples: Samples, tolerance: float, deepest: float) 
     return list(zip(positions[keep].real + 0j, errors[keep], strict=True))
 
 
-def stencils_for(roots: list[Root], narrow: float, limits: tuple[float, float]) -> tuple[Stencils, np.ndarray]:
+def stencils_for(
+    roots: list[Root], narrow: float | np.ndarray, limits: tuple[float, float]
+) -> tuple[Stencils, np.ndarray]:
     """Stencils of half width `narrow`, or wider for a root far from the real axis, and the roots' positions."""
     position = np.array([root.position for root in roots], complex)
     depth = np.abs(position.imag)
