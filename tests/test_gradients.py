@@ -1,140 +1,160 @@
-"""Autodiff against central differences, forward against reverse, and lowering for CUDA."""
+"""Every differentiable function against differences, what is refused, and lowering for CUDA."""
+
+from functools import cache
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import DIRECT, rb85
+from gradient_table import (
+    FUNCTIONS,
+    Inputs,
+    Way,
+    as_function,
+    assert_derivative,
+    collision,
+    excited,
+    results_of,
+    row,
+    ways_of,
+)
 
 import jaxqdt as qdt
+from jaxqdt.support.units import DALTON
+from jaxqdt.systems import examples
 
-MODEL = qdt.two_channel_rb85()
-NAMES = ("C6", "coupling", "threshold_MHz")
-
-
-def central_differences(function, x, steps):
-    """Of fourth order, with one column for each input."""
-    columns = []
-    for step in np.diag(steps):
-        near, far = (function(x + n * step) - function(x - n * step) for n in (1, 2))
-        columns.append((8 * near - far) / (12 * step.sum()))
-    return np.stack(columns, axis=-1)
+MODEL = collision(False).system
+OPTIMISED = [Way(reverse=True, plan=True, spin_spin=False), Way(reverse=False, plan=False, spin_spin=True)]
 
 
-def assert_differentiable(function, x, steps, *, reverse=True):
-    x = np.array(x, float)
-    forward, expected = np.asarray(jax.jacfwd(function)(x)), central_differences(function, x, steps)
-    # Each output's derivatives are compared over one step, so that one which vanishes is measured against the rest.
-    scale = np.abs(expected * steps).max(axis=-1, keepdims=True)
-    np.testing.assert_allclose(forward * steps / scale, expected * steps / scale, atol=1e-6)
-    if reverse:
-        weights = np.cos(np.arange(len(forward))) / scale[:, 0]
-        backward = jax.grad(lambda x: function(x) @ weights)(x)
-        np.testing.assert_allclose(backward * steps, weights @ forward * steps, atol=1e-8)
+@pytest.mark.parametrize(("name", "way"), [(name, way) for name in FUNCTIONS for way in ways_of(name)], ids=str)
+def test_against_finite_differences(name, way):
+    assert_derivative(*as_function(name, way), reverse=way.reverse)
 
 
-def stack(*values):
-    return jnp.concatenate([jnp.ravel(value) for value in values])
+@pytest.mark.parametrize("way", OPTIMISED, ids=str)
+def test_with_the_compilers_optimisations(way, optimising):
+    assert_derivative(*as_function("scatter", way), reverse=way.reverse)
 
 
-def model_at(x):
-    return MODEL.replace(**dict(zip(NAMES, x[:3], strict=True)))
+def test_the_table_holds_every_public_function():
+    """Those of the second kind build a system or work on plain numbers. The last one has tests of its own."""
+    others = "plan read_measurements tabulated_curve ion_atom_model two_channel_rb85 aligned_dipoles"
+    others += " shielded_molecules uncertainty fit make_loss"
+    functions = {name for name in qdt.__all__ if name.islower() and callable(getattr(qdt, name))}
+    assert functions - set(FUNCTIONS) == set(others.split())
 
 
-START, STEPS = [MODEL.params[name] for name in NAMES], [1e-3, 1e-4, 0.03]
+def of_mass(mass_u):
+    options = {"thresholds_MHz": examples._linear_zeeman, "params": MODEL.params, "reduced_mass_u": mass_u}
+    return qdt.Model(examples._lennard_jones_pair, **options)
 
 
-def test_scattering_in_parameters_field_and_energy():
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name in FUNCTIONS if name != "franck_condon"])
+def test_the_reduced_mass_reaches_every_function(name):
+    """Each mass has its own grid, whose error enters the differences."""
+    fixed, mass = collision(False), MODEL.mass / DALTON
+
+    def function(x):
+        model = of_mass(x[0]) if isinstance(x, jax.core.Tracer) else _of_plain_mass(x[0])
+        both = fixed._replace(driven=model.replace(coupling=0.19))
+        return results_of(name, Inputs(model, fixed.field, 0.7, both)) if name != "matrices" else _k(model)
+
+    assert_derivative(function, [mass], np.array([1e-6 * mass]), reverse=False, tolerance=2e-5)
+
+
+_of_plain_mass = cache(of_mass)
+
+
+def _k(model):
+    """R depends on the radius of the match, which moves with the grid."""
+    return row(qdt.matrices(model, 162.0, 0.7).K)
+
+
+def test_spin_exchange_in_parameters_field_and_energy():
     pair = qdt.Pair("K39:1,1", "K39:1,-1", potential="K2")
 
     def observables(x):
         out = qdt.scatter(pair.replace(C6=x[0], wall_triplet=x[1]), x[2], x[3])
-        return stack(
-            out.scattering_length_bohr.real,
-            out.scattering_length_bohr.imag,
-            out.phase_shift.real,
-            out.T2,
-            out.k_el_cm3_s,
-            out.k_inel_cm3_s,
-        )
+        return row(out.scattering_length_bohr, out.phase_shift.real, out.T2, out.k_el_cm3_s, out.k_inel_cm3_s)
 
-    assert_differentiable(observables, [pair.params["C6"], 0.0, 70.0, 2.0], np.array([1e-3, 3e-10, 2e-3, 1e-3]))
+    for reverse in (False, True):
+        steps = np.array([1e-3, 3e-10, 2e-3, 1e-3])
+        assert_derivative(observables, [pair.params["C6"], 0.0, 70.0, 2.0], steps, reverse=reverse)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("field", [0.0, 154.7249])
 def test_finite_at_zero_field_and_beside_a_pole(field):
     def inverse_length(x):
-        return stack(1 / qdt.scatter(rb85().replace(C6=x[0]), x[1], 10.0).scattering_length_bohr.real)
+        return row(1 / qdt.scatter(rb85().replace(C6=x[0]), x[1], 10.0).scattering_length_bohr.real)
 
-    assert_differentiable(inverse_length, [4710.2, field], np.array([1e-3, 1e-3]))
-
-
-@pytest.mark.slow
-def test_resonances():
-    def parameters(x):
-        found = qdt.resonances(model_at(x), (140, 180), x[3])
-        return stack(found.field_G, found.strength_bohr_G, found.zero_G, found.r_star_bohr)
-
-    assert_differentiable(parameters, [*START, 0.7], np.array([*STEPS, 0.01]))
+    for reverse in (False, True):
+        assert_derivative(inverse_length, [4710.2, field], np.array([1e-3, 1e-3]), reverse=reverse)
 
 
 @pytest.mark.slow
-def test_levels_and_the_inverse_question():
-    def outputs(x):
-        levels = qdt.bound_levels(model_at(x), x[3], depth_MHz=50)
-        return stack(
-            levels.energy_MHz,
-            levels.closed_fraction,
-            levels.moment_MHz_per_G,
-            qdt.fields_where(model_at(x), 100.0, (150, 170)),
-        )
-
-    assert_differentiable(outputs, [*START, 162.0], np.array([*STEPS, 0.01]))
-
-
-@pytest.mark.slow
-def test_matrices_wavefunctions_effective_range_and_thermal_rates():
-    def excited(r):
-        return 1e-4 * (1 - jnp.exp(-(r - 30) / 5)) ** 2 - 1e-4
-
-    def outputs(x):
-        model, field = model_at(x), x[3]
-        full = qdt.matrices(model, field, 1.0)
-        return stack(
-            full.K[0, 0],
-            full.R[0, 1],
-            qdt.wavefunction(model, field, 1.0).closed_fraction,
-            qdt.franck_condon(model, excited, field, 1.0, v=0).factor_per_MHz,
-            qdt.thermal_rates(model, field, 1.0).k_el_cm3_s,
-        )
-
-    assert_differentiable(outputs, [*START, 160.0], np.array([*STEPS, 0.01]))
-    assert_differentiable(
-        lambda x: stack(qdt.effective_range(model_at(x), 160.0)), START, 10 * np.array(STEPS), reverse=False
-    )
-
-
-@pytest.mark.slow
-def test_the_fast_sweep_has_the_gradient_of_the_direct_path():
-    field = np.linspace(156, 180, 400)
+def test_the_interpolated_sweep_has_the_gradient_of_the_direct_one():
+    field, (_, x, steps) = np.linspace(-6, 18, 400), as_function("scatter", Way(False, False, False))
 
     def lengths(x, field, settings=None):
-        return qdt.scatter(model_at(x), field + x[3], x[4], settings=settings).scattering_length_bohr.real
+        model = MODEL.replace(C6=x[0], coupling=x[1], threshold_MHz=x[2])
+        return qdt.scatter(model, field + x[3], x[4], settings=settings).scattering_length_bohr.real
 
-    x = np.array([*START, 0.0, 0.7])
     direct = jax.jacfwd(lengths)(x, field[::100], DIRECT)
-    np.testing.assert_allclose(jax.jacfwd(lengths)(x, field)[::100], direct, rtol=1e-6)
+    change = jax.jvp(lambda x: lengths(x, field), (x,), (steps,))[1]
+    np.testing.assert_allclose(change[::100], direct @ steps, rtol=1e-6)
     np.testing.assert_allclose(jax.grad(lambda x: lengths(x, field)[::100].sum())(x), direct.sum(axis=0), rtol=1e-6)
 
 
 @pytest.mark.slow
-def test_a_scattering_length_as_the_parameter():
+def test_a_scattering_length_as_the_parameter_to_second_order():
     def outputs(x):
         pair = rb85().replace(C6=x[0], a_triplet=x[1])
-        return stack(pair.params["wall_triplet"], pair.a_triplet_bohr)
+        return row(pair.params["wall_triplet"], pair.a_triplet_bohr)
 
-    assert_differentiable(outputs, [4712.0, -380.0], np.array([0.01, 0.3]))
+    x, steps = np.array([4712.0, -380.0]), np.array([0.01, 0.3])
+    for reverse in (False, True):
+        assert_derivative(outputs, x, steps, reverse=reverse)
+    assert_derivative(lambda x: jax.jvp(outputs, (x,), (steps,))[1][:1], x, steps, reverse=False, tolerance=1e-4)
+
+
+R = np.linspace(8, 60, 200)
+REFUSED = {
+    "r_bohr": lambda x: qdt.wavefunction(MODEL, r_bohr=x * R),
+    "r_min_bohr": lambda x: qdt.Settings(r_min_bohr=8 * x),
+    "C6": lambda x: qdt.tabulated_curve((R, excited(R)), C6=x),
+    "limit": lambda x: qdt.tabulated_curve((R, excited(R)), limit=0 * x),
+    "the table": lambda x: qdt.tabulated_curve((R, x * excited(R))),
+    "excited curve": lambda x: qdt.franck_condon(MODEL, lambda r: x * excited(r), v=0),
+    "reduced_mass_u": lambda x: qdt.franck_condon(of_mass(42 * x), excited, v=0),
+    "field_G": lambda x: qdt.rf_spectrum(MODEL, MODEL, 162 * x),
+    "energy_uK is zero": lambda x: qdt.scatter(MODEL, 162.0, 0 * x),
+    "energy_uK is zero,": lambda x: qdt.resonances(MODEL, (150, 170), 0 * x),
+    "energy_uK is zero, where": lambda x: qdt.fields_where(MODEL, 0.0, (150, 170), 0 * x),
+    "r_bohr is": lambda x: qdt.adiabatic_curves(MODEL, x * R),
+    "theta_deg": lambda x: qdt.adiabatic_curves(qdt.aligned_dipoles("K40Rb87", dipole_D=0.2), R, theta_deg=x),
+}
+
+
+@pytest.mark.parametrize("name", REFUSED)
+def test_an_input_without_a_derivative_is_refused_by_name(name):
+    with pytest.raises(qdt.InputError, match=name):
+        jax.grad(REFUSED[name])(1.0)
+
+
+@pytest.mark.parametrize(
+    ("name", "spin_spin", "result"),
+    [("scatter", True, "green_shift"), ("resonances", False, "sigma_G"), ("bound_levels", False, "sigma_MHz")],
+)
+def test_a_result_without_a_derivative_is_nan_or_refused(name, spin_spin, result, monkeypatch):
+    monkeypatch.setitem(FUNCTIONS, name, (FUNCTIONS[name][0], result))
+    function, x, steps = as_function(name, Way(False, False, spin_spin))
+    assert np.isnan(jax.jvp(function, (x,), (steps,))[1]).all()
+    if spin_spin:
+        with pytest.raises(qdt.InputError, match=result):
+            jax.grad(lambda x: function(x).sum())(x)
 
 
 def lowered_for_cuda(function, *arguments):

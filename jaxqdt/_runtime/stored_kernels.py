@@ -18,7 +18,7 @@ import jaxlib
 
 from jaxqdt._runtime import devices
 from jaxqdt._runtime.cache_repair import cache_folder, remove_damaged_entries_when_met
-from jaxqdt._runtime.compiler import compiler_options
+from jaxqdt._runtime.compiler import options_for
 from jaxqdt._runtime.fingerprint import fingerprint, modules_behind
 from jaxqdt.files.atomic import replacing
 from jaxqdt.support.progress import stage
@@ -64,7 +64,8 @@ def _compile(function: Callable[..., Any], static: tuple, tree: Any, shapes: tup
         _register_results(modules)
         path = folder / f"jaxqdt-{_name(fingerprint(code, modules), static, tree, shapes)}.kernel"
         program = _sparing_lapack(_read(path) or _write(path, jax.export.export(jax.jit(kernel))(*inputs))).call
-    return jax.jit(program).lower(*inputs).compile(dict(compiler_options()))
+    options = options_for(static, optimises=not jax.config.read("jax_disable_most_optimizations"))
+    return jax.jit(program).lower(*inputs).compile(options)
 
 
 def _sparing_lapack(exported: Any) -> Any:

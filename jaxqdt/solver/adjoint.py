@@ -18,12 +18,12 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float, Inexact
 
 from jaxqdt._runtime.compiler import quick_to_compile
-from jaxqdt.solver.matching.mqdt import Outside, WeakOutside, handover_of
+from jaxqdt.solver.matching.mqdt import Handover, Outside, WeakOutside, handover_of
 from jaxqdt.solver.matching.rmatrix import add_tail, match, match_solutions, scattering_conditions
 from jaxqdt.solver.propagation.equations import Channels, Point, Zone
 from jaxqdt.solver.propagation.green import cross_sectors, crossings_of, uncoupled_solutions
 from jaxqdt.solver.propagation.inner_boundary import at_first_node
-from jaxqdt.solver.propagation.log_derivative import Chain, Matrix, chain
+from jaxqdt.solver.propagation.log_derivative import Matrix, chain
 from jaxqdt.solver.propagation.outward import propagate_outward, to_channels, transfer_in_channels
 from jaxqdt.solver.propagation.tail import Boundary
 from jaxqdt.solver.propagation.wronskian import Pair, starting_pair, unit_pair
@@ -39,7 +39,7 @@ from jaxqdt.solver.variation import (
 )
 from jaxqdt.support.arrays import Array
 
-_STARTS, _ENDS, _LAST = slice(-1), slice(1, None), slice(-1, None)
+_STARTS, _ENDS = slice(-1), slice(1, None)
 
 
 class Potential(NamedTuple):
@@ -65,8 +65,8 @@ class Equations(NamedTuple):
 
 
 class _OuterZone(NamedTuple):
-    first: Matrix  # Y at r_m, in this zone's variables
-    to_inner: Matrix  # takes a value at r_m back to Numerov's variable
+    entering: Handover | None  # from Numerov's variables to those of the sectors, at r_m
+    leaving: Handover | None  # from Numerov's variables to those of the reference functions, at r_max
     blocks: tuple  # the arguments of `across_nodes` or of `across_sectors`
     last_pair: Pair  # the reference functions at r_max
 
@@ -86,21 +86,23 @@ def scattering_gradients(
     (inner, outside, channels), given = equations, (equations.potential, point, far)
     regular = propagate_outward(inner, channels, point, **way)
     y = to_channels(regular.log_derivative, point)
-    zone, through_zone = pulling_back(partial(_outer_zone, y, outside, green), given)
+    zone, through_zone = pulling_back(partial(_outer_zone, outside, green), given)
     across_outer: Callable[..., Edges]
     if isinstance(outside, WeakOutside):
-        onward, across_outer = cross_sectors(zone.first, *zone.blocks), across_sectors
+        onward, across_outer = cross_sectors(_handed_over(y, zone.entering), *zone.blocks), across_sectors
     else:
         _, q, couplings = zone.blocks  # which are those between the channels already
         unturned = channels._replace(couplings=couplings), point._replace(rotation=np.eye(len(y)))
         transfer = transfer_in_channels(outside.zone, *unturned, q)
-        onward, across_outer = chain(zone.first, transfer), across_nodes
+        onward, across_outer = chain(y, transfer), across_nodes
 
     # The first wave is F. Beyond r_max, B and A stand in for a value and a slope: they have the same Wronskian.
-    at_r_max, b, a = (in_parts(part, y.dtype) for part in _solved(onward, zone.last_pair, exits, channels, point, far))
-    beyond, outer = Edges(b[:, :, None], a[:, :, None]), at_every_edge(onward, at_r_max)
+    last_y = _handed_over(onward.log_derivative, zone.leaving)
+    at_r_max, b, a = (in_parts(part, y.dtype) for part in _solved(last_y, zone.last_pair, exits, channels, point, far))
+    beyond, outer = Edges(b[:, :, None], a[:, :, None]), at_every_edge(onward, _handed_back(at_r_max, zone.leaving))
     turn = point.rotation if len(point.rotation) == len(y) else np.eye(len(y))
-    inside = Edges(*(part @ turn for part in at_every_edge(regular, outer.values[:, :, 0] @ zone.to_inner @ turn.T)))
+    at_match = _handed_back(outer.values[:, :, 0], zone.entering) @ turn.T
+    inside = Edges(*(part @ turn for part in at_every_edge(regular, at_match)))
     f_inside, f_outer = (Edges(values[0], slopes[0]) for values, slopes in (inside, outer))
 
     def carried(moving: tuple[Given, _OuterZone]) -> list[Edges]:
@@ -108,11 +110,11 @@ def scattering_gradients(
         nodes, channels, starts = inner._replace(radial=potential.inner), potential.channels, f_inside.at(_STARTS)
         if channels.inner is not None:
             starts = starts.starting_from(at_first_node(nodes, channels, point))
-        last = (part[:, 0].T for part in f_outer.at(_LAST))
+        last = at_r_max[0].T, _handed_over(onward.log_derivative, zone.leaving) @ at_r_max[0].T
         matched = add_tail(match_solutions(*last, *zone.last_pair, point.is_open), far, channels.entrance)
         return [
             across_nodes(*in_channels(nodes, channels, point), starts),
-            across_outer(*zone.blocks, f_outer.at(_STARTS).starting_from(zone.first)),
+            across_outer(*zone.blocks, f_outer.at(_STARTS).starting_from(_handed_over(y, zone.entering))),
             Edges(matched.b.T[:, None], matched.a.T[:, None]),
         ]
 
@@ -121,26 +123,40 @@ def scattering_gradients(
     return jax.tree.leaves(shared), jax.tree.leaves(own)
 
 
-def _outer_zone(y: Matrix, outside: Outside | WeakOutside, green: bool, given: Given) -> _OuterZone:
+def _outer_zone(outside: Outside | WeakOutside, green: bool, given: Given) -> _OuterZone:
     """Channels that the values leave behind on the sectors are carried all the way here."""
     potential, point, far = given
     channels = potential.channels
     if isinstance(outside, Outside):
-        radial, q, couplings = in_channels(outside.zone._replace(radial=potential.outer), channels, point)
-        pair = starting_pair(far, outside.edge, q, point.is_open)
-        return _OuterZone(y, jnp.eye(len(y)), (radial, q, green * couplings), pair)
-    nodes = outside.handover._replace(zone=outside.handover.zone._replace(radial=potential.outer))
-    handover, sectors = handover_of(nodes, channels, point), outside.sectors._replace(radial=potential.sectors)
+        nodes = _with_radial(outside, potential.outer)
+        radial, q, couplings = in_channels(nodes.zone, channels, point)
+        leaving = handover_of(nodes, channels, point)._replace(first_pair=None) if green else None
+        pair = starting_pair(far, nodes.edge, q, point.is_open)
+        return _OuterZone(None, leaving, (radial, q, green * couplings), pair)
+    handover = handover_of(_with_radial(outside.handover, potential.outer), channels, point)
+    sectors = outside.sectors._replace(radial=potential.sectors)
     uncoupled = uncoupled_solutions(sectors, channels, point, handover.first_pair)
     crossings = crossings_of(sectors, channels, point, uncoupled)
-    return _OuterZone(handover.outward(y), handover.shrink, crossings, unit_pair(far, point.is_open))
+    return _OuterZone(handover._replace(first_pair=None), None, crossings, unit_pair(far, point.is_open))
+
+
+def _with_radial(nodes: Outside, radial: Inexact[Array, "node t"]) -> Outside:
+    return nodes._replace(zone=nodes.zone._replace(radial=radial))
+
+
+def _handed_over(y: Matrix, handover: Handover | None) -> Matrix:
+    return y if handover is None else handover.outward(y)
+
+
+def _handed_back(values: Inexact[Array, "*wave channel"], handover: Handover | None) -> Array:
+    return values if handover is None else values @ handover.shrink
 
 
 def _solved(
-    regular: Chain, pair: Pair, exits: Array, channels: Channels, point: Point, far: Boundary
+    y: Matrix, pair: Pair, exits: Array, channels: Channels, point: Point, far: Boundary
 ) -> tuple[Complex[Array, "wave channel"], ...]:
-    """Each wave's value at r_max, its B and its A."""
-    matched = add_tail(match(regular.log_derivative, *pair, point.is_open), far, channels.entrance)
+    """From Y at r_max: each wave's value there, its B and its A."""
+    matched = add_tail(match(y, *pair, point.is_open), far, channels.entrance)
     conditions = scattering_conditions(point.is_open, channels.entrance)
     solutions, _ = matched.solve(conditions)
     outflow = matched.b @ (solutions @ channels.entrance) * point.is_open

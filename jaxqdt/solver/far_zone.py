@@ -3,9 +3,10 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxqdt._runtime.batching import Cost, map_points
+from jaxqdt._runtime.batching import Cost
 from jaxqdt.solver.propagation.equations import Channels, Point
-from jaxqdt.solver.propagation.tail import Boundary, FarChannel, MutualCouplings, Tail, boundary
+from jaxqdt.solver.propagation.tail import Boundary, FarChannel, MutualCouplings, Tail
+from jaxqdt.solver.tail_slopes import each_boundary
 from jaxqdt.support.arrays import Array, fused, namespace
 
 EMPTY = 40.0  # kappa r_max past which a closed channel has nothing left at r_max
@@ -29,7 +30,7 @@ def boundaries(
     entrance = np.full(len(reaching), np.argmax(channels.entrance))
     listed, incoming = _in_one_list(channels.couplings, channels.l, points, reaching, entrance)
     is_coupled = coupled and len(channels.l) > 1
-    found = map_points(boundary, (tail,), (listed, incoming if is_coupled else None), _COST)
+    found = each_boundary(tail, listed, incoming if is_coupled else None, _COST)
     source = np.arange(len(channels.l)) + len(reaching)
     source[reaching] = np.arange(len(reaching))
     far = _by_channel(found, points.kappa2, source)
@@ -41,7 +42,7 @@ def boundaries(
 def _mutual_couplings(tail: Tail, channels: Channels, points: Point, mutual: np.ndarray) -> MutualCouplings:
     (count, size), (rows, columns) = points.kappa2.shape, np.triu_indices(len(mutual), 1)
     pairs = _in_one_list(channels.couplings, channels.l, points, mutual[columns], mutual[rows])
-    integrals = map_points(boundary, (tail,), pairs, _COST).entrance_integrals.reshape(count, len(rows), 2, 2)
+    integrals = each_boundary(tail, *pairs, _COST).entrance_integrals.reshape(count, len(rows), 2, 2)
     source = np.full((len(mutual) - 1, size), len(rows))  # past the pairs, where a zero is put
     source[rows, mutual[columns]] = np.arange(len(rows))
     xp = namespace(integrals)

@@ -6,7 +6,9 @@ import numpy as np
 
 from jaxqdt.solver.solver import Solver
 from jaxqdt.support.arrays import Array, concatenate, namespace, overwrite
+from jaxqdt.support.tracing import is_traced, untraced
 from jaxqdt.sweeps.branch_points import exit_channels, lattice
+from jaxqdt.sweeps.derivative_rule import rule_serves, with_derivatives
 from jaxqdt.sweeps.interpolant import fill
 from jaxqdt.sweeps.probabilities import Probabilities, evaluate, is_elastic, probabilities
 from jaxqdt.sweeps.reading import read, read_in_slabs
@@ -20,6 +22,13 @@ _MANY_LEFT = (
 
 def propagated(solver: Solver, field: Array, energy: Array, exits: np.ndarray) -> Probabilities:
     """At each pair of field and energy, with no interpolation."""
+    if is_traced(solver.system, field, energy) and rule_serves(solver, len(field)):
+        found = _propagated(solver.with_system(untraced(solver.system)), *untraced((field, energy)), exits)
+        return with_derivatives(found, solver, field, energy, exits)
+    return _propagated(solver, field, energy, exits)
+
+
+def _propagated(solver: Solver, field: Array, energy: Array, exits: np.ndarray) -> Probabilities:
     with np.errstate(all="ignore"):
         return probabilities(evaluate(solver, field, energy, exits), is_elastic(solver, exits))
 
