@@ -13,6 +13,7 @@ from typing import Any, TypeAlias, TypeVar, cast
 import numpy as np
 
 Array: TypeAlias = Any  # of NumPy or of JAX
+AnyArray: TypeAlias = Any  # of NumPy or of JAX; a kernel takes jax.Array
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 

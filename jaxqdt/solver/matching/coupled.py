@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from jaxqdt._runtime.linalg import invert
 from jaxqdt.solver.matching.response import Joined, Matched, Response, entrance_response
@@ -12,7 +13,6 @@ from jaxqdt.solver.propagation.log_derivative import chain
 from jaxqdt.solver.propagation.tail import Boundary
 from jaxqdt.solver.propagation.verlet import CoupledSectors, coupled_transfer
 from jaxqdt.solver.propagation.wronskian import unit_pair, wronskian
-from jaxqdt.support.arrays import Array
 
 
 def coupled_channels(

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jaxtyping import Complex, Float
 
 from jaxqdt.solver.matching.mqdt import InnerSolution, WeakOutside, as_inner_solution, at_match, handover_of
@@ -26,7 +27,6 @@ from jaxqdt.solver.propagation.numerov import by_step, numerov_step
 from jaxqdt.solver.propagation.outward import from_channels, inner_terms, propagate_outward, to_channels
 from jaxqdt.solver.propagation.tail import Boundary, Tail
 from jaxqdt.solver.propagation.wronskian import unit_pair
-from jaxqdt.support.arrays import Array
 
 # Gregory's correction to the last nodes of a sum, of seventh order.
 END_WEIGHTS = np.array([61343, 55031, 75242, 37738, 84199, 19087]) / 60480
@@ -74,7 +74,7 @@ def outer_integrals(
     overlap = jnp.einsum("ks,ksi,ksj->ij", weights, waves, waves) + (beyond.T * tail.weights[1:]) @ beyond
     return Outer(
         overlap,
-        weights[..., None] * term_densities(waves, couplings),
+        term_densities(waves, couplings) * weights[..., None],
         term_densities(beyond, couplings),
         from_channels(y_inside @ values[0] + 1j * TYPICAL_PHASE * values[0], point),
     )

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 from jaxtyping import Bool, Complex, Float
 
 from jaxqdt._runtime.linalg import invert, multiply
@@ -31,7 +32,6 @@ from jaxqdt.solver.propagation.wronskian import (
     starting_pair,
     unit_pair,
 )
-from jaxqdt.support.arrays import Array
 
 _LARGEST_Q = (jnp.pi / BLOCK) ** 2  # past this a block holds more than half a wavelength
 

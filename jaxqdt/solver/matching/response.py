@@ -3,12 +3,13 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import Array
 from jaxtyping import Bool, Complex, Float, Inexact
 
 from jaxqdt.solver.matching.rmatrix import Mask, Match, entrance_k_matrix, t_matrix
 from jaxqdt.solver.propagation.equations import Traits
 from jaxqdt.solver.propagation.log_derivative import Matrix
-from jaxqdt.support.arrays import Array, squared_modulus
+from jaxqdt.support.arrays import AnyArray, squared_modulus
 
 
 class Response(NamedTuple):
@@ -18,23 +19,25 @@ class Response(NamedTuple):
     The denominator vanishes at a resonance or, below threshold, at a bound level.
     """
 
-    amplitudes: Complex[Array, "channel"]
-    denominator: Complex[Array, ""]
-    levels_below: Float[Array, ""]  # plus a constant, if channels are open; NaN with absorption
-    uncorrected: Complex[Array, "2"]  # the entrance amplitude and denominator without the Green's function
-    resolved: Bool[Array, ""]  # whether the grid is fine enough for this point
+    amplitudes: Complex[AnyArray, "channel"]
+    denominator: Complex[AnyArray, ""]
+    levels_below: Float[AnyArray, ""]  # plus a constant, if channels are open; NaN with absorption
+    uncorrected: Complex[AnyArray, "2"]  # the entrance amplitude and denominator without the Green's function
+    resolved: Bool[AnyArray, ""]  # whether the grid is fine enough for this point
     # All of these have been divided by this factor. It turns quickly with the field, but jumps where an exit opens.
-    exit_phase: Complex[Array, ""]
-    absorbed: Float[Array, ""] | None = None  # its share of Im tan(delta) times |denominator|^2, if there is absorption
+    exit_phase: Complex[AnyArray, ""]
+    absorbed: Float[AnyArray, ""] | None = (
+        None  # its share of Im tan(delta) times |denominator|^2, if there is absorption
+    )
 
 
 class Transitions(NamedTuple):
     """Only the columns of channels at the entrance's threshold hold, unless the grid was made for `matrices`."""
 
-    t: Complex[Array, "channel channel"]
-    absorbed: Float[Array, "channel"]  # the chance, for a wave that comes in by each channel
-    jost: Complex[Array, ""]  # a determinant without poles, whose zeros are the poles of S
-    resolved: Bool[Array, ""]
+    t: Complex[AnyArray, "channel channel"]
+    absorbed: Float[AnyArray, "channel"]  # the chance, for a wave that comes in by each channel
+    jost: Complex[AnyArray, ""]  # a determinant without poles, whose zeros are the poles of S
+    resolved: Bool[AnyArray, ""]
 
 
 class Joined(NamedTuple):

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 from jaxtyping import Bool, Complex, Float, Inexact
 
 from jaxqdt._runtime.linalg import invert, multiply
 from jaxqdt.solver.propagation.log_derivative import Matrix
 from jaxqdt.solver.propagation.tail import Boundary
-from jaxqdt.support.arrays import Array
 
 TYPICAL_PHASE = 1 / 6  # radians by which a wave at r_m turns in one step
 

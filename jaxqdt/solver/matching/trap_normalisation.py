@@ -7,6 +7,7 @@ There is one kernel for each kind of grid, and each returns the logarithm.
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 from jaxtyping import Float, Int
 
 from jaxqdt.solver.matching.mqdt import Outside, WeakOutside
@@ -25,7 +26,6 @@ from jaxqdt.solver.propagation.wronskian import (
     unit_pair,
     wronskian,
 )
-from jaxqdt.support.arrays import Array
 
 
 def on_grid(

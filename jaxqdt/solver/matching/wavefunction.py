@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jaxtyping import Complex, Float
 
 from jaxqdt.solver.matching.mqdt import Outside
@@ -18,7 +19,6 @@ from jaxqdt.solver.propagation.outward import off_diagonal_couplings, transfer_i
 from jaxqdt.solver.propagation.tail import Boundary, Tail, free_waves
 from jaxqdt.solver.propagation.verlet import CoupledSectors, coupled_transfer
 from jaxqdt.solver.propagation.wronskian import Pair, diagonal_q, starting_pair, unit_pair
-from jaxqdt.support.arrays import Array
 
 _ITERATIONS = 2
 _FREE_SOURCE = 1e-6  # a source in a channel at or above its threshold would mostly drive the continuum
@@ -79,7 +79,7 @@ def at_edges(
     driven = jnp.where(point.kappa2.real > _AT_THRESHOLD, 1.0, _FREE_SOURCE * (channels.entrance | ~is_open))
 
     def iterate(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-        values, slopes = answer(0.0, state[0][:-1].real * driven)
+        values, slopes = answer(jnp.zeros(size), state[0][:-1].real * driven)
         largest = (values * driven).ravel()[jnp.abs(values * driven).argmax()]
         return (values / largest, slopes / largest), None
 

@@ -10,10 +10,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jaxtyping import Float
 from numpy.polynomial import legendre
-
-from jaxqdt.support.arrays import Array
 
 GAUSS_POINTS, GAUSS_WEIGHTS = legendre.leggauss(3)
 _AT_POINTS = legendre.legvander(GAUSS_POINTS, 2)  # (point, degree)

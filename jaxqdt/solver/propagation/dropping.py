@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jaxqdt._runtime.linalg import invert
@@ -10,14 +11,14 @@ from jaxqdt.solver.propagation.equations import Point
 from jaxqdt.solver.propagation.green import Crossings, cross_sectors
 from jaxqdt.solver.propagation.log_derivative import Chain
 from jaxqdt.solver.propagation.wronskian import Pair, carry_reference
-from jaxqdt.support.arrays import Array
+from jaxqdt.support.arrays import AnyArray
 
 
 class DroppedChannels(NamedTuple):
-    near: Int[Array, "near"]  # the first sectors, which carry every channel
-    kept: Int[Array, "kept"]
-    dropped: Int[Array, "dropped"]
-    least_kappa2: Float[Array, "dropped"]  # below this a channel would not have decayed in time
+    near: Int[AnyArray, "near"]  # the first sectors, which carry every channel
+    kept: Int[AnyArray, "kept"]
+    dropped: Int[AnyArray, "dropped"]
+    least_kappa2: Float[AnyArray, "dropped"]  # below this a channel would not have decayed in time
 
     def serves(self, point: Point) -> Bool[Array, ""]:
         return (point.kappa2[self.dropped] > self.least_kappa2).all()

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jaxtyping import Bool, Float, Int
 from numpy.polynomial import legendre
 
@@ -25,7 +26,7 @@ from jaxqdt.solver.propagation.equations import Channels, Point
 from jaxqdt.solver.propagation.log_derivative import AtBlockEnd, Chain, Matrix, carry
 from jaxqdt.solver.propagation.numerov import Solutions
 from jaxqdt.solver.propagation.tail import exit_fade, wavenumber
-from jaxqdt.support.arrays import Array
+from jaxqdt.support.arrays import AnyArray
 
 STEPS = 8  # of the uncoupled solutions in a sector
 COUPLING_POINTS = 8  # points of a sector at which the coupling acts
@@ -62,13 +63,13 @@ KINK_ERROR = (
 
 
 class Sectors(NamedTuple):
-    width: Float[Array, "sector"]
-    r: Float[Array, "sample sector"]  # the Gauss points of the steps, and then the coupling points
-    radial: Float[Array, "sample sector t"]  # 2 mu W there
-    mixing: Float[Array, "t mixing"]  # the combinations of the terms that couple channels out here
-    mixing_terms: Int[Array, "mixing"]  # the coupling matrix that goes with each
-    fade_from: Float[Array, ""]  # the radius beyond which the coupling to exit waves fades
-    exit_k2: Float[Array, "2"]  # the least and the most that an exit may have, above the entrance's
+    width: Float[AnyArray, "sector"]
+    r: Float[AnyArray, "sample sector"]  # the Gauss points of the steps, and then the coupling points
+    radial: Float[AnyArray, "sample sector t"]  # 2 mu W there
+    mixing: Float[AnyArray, "t mixing"]  # the combinations of the terms that couple channels out here
+    mixing_terms: Int[AnyArray, "mixing"]  # the coupling matrix that goes with each
+    fade_from: Float[AnyArray, ""]  # the radius beyond which the coupling to exit waves fades
+    exit_k2: Float[AnyArray, "2"]  # the least and the most that an exit may have, above the entrance's
 
     def serve(self, channels: Channels, point: Point) -> Bool[Array, ""]:
         entrance = (point.kappa2 * channels.entrance).sum()

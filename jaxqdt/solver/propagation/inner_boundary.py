@@ -7,13 +7,13 @@ added to K^2 makes this right to third order in the wavelength for a pure power 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jaxtyping import Complex, Float, Inexact
 
 from jaxqdt._runtime.linalg import invert, multiply
 from jaxqdt.solver.propagation.equations import Absorber, Channels, MovingWall, Point, ReturningWave, Zone
 from jaxqdt.solver.propagation.log_derivative import HARD_WALL, Matrix, symmetrised
 from jaxqdt.solver.propagation.numerov import in_numerov_variables
-from jaxqdt.support.arrays import Array
 
 _ROOT_STEPS = 14  # of Newton and Schulz; enough for eigenvalues that span a factor of 1000
 _SQUARINGS, _TAYLOR_TERMS = 6, 10  # of an exponential; good to rounding for up to 6 radians

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 from jaxtyping import Float, Inexact
 
 from jaxqdt._runtime.linalg import invert, multiply
 from jaxqdt.solver.propagation.numerov import Transfer
-from jaxqdt.support.arrays import Array
 
 HARD_WALL = 1e20  # stands for the infinite Y of Eq. (6)
 
@@ -36,7 +36,7 @@ class AtBlockEnd(NamedTuple):
 def carry(y: Matrix, blocks: Any, across: Callable[[Matrix, Any], AtBlockEnd]) -> Chain:
     """Take Y across the blocks in turn. Each is shorter than half a wavelength."""
 
-    def cross(y: Matrix, block: Any) -> tuple[Matrix, tuple[Array, ...]]:
+    def cross(y: Matrix, block: Any) -> tuple[Matrix, tuple[Array, Array, Matrix, Matrix]]:
         values, slopes, symmetriser = across(y, block)
         inverse = invert(values if symmetriser is None else multiply(values, symmetriser))
         back = inverse.matrix if symmetriser is None else multiply(symmetriser, inverse.matrix)

@@ -9,11 +9,11 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 from jaxtyping import Inexact
 
 from jaxqdt._runtime.linalg import Stack
 from jaxqdt.solver.propagation.equations import BLOCK, Edge
-from jaxqdt.support.arrays import Array
 
 NUMEROV_SERIES = (1, 1 / 12, 1 / 360, 1 / 20160)  # of 2 cosh(sqrt Q) - 2, from Q to Q^4
 NUMEROV_SLOPE = 1 / 240  # of Q'^2
@@ -23,7 +23,7 @@ Transfer = tuple[Inexact[Array, "block channel 2*channel"], Inexact[Array, "bloc
 Product = Callable[[Array, Array], Array]
 
 
-def numerov_matrix(q: Array, slope: Array, product: Product = jnp.multiply, one: Array = 1.0) -> Array:
+def numerov_matrix(q: Array, slope: Array, product: Product = jnp.multiply, one: Array | float = 1.0) -> Array:
     """Numerov's T = Q / (1 - Q/12) with its leading error removed: 2 cosh(sqrt Q) - 2 + Q'^2 / 240."""
     square = product(q, q)
     _, second, third, fourth = NUMEROV_SERIES
@@ -63,7 +63,7 @@ def transfer_matrices(stack: Stack, matrix_at: Callable[..., Array], nodes: tupl
 
 
 def in_numerov_variables(
-    wave: Solutions, edge: Edge, q: tuple[Array, ...], product: Product = jnp.multiply, one: Array = 1.0
+    wave: Solutions, edge: Edge, q: tuple[Array, ...], product: Product = jnp.multiply, one: Array | float = 1.0
 ) -> Solutions:
     """A value and a slope in r as u and its forward difference. `q` holds Q and its first three derivatives in x."""
     here, first, second, third = q

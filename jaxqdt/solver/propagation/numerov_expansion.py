@@ -14,11 +14,11 @@ from itertools import combinations_with_replacement
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jaxtyping import Float
 
 from jaxqdt._runtime.fusion import stored
 from jaxqdt.solver.propagation.numerov import NUMEROV_SERIES, NUMEROV_SLOPE
-from jaxqdt.support.arrays import Array
 
 Weights = Float[Array, "block term"]
 

@@ -6,6 +6,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jaxtyping import Float, Inexact
 
 from jaxqdt._runtime import devices
@@ -22,7 +23,6 @@ from jaxqdt.solver.propagation.numerov import (
     transfer_matrices,
 )
 from jaxqdt.solver.propagation.numerov_expansion import Weights, expanded_numerov_matrix
-from jaxqdt.support.arrays import Array
 
 
 def propagate_outward(zone: Zone, channels: Channels, point: Point, *, is_weak: bool, in_turn: bool = False) -> Chain:

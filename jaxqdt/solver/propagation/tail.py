@@ -11,10 +11,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Inexact, Int
 
 from jaxqdt._runtime.fusion import stored
 from jaxqdt.solver.propagation import equations
-from jaxqdt.support.arrays import Array
+from jaxqdt.support.arrays import AnyArray
 
 SMALLEST_K = 1e-11
 _FADE_PHASE = 28.0  # radians; fading an oscillation out over so many changes its integral by 5e-5
@@ -28,36 +30,37 @@ _LEAST_COUPLED_PHASE = 5e-5  # k r_max below which the entrance counts as at thr
 class Tail(NamedTuple):
     """A quadrature from r_max to infinity. Its first point is r_max, with the potential there as its weight."""
 
-    r: Array
-    radial: Array  # (point, t): 2 mu W times the weight
-    orders: Array  # 0 to at least the highest l; its length fixes the recurrences
-    weights: Array
-    fade_from: Array  # where the coupling to fast exit waves began to fade, or infinity if it did not
+    r: Float[AnyArray, "point"]
+    radial: Inexact[AnyArray, "point t"]  # 2 mu W times the weight
+    orders: Int[AnyArray, "order"]  # 0 to at least the highest l; its length fixes the recurrences
+    weights: Float[AnyArray, "point"]
+    fade_from: Float[AnyArray, ""]  # where the coupling to fast exit waves began to fade, or infinity if it did not
 
 
 class MutualCouplings(NamedTuple):
     """Those beyond r_max among channels other than the entrance. Each pair stands in one row."""
 
-    rows: Array  # (row, channel): true for the one channel that the row belongs to
-    integrals: Array  # (row, 2, 2, channel), as `entrance_integrals`
+    rows: Bool[AnyArray, "row channel"]  # true for the one channel that the row belongs to
+    integrals: Inexact[AnyArray, "row 2 2 channel"]  # as `entrance_integrals`
 
 
 class Boundary(NamedTuple):
-    """A channel's uncoupled solutions and their r-derivatives at r_max, and what is left to add beyond."""
+    """The uncoupled solutions and their r-derivatives at r_max, and what is left to add beyond."""
 
-    s: Array  # (2,)
-    c: Array
-    phase: Array  # the multiple of c still to be added to s. Under a barrier the sum would hide their Wronskian.
-    entrance_integrals: Array  # (2, 2): of (s, c) of the entrance, W, and (s, c) of this channel
+    s: Inexact[Array, "2 *channel"]
+    c: Inexact[Array, "2 *channel"]
+    # The multiple of c still to be added to s. Under a barrier the sum would hide their Wronskian.
+    phase: Inexact[Array, "*channel"]
+    entrance_integrals: Inexact[Array, "2 2 *channel"]  # of (s, c) of the entrance, W, and (s, c) of this channel
     mutual: MutualCouplings | None = None  # None where the entrance does not feel them
 
 
 class FarChannel(NamedTuple):
     """One channel at one point. Out here channels are independent, so one compiled kernel serves every basis."""
 
-    kappa2: Array
-    l: Array
-    couplings: Array  # (t,): to itself, or if this is the entrance, to the other channel
+    kappa2: Inexact[AnyArray, ""]
+    l: Int[AnyArray, ""]
+    couplings: Float[AnyArray, "t"]  # to itself, or if this is the entrance, to the other channel
 
 
 Lane = FarChannel
@@ -87,7 +90,7 @@ def exit_fade(beat: Array, distance: Array) -> Array:
     return jnp.exp(-(jnp.clip(beat * jnp.maximum(distance, 0) / _EXIT_FADE_PHASE, 0, 3) ** 6))
 
 
-def _over_orders(step: Callable[[Any, Array], Any], state: Any, orders: Iterable[int]) -> Any:
+def _over_orders(step: Callable[[Any, Any], Any], state: Any, orders: Iterable[int]) -> Any:
     """Written out, a short recurrence fuses into one loop over the radii. A long one would take too long to compile."""
     if len(orders := list(orders)) <= _WRITTEN_OUT:
         return reduce(step, orders, state)

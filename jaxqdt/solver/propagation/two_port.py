@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 from jaxtyping import Float, Int
 
 from jaxqdt._runtime.linalg import invert
@@ -14,7 +15,6 @@ from jaxqdt.solver.propagation.dropping import DroppedChannels
 from jaxqdt.solver.propagation.equations import Point
 from jaxqdt.solver.propagation.green import Crossings
 from jaxqdt.solver.propagation.wronskian import Pair, carry_reference
-from jaxqdt.support.arrays import Array
 
 
 class TwoPort(NamedTuple):

@@ -5,11 +5,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import Float, Inexact
 
 from jaxqdt._runtime.linalg import Stack
 from jaxqdt.solver.propagation.equations import Channels, Point
 from jaxqdt.solver.propagation.numerov import Transfer
-from jaxqdt.support.arrays import Array
+from jaxqdt.support.arrays import AnyArray
 
 _SUBSTEPS = range(1, 7)  # six sweeps of a sector extrapolate to twelfth order
 _FASTEST_DECAY = 3.0  # across a sector; a channel that decays faster is empty there
@@ -28,9 +30,9 @@ VISITS, _PUSH, _DRIFT, _WEIGHT = _schedule()
 
 
 class CoupledSectors(NamedTuple):
-    width: Array
-    r: Array  # (visit, sector)
-    radial: Array  # (visit, sector, t): 2 mu W
+    width: Float[AnyArray, "sector"]
+    r: Float[AnyArray, "visit sector"]
+    radial: Inexact[AnyArray, "visit sector t"]  # 2 mu W
 
 
 def coupled_transfer(sectors: CoupledSectors, channels: Channels, point: Point) -> Transfer:

@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Float
+from jax import Array
+from jaxtyping import Bool, Float, Inexact
 
 from jaxqdt._runtime import devices
 from jaxqdt.solver.propagation.equations import Channels, Edge, Point, Zone
 from jaxqdt.solver.propagation.numerov import by_step, in_numerov_variables, numerov_matrix
 from jaxqdt.solver.propagation.tail import Boundary
-from jaxqdt.support.arrays import Array, squared_modulus
+from jaxqdt.support.arrays import squared_modulus
 
 # A closed channel that decays faster than this per step is empty where it does, so its Q may be capped.
 FASTEST_DECAY = 0.6
@@ -19,12 +20,12 @@ Pair = tuple[Float[Array, "2 channel"], Float[Array, "2 channel"]]  # phi and ps
 
 
 class Reference(NamedTuple):
-    """Values and differences (2, channel) at r_m. They are scaled so that phi' psi - psi' phi = 1."""
+    """Values and differences at r_m. They are scaled so that phi' psi - psi' phi = 1."""
 
-    phi: Array
-    psi: Array
-    log_scale: Array  # by which a closed phi was shrunk on the way, and its psi enlarged
-    nodes: Array  # of psi if open and of phi if closed
+    phi: Inexact[Array, "2 channel"]
+    psi: Inexact[Array, "2 channel"]
+    log_scale: Float[Array, "channel"]  # by which a closed phi was shrunk on the way, and its psi enlarged
+    nodes: Float[Array, "channel"]  # of psi if open and of phi if closed
 
 
 def diagonal_q(zone: Zone, channels: Channels, point: Point) -> Float[Array, "node channel"]:
@@ -35,7 +36,7 @@ def diagonal_q(zone: Zone, channels: Channels, point: Point) -> Float[Array, "no
     return jnp.where(q.real < FASTEST_DECAY**2, q, FASTEST_DECAY**2)
 
 
-def wronskian(first: Array, second: Array) -> Array:
+def wronskian(first: Inexact[Array, "2 channel"], second: Inexact[Array, "2 channel"]) -> Inexact[Array, "channel"]:
     """The left side of Eq. (A4)."""
     return first[1] * second[0] - second[1] * first[0]
 
@@ -55,7 +56,9 @@ def from_numerov(edge: Edge, q: Float[Array, "node channel"]) -> Float[Array, "2
     return jnp.array([[d, -b], [-c, a]]) / jnp.sqrt(a * d - b * c)
 
 
-def starting_pair(boundary: Boundary, edge: Edge, q: Float[Array, "node channel"], is_open: Array) -> Pair:
+def starting_pair(
+    boundary: Boundary, edge: Edge, q: Float[Array, "node channel"], is_open: Bool[Array, "channel"]
+) -> Pair:
     """phi and psi on the grid at r_max."""
     value, slope = boundary.c
     steepest = (edge.stretch / 2 - FASTEST_DECAY) * value / edge.spacing
@@ -63,7 +66,7 @@ def starting_pair(boundary: Boundary, edge: Edge, q: Float[Array, "node channel"
     return unit_pair(boundary._replace(s=to_numerov(boundary.s, edge, q), c=to_numerov(c, edge, q)), is_open)
 
 
-def unit_pair(boundary: Boundary, is_open: Array) -> Pair:
+def unit_pair(boundary: Boundary, is_open: Bool[Array, "channel"]) -> Pair:
     """phi and psi at r_max, short of the tail's phase: Eqs. (A10) and (A11) if open, and Eq. (7) if closed."""
     phi = jnp.where(is_open, boundary.s, boundary.c)
     psi = jnp.where(is_open, boundary.c, _partner(jnp.where(is_open, 1.0, boundary.c)))
@@ -90,7 +93,7 @@ def step_inward(pair: Pair, numerov: Float[Array, "channel"]) -> Pair:
     return jnp.stack([value, difference]), jnp.stack([psi[0] - psi_difference, psi_difference])
 
 
-def _rescaled(pair: Pair, is_open: Array) -> tuple[Pair, Float[Array, "channel"]]:
+def _rescaled(pair: Pair, is_open: Bool[Array, "channel"]) -> tuple[Pair, Float[Array, "channel"]]:
     """Rescaling a closed pair, or adding phi to psi, leaves K unchanged and keeps both of order one."""
     phi, psi = pair
     scale = jnp.where(is_open, 1.0, jnp.sqrt(squared_modulus(jnp.where(is_open, 1.0, phi)).sum(axis=0)))
@@ -98,7 +101,7 @@ def _rescaled(pair: Pair, is_open: Array) -> tuple[Pair, Float[Array, "channel"]
     return (phi, jnp.where(is_open, psi, _partner(jnp.where(is_open, 1.0, phi)))), jnp.log(scale)
 
 
-def propagate_inward(start: Pair, q: Float[Array, "node channel"], is_open: Array) -> Reference:
+def propagate_inward(start: Pair, q: Float[Array, "node channel"], is_open: Bool[Array, "channel"]) -> Reference:
     """On Numerov's nodes."""
 
     def step(pair: Pair, numerov: Array) -> tuple[Pair, Array]:
@@ -117,7 +120,9 @@ def propagate_inward(start: Pair, q: Float[Array, "node channel"], is_open: Arra
     return Reference(phi, psi, log_scales.sum(axis=0), nodes.sum(axis=0))
 
 
-def carry_reference(start: Pair, transfer: Float[Array, "2 2 sector channel"], is_open: Array) -> Reference:
+def carry_reference(
+    start: Pair, transfer: Float[Array, "2 2 sector channel"], is_open: Bool[Array, "channel"]
+) -> Reference:
     """The same across sectors whose uncoupled transfer matrices are known. These do not count nodes."""
 
     def stretch(pair: Pair, matrix: Array) -> tuple[Pair, Array]:
