@@ -58,7 +58,9 @@ def test_an_optical_resonance_is_a_decaying_pole_in_the_detuning():
     position = -17.018383 + row["bj_shift_MHz"] - row["E_nK"] / 1e3 * MICROKELVIN / MHZ
     assert found.detuning_MHz == pytest.approx([position], abs=2e-5)
     assert found.gamma_inel_MHz == pytest.approx([row["gamma_MHz"]], rel=1e-3)
-    length = found.a_bg_bohr - found.strength_bohr_MHz / (row["detuning_MHz"] - found.position + 0.5j * found.gamma_inel)
+    length = found.a_bg_bohr - found.strength_bohr_MHz / (
+        row["detuning_MHz"] - found.position + 0.5j * found.gamma_inel
+    )
     assert length == pytest.approx([complex(row["a_re_bohr"], row["a_im_bohr"])], rel=1e-3)
 
 

@@ -53,9 +53,7 @@ def effective_range(system: System, field_G: Array = 0.0, *, settings: Settings 
     # The two parts are fitted apart, since a narrow resonance gives their ratio a pole at a tiny energy.
     x = _WAVENUMBERS / _WAVENUMBERS[1]
     terms = np.linalg.inv(np.column_stack([x**0, x**2, x**3, x**4, x**4 * np.log(np.maximum(x, 1))]))[:2].T
-    sine, sine_slope = (
-        (response.amplitudes[:, system.entrance] / wavenumber).reshape(-1, len(k)) @ terms
-    ).T
+    sine, sine_slope = ((response.amplitudes[:, system.entrance] / wavenumber).reshape(-1, len(k)) @ terms).T
     cosine, cosine_slope = (response.denominator.reshape(-1, len(k)) @ terms).T
     r_eff = (2 * (cosine_slope - cosine * sine_slope / sine) / sine / wavenumber[1] ** 2).real
     return blanked(r_eff, solver.serves(field.ravel(), 0.0)).reshape(field.shape)

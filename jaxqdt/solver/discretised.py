@@ -1,37 +1,21 @@
 """A system on its grid, as the arrays that the kernels take."""
 
-import copy
-import dataclasses
-from collections.abc import Callable
 from functools import cached_property
-from typing import Any, TypeVar
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
-from jaxqdt._runtime import devices
-from jaxqdt._runtime.batching import Cost, map_points
-from jaxqdt.interpolation.axis import Axis
-from jaxqdt.solver.far_zone import EMPTY, boundaries
+from jaxqdt.solver.far_zone import EMPTY
 from jaxqdt.solver.grid.radial_grid import Domain
 from jaxqdt.solver.grid.sampling import Sampled, inner_condition, sample, still_fits
-from jaxqdt.solver.matching.coupled import coupled_channels
 from jaxqdt.solver.matching.mqdt import (
-    InnerSolution,
     Outside,
     WeakOutside,
-    long_range,
-    short_range,
-    weak_long_range,
 )
-from jaxqdt.solver.matching.response import Matched, Response, Transitions, transitions
-from jaxqdt.solver.matching.wavefunction import Wave, coupled_wave, numerov_wave
 from jaxqdt.solver.propagation.equations import BLOCK, Channels, Edge, Point, Traits, Zone
-from jaxqdt.solver.propagation.tail import SMALLEST_K, Boundary, Tail
+from jaxqdt.solver.propagation.tail import SMALLEST_K, Tail
 from jaxqdt.solver.propagation.verlet import CoupledSectors
-from jaxqdt.solver.short_range_table import ShortRangeTable, table_nodes
-from jaxqdt.support.arrays import Array, concatenate, constant, namespace
-from jaxqdt.support.tracing import known_value
+from jaxqdt.support.arrays import Array, namespace
 from jaxqdt.systems.boundary import InnerBoundary
 from jaxqdt.systems.system import System
 
