@@ -128,7 +128,7 @@ def test_only_short_runs_are_repeated():
 
 def test_two_sides_take_turns():
     clock = (Timing(seconds, None) for seconds in (5, 4, 3, 6, 7, 2))
-    assert [best.seconds for best in best_in_turn([clock.__next__] * 2)] == [3, 4]
+    assert [best.seconds for best in best_in_turn([clock.__next__] * 2)] == [3, 2]
 
 
 def mock_checkout(folder, rows):

@@ -15,7 +15,7 @@ from cases import DIRECT
 import jaxqdt as qdt
 from jaxqdt._runtime import batching, devices
 from jaxqdt.cli.main import main
-from jaxqdt.solver.matching.mqdt import InnerSolution, short_range, weak_long_range
+from jaxqdt.solver.matching.mqdt import InnerSolution, long_range_on_sectors, short_range
 from jaxqdt.solver.preparation import solver_for
 from jaxqdt.solver.propagation.equations import Point
 from jaxqdt.solver.propagation.tail import Boundary
@@ -98,7 +98,7 @@ def test_a_chunk_of_a_large_basis_stays_inside_the_memory_budget(accelerator):
     assert traced.lower().compile().memory_analysis().temp_size_in_bytes < MEMORY / 4
 
 
-@pytest.mark.parametrize("kernel", [weak_long_range, reflection])
+@pytest.mark.parametrize("kernel", [long_range_on_sectors, reflection])
 def test_the_outer_zone_of_a_basis_with_dropped_channels_lowers_for_cuda(accelerator, kernel):
     pair = qdt.Pair("K40:9/2,-9/2", "Rb87:1,1", lmax=2, potential="KRb")
     solver = solver_for(pair, qdt.Settings(), (540.0, 550.0), (0.0, 0.0))
@@ -108,7 +108,7 @@ def test_the_outer_zone_of_a_basis_with_dropped_channels_lowers_for_cuda(acceler
     far = Boundary(*(np.ones((*shape, size)) for shape in [(2,), (2,), (), (2, 2)]))
     inside = InnerSolution(np.eye(size) + 0j, np.zeros(()))
     own = (ports_of(solver), point, far) if kernel is reflection else (point, far, inside)
-    traced = jax.jit(kernel).trace(solver.weak_outside, solver.channels, *own)
+    traced = jax.jit(kernel).trace(solver.outside_on_sectors, solver.channels, *own)
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert not any(word in text for word in ("callback", "custom_call", "stablehlo.case", "stablehlo.if"))
     assert sequential_steps(traced.jaxpr) < (sectors + 6) * size

@@ -1,14 +1,12 @@
 """The kernels on disk never stand in for other code."""
 
 import os
-import warnings
 
 import jax
 import numpy as np
 import pytest
 
 from jaxqdt._runtime import batching, stored_kernels
-from jaxqdt._runtime.cache_repair import cache_folder
 from jaxqdt.solver.propagation import numerov
 
 Q = np.array([0.1, -0.05])
@@ -56,26 +54,6 @@ def test_a_damaged_or_renamed_kernel_is_made_anew(folder, monkeypatch):
     for content in (wrong.read_bytes(), right.read_bytes()[:-9], b""):
         right.write_bytes(content)
         assert numerov_matrix_in_a_new_process() == exact()
-
-
-def test_a_truncated_entry_of_the_compilation_cache_heals_itself():
-    def run_a_new_copy():
-        def healing(x):
-            return x + 1
-
-        assert jax.jit(healing)(1.0) == 2
-
-    def entries():
-        return set(cache_folder().glob("jit_healing-*"))
-
-    for entry in entries():
-        entry.unlink()
-    run_a_new_copy()
-    (entry,) = entries()
-    entry.write_bytes(half := entry.read_bytes()[: entry.stat().st_size // 2])
-    with warnings.catch_warnings(action="error"):
-        run_a_new_copy()
-    assert entry.stat().st_size > 1.5 * len(half)
 
 
 def test_the_kernels_used_longest_ago_are_evicted(folder, monkeypatch):

@@ -17,7 +17,6 @@ import jax
 import jaxlib
 
 from jaxqdt._runtime import devices
-from jaxqdt._runtime.cache_repair import cache_folder, remove_damaged_entries_when_met
 from jaxqdt._runtime.compiler import options_for
 from jaxqdt._runtime.fingerprint import fingerprint, modules_behind
 from jaxqdt.files.atomic import replacing
@@ -34,7 +33,12 @@ _locks: dict[tuple, threading.Lock] = {}
 _registered: set[type] = set()
 _registering = threading.Lock()
 
-remove_damaged_entries_when_met()
+
+def cache_folder() -> Path | None:
+    """That of JAX's persistent cache, if it is on and local."""
+    config: Any = jax.config
+    folder = config.jax_compilation_cache_dir
+    return Path(folder) if folder and config.jax_enable_compilation_cache and "://" not in folder else None
 
 
 def compiled(function: Callable[..., Any], static: tuple, arguments: tuple) -> Callable[..., Any]:

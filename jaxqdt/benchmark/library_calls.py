@@ -4,6 +4,7 @@ Another checkout runs this file too, so it may use only the names that jaxqdt ha
 """
 
 import sys
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -38,7 +39,7 @@ def slope_in_c6() -> jax.Array:
     return jax.grad(mean_length)(float(pair.params["C6"]))
 
 
-CALLS = {
+CALLS: dict[str, Callable[[], jax.Array]] = {
     "plan": partial(planned_sweep, None, 1_000_000),
     "plan-lmax": partial(planned_sweep, 2, 10_000),
     "grid": grid,

@@ -28,7 +28,7 @@ agreement: the worst point of the sample. One tol is 1e-4 of tan(delta) plus its
 
 CHECKOUT_NOTES = f"""\
 time: processor seconds of a whole process, start-up included. A first process has an empty cache.
-  The two checkouts take turns. Warm times are the best of {REPEATS}, or of fewer once they have taken {ENOUGH_SECONDS:g} s.
+  The two take turns. Warm times are the best of {REPEATS}, or of fewer once they have taken {ENOUGH_SECONDS:g} s.
 ratio: the other checkout's time over this one's, so above 1 this one is faster. "clock" is the same in wall time.
 agreement: the median relative difference of the results. A target is missed if it passes 1e-4, or a row is missing."""
 

@@ -41,7 +41,7 @@ def held_effects(problem: Problem, state: State, linear: Linear) -> Held:
         if name in variables.names and len(steps):  # its own prior acts through the walls that do not follow it
             through = np.abs(response[variables.names.index(name)] * steps[:, column])
             causes[column] = variables.moved[varied + through.argmax()]
-    acts = steps.any(axis=0)
+    acts = np.asarray(steps.any(axis=0))
     coordinates = response @ steps[:, acts]
     return Held(
         {name: sigma for (name, sigma), has_effect in zip(sigmas.items(), acts, strict=True) if has_effect},

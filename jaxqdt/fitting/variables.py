@@ -116,7 +116,8 @@ class Variables:
     def walls(self) -> tuple[list[int], Float[np.ndarray, "curve"]]:
         """Where each curve's wall stands in `moved`, and how fast the curve's phase changes with it."""
         hamiltonian, lengths = self.given.hamiltonian, self._common.values()
-        slopes = [phase_per_wall(hamiltonian.potential, *hamiltonian.atoms, length.spin) for length in lengths]
+        a, b = hamiltonian.atoms
+        slopes = [phase_per_wall(hamiltonian.potential, a, b, length.spin) for length in lengths]
         return [self.moved.index(length.wall) for length in lengths], np.array(slopes)
 
     def prior_steps(self, shifts: np.ndarray) -> tuple[dict[str, float], Float[np.ndarray, "moved prior"]]:

@@ -93,7 +93,7 @@ def _is_new(cell: Cell, old: Cell | None) -> Bool[np.ndarray, "node"]:
     if old is None:
         return np.ones(np.prod([axis.size for axis in cell]), bool)
     is_kept = [np.isin(axis.unit_nodes, before.unit_nodes) for axis, before in zip(cell, old, strict=True)]
-    return ~_product(is_kept).all(axis=1)
+    return np.logical_not(_product(is_kept).all(axis=1))
 
 
 def _interleaved(old: Values, new: Values, is_new: Bool[np.ndarray, "node"]) -> Values:

@@ -197,7 +197,7 @@ def _of_plan(plan: Plan, request: _Request) -> Resonances:
 
     outcome = plan.kept(key, lambda: at_once(find_resonances, plan.planned, plan.settings, fields, energy))
     warn_of_broad(outcome)
-    if (found := outcome.found) is None:
+    if not isinstance(found := outcome.found, FoundResonances):
         return _none(describe(outcome.control.solver))
     if plan.is_as_planned and not has_energy_slope:
         return _table(plan.planned, energy, found, None)

@@ -120,9 +120,10 @@ def total_rates(
     shape = system.batch_shape + field.shape + motion.shape
     bare = system.system if isinstance(system, Plan) else system
 
-    lmax = error = length = None
+    lmax: Array
+    error: Array
     if waves := _entrance_waves(system, projections):
-        totals, about = _of_waves(waves, field, motion, is_thermal, settings)
+        (totals, about), lmax, error = _of_waves(waves, field, motion, is_thermal, settings), None, None
     else:
         check_points(int(np.prod(shape)), _MOST_POINTS)
         (totals, lmax, error), about = _of_blocks(
@@ -133,7 +134,8 @@ def total_rates(
     ok = totals.ok.reshape(shape)
     rates = blanked(totals.rates.reshape(*shape, 3), ok)
     speed = mean_speed(MICROKELVIN * motion, bare.mass, is_thermal)
-    if error is not None:
+    length = None
+    if isinstance(bare, Dipoles):
         _warn_of_basis(bare, lmax, error, totals.ok)
         lmax = lmax.reshape(shape)
         error = without_derivative(error.max(axis=-1).reshape(shape), "basis_error", system, field, motion)
@@ -141,16 +143,25 @@ def total_rates(
             k = namespace(motion, bare.mass).sqrt(2 * bare.mass * MICROKELVIN * motion)
             length = blanked(-totals.tan_delta.reshape(shape) / k, ok)
 
-    axes = (field, None, motion) if is_thermal else (field, motion, None)
-    about = tuple((dict(about) | {"system": repr(system)}).items())
     result = TotalRates(
-        *axes, system.swept, rates[..., 0] / speed, *(rates[..., i] for i in range(3)), length, lmax, error, ok, about
+        field_G=field,
+        energy_uK=None if is_thermal else motion,
+        temperature_uK=motion if is_thermal else None,
+        parameters=system.swept,
+        sigma_el_cm2=rates[..., 0] / speed,
+        **{name: rates[..., i] for i, name in enumerate(_RATES)},
+        scattering_length_bohr=length,
+        lmax=lmax,
+        basis_error=error,
+        ok=ok,
+        about=tuple((dict(about) | {"system": repr(system)}).items()),
     )
     return on_device(result) if isinstance(system, Plan) else result
 
 
 def _listed(ml: Any) -> list:
-    if not (listed := list(ml) if isinstance(ml, Iterable) and np.ndim(ml) or isinstance(ml, set) else [ml]):
+    listed = list(ml) if np.iterable(ml) and not isinstance(ml, str) else [ml]
+    if not listed:
         raise InputError("ml is empty. Give at least one projection, or leave it out for all.")
     return listed
 

@@ -31,9 +31,7 @@ Blocks = Mapping[Hamiltonian, int]  # and how many each stands for
 # Blocks are padded to these sizes, so that they share compiled code. Many points repay the compiling of more sizes.
 _FEW_SIZES, _MANY_SIZES, _MANY_POINTS = (8, 12, 19, 32, 48, 64), (8, 12, 19, 26, 32, 40, 48, 56, 64), 100
 _POINTS_AT_ONCE = 32
-_THERMAL_FLOOR = (
-    1e-4  # of kT: the energy that stands for the threshold. It has a millionth of the distribution below it.
-)
+_THERMAL_FLOOR = 1e-4  # of kT; it stands for the threshold, and has a millionth of the distribution below it
 
 
 class Request(NamedTuple):
@@ -167,7 +165,7 @@ class WaveSum:
 
 def _padded_sizes(sizes: list[int], points: int) -> list[int]:
     """For a few points: the largest block's size and, if that is costly, the one below it."""
-    ladder = _MANY_SIZES if points >= _MANY_POINTS else _FEW_SIZES
+    ladder: tuple[int, ...] = _MANY_SIZES if points >= _MANY_POINTS else _FEW_SIZES
     if points < _MANY_POINTS:
         top = int(np.searchsorted(ladder, max(sizes)))
         ladder = ladder[top - (max(sizes) > ladder[2]) :]

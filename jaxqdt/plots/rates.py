@@ -1,5 +1,7 @@
 """Total rates: curves against one control, or a map of the ratio of elastic to lossy collisions against two."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -12,7 +14,11 @@ from jaxqdt.plots.lengths import draw_lengths, length_label
 from jaxqdt.plots.sweeps import draw_maps, name_fixed_axes
 
 _RATIO = {"elastic_to_loss": "Elastic / lossy collisions"}
-_RATES = {"k_el_cm3_s": ("elastic", "-"), "k_loss_cm3_s": ("absorbed", "--"), "k_inel_cm3_s": ("inelastic", ":")}
+_RATES: dict[str, tuple[str, Any]] = {
+    "k_el_cm3_s": ("elastic", "-"),
+    "k_loss_cm3_s": ("absorbed", "--"),
+    "k_inel_cm3_s": ("inelastic", ":"),
+}
 _MOST_CURVES = 3  # of each rate
 
 

@@ -17,6 +17,6 @@ def _tables() -> dict[str, Any]:
 def priors_for(potential: Potential) -> dict[str, Any]:
     """The table of data/priors.toml for these elements, whoever made the curves, filled in from the default."""
     elements = elements_of(potential.document["pair"])
-    own = next((table for name, table in _tables().items() if elements_of(name) == elements), {})
+    own: dict[str, Any] = next((table for name, table in _tables().items() if elements_of(name) == elements), {})
     default = _tables()["default"]
     return default | own | {"fractions": default["fractions"] | own.get("fractions", {})}

@@ -10,8 +10,8 @@ from jaxqdt.support.arrays import Array, namespace
 _HIGHEST = 200.0  # e-folds above the first row
 _STRAIGHT = 1e-4  # the largest miss in ln V of rows that follow one power of r
 _FEWEST_ROWS = 4
-_DOUBT_OF_POWER = 0.002
-_DOUBT_OF_FORM = 0.7
+_ERROR_OF_POWER = 0.002
+_ERROR_OF_FORM = 0.7
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class PowerWall:
         return (self.value - self.dispersion(self.first)) * (self.first / r) ** self.power + self.dispersion(r)
 
     def varied(self) -> "PowerWall":
-        return replace(self, power=self.power * (1 + _DOUBT_OF_POWER))
+        return replace(self, power=self.power * (1 + _ERROR_OF_POWER))
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class RisingWall:
         return self.floor + height * xp.exp(xp.minimum(self.slope * self.first / height * distance, _HIGHEST))
 
     def varied(self) -> "RisingWall":
-        return replace(self, form=self.form + _DOUBT_OF_FORM)
+        return replace(self, form=self.form + _ERROR_OF_FORM)
 
 
 Wall = Level | PowerWall | RisingWall

@@ -33,7 +33,7 @@ class _Point(NamedTuple):
     """One level at one field."""
 
     field: float
-    index: int  # in that field's ladder
+    place: int  # in that field's ladder
 
 
 class _Sample(NamedTuple):
@@ -120,7 +120,7 @@ def _shares(lines: LevelLines, points: list[_Point]) -> dict[_Point, Float[np.nd
     if not points or (every := lines.guesses(fields)) is None:
         return {}
     first_at_field = np.searchsorted(every.rows, np.searchsorted(fields, [point.field for point in points]))
-    chosen = first_at_field + [point.index for point in points]
+    chosen = first_at_field + np.array([point.place for point in points], int)
     found = lines.search.find(fields, Guesses(every.rows[chosen], every.stencils.of(chosen), every.kappa[chosen]))
     assert found is not None
     with np.errstate(invalid="ignore"):

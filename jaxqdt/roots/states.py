@@ -111,7 +111,7 @@ def _from_waves(solver: Solver, field: Array, energy: Array) -> tuple[Array, Sam
 def _by_zones(
     solver: Solver, points: Point, field: Array, energy: Array, inner_axes: tuple[Axis, Axis] | None
 ) -> tuple[Array, Sampled]:
-    outside, blocks = solver.weak_outside, solver.nodes.inner_blocks
+    outside, blocks = solver.outside_on_sectors, solver.nodes.inner_blocks
     shared = (outside, solver.tail, solver.channels)
     each = (points, solver.far(points, coupled=solver.grid.is_coupled_outside), solver.inside(field, energy))
     outer = map_points(

@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float, Inexact
 
 from jaxqdt._runtime.compiler import quick_to_compile
-from jaxqdt.solver.matching.mqdt import Handover, Outside, WeakOutside, handover_of
+from jaxqdt.solver.matching.mqdt import Handover, Outside, OutsideOnSectors, first_pair_of, handover_of
 from jaxqdt.solver.matching.rmatrix import add_tail, match, match_solutions, scattering_conditions
 from jaxqdt.solver.propagation.equations import Channels, Point, Zone
 from jaxqdt.solver.propagation.green import cross_sectors, crossings_of, uncoupled_solutions
@@ -53,7 +53,7 @@ class Potential(NamedTuple):
 
 class Equations(NamedTuple):
     inner: Zone
-    outside: Outside | WeakOutside
+    outside: Outside | OutsideOnSectors
     channels: Channels
 
     @property
@@ -87,14 +87,14 @@ def scattering_gradients(
     regular = propagate_outward(inner, channels, point, **way)
     y = to_channels(regular.log_derivative, point)
     zone, through_zone = pulling_back(partial(_outer_zone, outside, green), given)
-    across_outer: Callable[..., Edges]
-    if isinstance(outside, WeakOutside):
-        onward, across_outer = cross_sectors(_handed_over(y, zone.entering), *zone.blocks), across_sectors
+    if isinstance(outside, OutsideOnSectors):
+        onward = cross_sectors(_handed_over(y, zone.entering), *zone.blocks)
     else:
         _, q, couplings = zone.blocks  # which are those between the channels already
         unturned = channels._replace(couplings=couplings), point._replace(rotation=np.eye(len(y)))
         transfer = transfer_in_channels(outside.zone, *unturned, q)
-        onward, across_outer = chain(y, transfer), across_nodes
+        onward = chain(y, transfer)
+    across_outer: Callable[..., Edges] = across_sectors if isinstance(outside, OutsideOnSectors) else across_nodes
 
     # The first wave is F. Beyond r_max, B and A stand in for a value and a slope: they have the same Wronskian.
     last_y = _handed_over(onward.log_derivative, zone.leaving)
@@ -123,21 +123,21 @@ def scattering_gradients(
     return jax.tree.leaves(shared), jax.tree.leaves(own)
 
 
-def _outer_zone(outside: Outside | WeakOutside, green: bool, given: Given) -> _OuterZone:
+def _outer_zone(outside: Outside | OutsideOnSectors, green: bool, given: Given) -> _OuterZone:
     """Channels that the values leave behind on the sectors are carried all the way here."""
     potential, point, far = given
     channels = potential.channels
     if isinstance(outside, Outside):
         nodes = _with_radial(outside, potential.outer)
         radial, q, couplings = in_channels(nodes.zone, channels, point)
-        leaving = handover_of(nodes, channels, point)._replace(first_pair=None) if green else None
+        leaving = handover_of(nodes, channels, point) if green else None
         pair = starting_pair(far, nodes.edge, q, point.is_open)
         return _OuterZone(None, leaving, (radial, q, green * couplings), pair)
-    handover = handover_of(_with_radial(outside.handover, potential.outer), channels, point)
+    nodes = _with_radial(outside.handover, potential.outer)
     sectors = outside.sectors._replace(radial=potential.sectors)
-    uncoupled = uncoupled_solutions(sectors, channels, point, handover.first_pair)
+    uncoupled = uncoupled_solutions(sectors, channels, point, first_pair_of(nodes, channels, point))
     crossings = crossings_of(sectors, channels, point, uncoupled)
-    return _OuterZone(handover._replace(first_pair=None), None, crossings, unit_pair(far, point.is_open))
+    return _OuterZone(handover_of(nodes, channels, point), None, crossings, unit_pair(far, point.is_open))
 
 
 def _with_radial(nodes: Outside, radial: Inexact[Array, "node t"]) -> Outside:
@@ -160,8 +160,8 @@ def _solved(
     conditions = scattering_conditions(point.is_open, channels.entrance)
     solutions, _ = matched.solve(conditions)
     outflow = matched.b @ (solutions @ channels.entrance) * point.is_open
-    incoming = [channels.entrance[None], 2 * exits * outflow.conj()]
-    incoming = jnp.concatenate(incoming + [-1j * channels.entrance[None]] * channels.traits.is_lossy)
+    rows = [channels.entrance[None], 2 * exits * outflow.conj()]
+    incoming = jnp.concatenate(rows + [-1j * channels.entrance[None]] * channels.traits.is_lossy)
     values = incoming @ solutions.T
     b = values @ matched.b.T
     return values, b, incoming + conditions * b  # under a barrier, the rows of A itself would cancel almost wholly

@@ -10,7 +10,7 @@ from jaxqdt.solver.grid.radial_grid import Domain
 from jaxqdt.solver.grid.sampling import Sampled, inner_condition, sample, still_fits
 from jaxqdt.solver.matching.mqdt import (
     Outside,
-    WeakOutside,
+    OutsideOnSectors,
 )
 from jaxqdt.solver.propagation.equations import BLOCK, Channels, Edge, Point, Traits, Zone
 from jaxqdt.solver.propagation.tail import SMALLEST_K, Tail
@@ -109,11 +109,11 @@ class DiscretisedSystem:
         )
 
     @property
-    def weak_outside(self) -> WeakOutside:
+    def outside_on_sectors(self) -> OutsideOnSectors:
         sectors = self.grid.sectors
         assert sectors is not None
         radial = self.sampled.sectors.reshape(sectors.radial.shape)
-        return WeakOutside(self._outside(-5), sectors._replace(radial=radial), self.domain.dropping)
+        return OutsideOnSectors(self._outside(-5), sectors._replace(radial=radial), self.domain.dropping)
 
     def _zone(self, nodes: slice) -> Zone:
         spacing, r = self.nodes.spacing[nodes], self.nodes.r[nodes]

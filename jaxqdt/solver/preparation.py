@@ -69,7 +69,7 @@ def solver_for(
     """Lay the system out for fields in gauss, and energies in hartree from the entrance threshold.
 
     Args:
-        companions: Solvers that name each other's structures get one envelope and, by empty closed channels, one size.
+        companions: Solvers that name each other's Hamiltonians get one envelope and, by empty closed channels, one size.
             They then share compiled kernels.
         purpose: Integrals over a level take sectors wherever they can.
             Waves and matrices need Numerov's grid out to r_max.
@@ -216,7 +216,7 @@ def _slowest_exit_k2(thresholds: Iterable[np.ndarray], entrance_k2: float) -> fl
 def _scales_and_step(
     hamiltonian: Hamiltonian, values: Values, envelope: Envelope, settings: Settings
 ) -> tuple[Scales, float]:
-    """A survey, and the phase of a step."""
+    """The scales of the problem, and the phase of a step."""
     found, step = scales(hamiltonian, values, envelope, settings), settings.phase_step
     if not (hamiltonian.is_trusted or settings.step):
         reach = max(affordable_radius(found, step, _SHARE_FOR_ROUGHNESS), 3 * found.r_match)

@@ -19,8 +19,8 @@ from jaxqdt.solver.matching.coupled import coupled_channels
 from jaxqdt.solver.matching.mqdt import (
     InnerSolution,
     long_range,
+    long_range_on_sectors,
     short_range,
-    weak_long_range,
 )
 from jaxqdt.solver.matching.response import Matched, Response, Transitions, transitions
 from jaxqdt.solver.matching.wavefunction import Wave, coupled_wave, numerov_wave
@@ -49,7 +49,7 @@ def _transitions_of(kernel: Callable[..., Matched]) -> Callable[..., Transitions
     return lambda *arguments, **options: transitions(kernel(*arguments, **options))
 
 
-_KERNELS = (long_range, weak_long_range, coupled_channels)
+_KERNELS = (long_range, long_range_on_sectors, coupled_channels)
 _RESPONSES = {kernel: _response_of(kernel) for kernel in _KERNELS}
 _TRANSITIONS = {kernel: _transitions_of(kernel) for kernel in _KERNELS}
 
@@ -184,7 +184,7 @@ class Solver(DiscretisedSystem):
         each = (points, far, inside)
         if self.grid.sectors is not None:
             cost = self.cost(2 * len(self.grid.sectors.width), self.widths[1], doing)
-            return map_points(kernels[weak_long_range], (self.weak_outside, self.channels), each, cost)
+            return map_points(kernels[long_range_on_sectors], (self.outside_on_sectors, self.channels), each, cost)
         cost = self.cost(len(self.nodes.r) // BLOCK - self.nodes.inner_blocks, self.widths[1], doing)
         shared = (self._outside(BLOCK * self.nodes.inner_blocks), self.channels)
         return map_points(kernels[long_range], shared, each, cost, green=self.grid.green)

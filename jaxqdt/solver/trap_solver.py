@@ -60,7 +60,7 @@ class TrapSolver(Solver):
                 inner_sectors=blocks,
             )
         if self.grid.sectors is not None:
-            return map_points(trap_normalisation.on_sectors, (self.weak_outside, *shared), each, cost)
+            return map_points(trap_normalisation.on_sectors, (self.outside_on_sectors, *shared), each, cost)
         return map_points(trap_normalisation.on_grid, (self._outside(BLOCK * blocks), *shared), each, cost)
 
 

@@ -113,10 +113,11 @@ def pulling_back(function: Callable[[Any], Any], given: Any) -> tuple[Any, Calla
     leaves, tree = jax.tree.flatten(given)
 
     def of_movable(moving: list) -> Any:
-        return function(tree.unflatten(old if new is None else new for old, new in zip(leaves, moving, strict=True)))
+        merged = [old if new is None else new for old, new in zip(leaves, moving, strict=True)]
+        return function(jax.tree.unflatten(tree, merged))
 
     result, pull_back = jax.vjp(of_movable, [leaf if movable(leaf) else None for leaf in leaves])
-    return result, lambda weights: tree.unflatten(pull_back(weights)[0])
+    return result, lambda weights: jax.tree.unflatten(tree, pull_back(weights)[0])
 
 
 def integrals(carried: Callable[[Any], list[Edges]], given: Any, adjoints: list[Edges]) -> Any:

@@ -25,7 +25,9 @@ def differentiable_root(residual: Residual, root: Array, nudge: Array, inputs: A
     fixed = [None if place in traced else leaf for place, leaf in enumerate(leaves)]
 
     def of_traced(x: Array, traced: dict[int, Array]) -> Array:
-        return residual(*settle((x, tree.unflatten(traced.get(place, leaf) for place, leaf in enumerate(fixed)))))
+        return residual(
+            *settle((x, jax.tree.unflatten(tree, (traced.get(place, leaf) for place, leaf in enumerate(fixed)))))
+        )
 
     return _root(of_traced, *constant((root, nudge)), traced)
 

@@ -49,21 +49,21 @@ def with_derivatives(
     """`found` was worked out from the same numbers as the other arguments hold, but without their derivatives."""
     elastic = is_elastic(solver, exits)
     groups = np.array([np.isin(np.arange(solver.size), exits[kind]) for kind in (~elastic, elastic)])
-    has_exits = groups.any(axis=1)
+    has_exits = bool(groups[0].any()), bool(groups[1].any())
     cost = solver.cost(2 * len(solver.nodes.r) // BLOCK, 1, "differentiating")
     options = {"green": solver.grid.green, "is_weak": solver.expands_numerov_matrix, "in_turn": solver.steps_in_turn}
 
     def gradients(handed: Handed) -> tuple[list, list]:
-        return map_points(scattering_gradients, (handed[0], groups[has_exits]), handed[1:], cost, **options)
+        return map_points(scattering_gradients, (handed[0], groups[np.array(has_exits)]), handed[1:], cost, **options)
 
     points = solver.points(field, energy)
     handed = _equations(solver), points, solver.far(points, coupled=solver.grid.green)
-    return Probabilities(*_attached(_Request(gradients, tuple(has_exits)), found, handed), *found[-2:])
+    return Probabilities._make((*_attached(_Request(gradients, has_exits), found, handed), *found[-2:]))
 
 
 def _equations(solver: Solver) -> Equations:
     if solver.grid.sectors is not None:
-        return Equations(solver.inner_zone, solver.weak_outside._replace(dropping=None), solver.channels)
+        return Equations(solver.inner_zone, solver.outside_on_sectors._replace(dropping=None), solver.channels)
     whole, r_match = solver.whole_grid, BLOCK * solver.nodes.inner_blocks
     outside = whole._replace(zone=Zone(*(part[r_match:] for part in whole.zone)))
     return Equations(solver.inner_zone, outside, solver.channels)
@@ -106,7 +106,7 @@ def _changes(
 
     pairs = [*shared, *((gradient, change[:, None]) for gradient, change in own)]
     terms = ((cleared(gradient) * change).real.sum(axis=tuple(range(2, gradient.ndim))) for gradient, change in pairs)
-    d_real, *rest = sum(terms).T
+    d_real, *rest = jnp.asarray(sum(terms)).T
     d_outflows = [rest.pop(0) if has else 0 * d_real for has in has_exits]
     d_imaginary = rest[0] if rest else sum(d_outflows)
     d_outflows.append(d_imaginary - sum(d_outflows))  # by the optical theorem, this much more is absorbed

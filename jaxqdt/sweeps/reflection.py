@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Bool, Complex, Float, Int
 
 from jaxqdt._runtime.linalg import invert
-from jaxqdt.solver.matching.mqdt import InnerSolution, WeakOutside, handover_of, weak_reference
+from jaxqdt.solver.matching.mqdt import InnerSolution, OutsideOnSectors, handover_of, reference_on_sectors
 from jaxqdt.solver.matching.rmatrix import Match, add_tail, match_solutions, scattering_conditions
 from jaxqdt.solver.propagation.equations import Channels, Point
 from jaxqdt.solver.propagation.outward import to_channels
@@ -45,7 +45,7 @@ class BothSides(NamedTuple):
 
 
 def both_sides(
-    outside: WeakOutside,
+    outside: OutsideOnSectors,
     channels: Channels,
     ports: Int[Array, "port"],
     point: Point,
@@ -58,10 +58,10 @@ def both_sides(
 
 
 def reflection(
-    outside: WeakOutside, channels: Channels, ports: Int[Array, "port"], point: Point, far: Boundary
+    outside: OutsideOnSectors, channels: Channels, ports: Int[Array, "port"], point: Point, far: Boundary
 ) -> tuple[Reflection, Bool[Array, ""]]:
     is_open, handover = point.kappa2 <= 0, handover_of(outside.handover, channels, point)
-    start, reference, crossings, resolved = weak_reference(outside, channels, point, far, handover)
+    start, reference, crossings, resolved = reference_on_sectors(outside, channels, point, far)
     zone = two_port(*crossings, outside.dropping, ports, point, start)
     undo_shrink = invert(handover.shrink).matrix
     y = undo_shrink @ (zone.log_derivative - handover.own_offset) @ undo_shrink + handover.offset

@@ -34,7 +34,7 @@ def ports_of(solver: Solver) -> Int[np.ndarray, "port"]:
 
 def both_sides_at(solver: Solver, field: Float[np.ndarray, "point"], ports: Int[np.ndarray, "port"]) -> Sampled:
     """At the domain's one energy."""
-    energy, outside = np.full(len(field), solver.domain.energies[0]), solver.weak_outside
+    energy, outside = np.full(len(field), solver.domain.energies[0]), solver.outside_on_sectors
     points = solver.points(field, energy)
     each = (points, solver.far(points, coupled=True), solver.inside(field, energy))
     cost = solver.cost(4 * len(outside.sectors.width), solver.widths[1], "matching")

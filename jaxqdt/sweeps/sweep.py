@@ -15,15 +15,13 @@ from jaxqdt.sweeps.reading import read, read_in_slabs
 from jaxqdt.sweeps.refinement import NODES, STRIP_WIDTH, TIGHT, Span, energy_scale, make_interpolant
 
 _INTERPOLANT_OVERHEAD = 24  # what making and reading an interpolant costs besides its nodes, in points
-_MANY_LEFT = (
-    100  # points of one energy that an interpolant of all the energies has left; they get an interpolant of their own
-)
+_MANY_LEFT = 100  # so many points of one energy, if not served, get an interpolant of their own
 
 
 def propagated(solver: Solver, field: Array, energy: Array, exits: np.ndarray) -> Probabilities:
     """At each pair of field and energy, with no interpolation."""
     if is_traced(solver.system, field, energy) and rule_serves(solver, len(field)):
-        found = _propagated(solver.with_system(untraced(solver.system)), *untraced((field, energy)), exits)
+        found = _propagated(solver.with_system(untraced(solver.system)), untraced(field), untraced(energy), exits)
         return with_derivatives(found, solver, field, energy, exits)
     return _propagated(solver, field, energy, exits)
 

@@ -107,7 +107,8 @@ class ShieldedPartners(Partners):
         """The splitting sets the fastest exit wave. The dipoles are strongest on resonance."""
         values = super().grid_values(params)
         controls = [known_value(params[name]) for name in ("rabi_MHz", "detuning_MHz")]
-        splitting = np.hypot(*(0.0 if known is None else known for known in controls)).max()
+        rabi, detuning = (0.0 if known is None else known for known in controls)
+        splitting = np.hypot(rabi, detuning).max()
         if any(known is None for known in controls):
             splitting = max(splitting, values["rabi_MHz"])
         return values | {"rabi_MHz": next_rung(splitting, _SPLITTING_RUNG)}

@@ -55,7 +55,7 @@ class Domain:
     settings: Settings
     fields: Range
     energies: Range
-    grid_ranges: tuple[Range, Range]  # for which the grid was made, together with these structures
+    grid_ranges: tuple[Range, Range]  # for which the grid was made, together with these Hamiltonians
     companions: tuple[Hamiltonian, ...]
     values: dict[str, float]  # of the parameters for which the grid was made
     size: int  # the number of channels, counting empty ones that let systems share compiled code

@@ -12,7 +12,14 @@ import numpy as np
 from jax import Array
 from jaxtyping import Complex, Float
 
-from jaxqdt.solver.matching.mqdt import InnerSolution, WeakOutside, as_inner_solution, at_match, handover_of
+from jaxqdt.solver.matching.mqdt import (
+    InnerSolution,
+    OutsideOnSectors,
+    as_inner_solution,
+    at_match,
+    first_pair_of,
+    handover_of,
+)
 from jaxqdt.solver.matching.rmatrix import TYPICAL_PHASE
 from jaxqdt.solver.matching.wavefunction import at_edges, beyond_edge
 from jaxqdt.solver.propagation.equations import Channels, Point, Zone
@@ -34,7 +41,7 @@ END_WEIGHTS = np.array([61343, 55031, 75242, 37738, 84199, 19087]) / 60480
 
 class Outer(NamedTuple):
     overlap: Float[Array, "channel channel"]
-    at_coupling_points: Float[Array, "kick sector t"]  # the integral of F couplings F that each point stands for
+    at_coupling_points: Float[Array, "point sector t"]  # the integral of F couplings F that each point stands for
     on_tail: Float[Array, "point t"]  # F couplings F itself
     regular: Complex[Array, "basis"]  # the combination of `regular_solutions` that continues it inside r_m
 
@@ -51,7 +58,7 @@ def term_densities(values: Float[Array, "*r channel"], couplings: Float[Array, "
 
 
 def outer_integrals(
-    outside: WeakOutside,
+    outside: OutsideOnSectors,
     tail: Tail,
     channels: Channels,
     point: Point,
@@ -61,7 +68,8 @@ def outer_integrals(
     """The exit channels, whose waves have no norm, are left out."""
     sectors, is_open, y_inside = outside.sectors, point.is_open, at_match(inside, channels, point).log_derivative
     handover = handover_of(outside.handover, channels, point)
-    y, uncoupled = handover.outward(y_inside), uncoupled_solutions(sectors, channels, point, handover.first_pair)
+    y = handover.outward(y_inside)
+    uncoupled = uncoupled_solutions(sectors, channels, point, first_pair_of(outside.handover, channels, point))
     crossings = crossings_of(sectors, channels, point, uncoupled)
     regular = cross_sectors(y, *crossings)
     slope_to_value = uncoupled.transfer[0, 1][..., None] * np.eye(len(y))  # only the sources feel its coupling

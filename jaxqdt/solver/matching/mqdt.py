@@ -50,7 +50,7 @@ class Outside(NamedTuple):
     edge: Edge
 
 
-class WeakOutside(NamedTuple):
+class OutsideOnSectors(NamedTuple):
     """The five nodes of Numerov's grid around r_m, and the sectors that take over from it."""
 
     handover: Outside
@@ -64,7 +64,6 @@ class Handover(NamedTuple):
     shrink: Float[Array, "channel channel"]
     offset: Float[Array, "channel channel"]  # by which Numerov's forward difference exceeds the slope
     own_offset: Float[Array, "channel channel"]  # the same without the coupling
-    first_pair: Float[Array, "2 2 channel"]  # with which the first sector begins
 
     def outward(self, y: Float[Array, "channel channel"]) -> Float[Array, "channel channel"]:
         return self.shrink @ (y - self.offset) @ self.shrink + self.own_offset
@@ -113,12 +112,12 @@ def long_range(
     return _matched(inner, reference, outer, start, far, channels, point, q.real.min() > -_LARGEST_Q)
 
 
-def weak_long_range(
-    outside: WeakOutside, channels: Channels, point: Point, far: Boundary, inside: InnerSolution
+def long_range_on_sectors(
+    outside: OutsideOnSectors, channels: Channels, point: Point, far: Boundary, inside: InnerSolution
 ) -> Matched:
     """The same by the Green's function, on sectors that follow the potential and not the wavelength."""
     inner, handover = at_match(inside, channels, point), handover_of(outside.handover, channels, point)
-    start, reference, crossings, resolved = weak_reference(outside, channels, point, far, handover)
+    start, reference, crossings, resolved = reference_on_sectors(outside, channels, point, far)
     y = handover.outward(inner.log_derivative)
     if outside.dropping is None:
         outer = cross_sectors(y, *crossings)
@@ -127,12 +126,12 @@ def weak_long_range(
     return _matched(inner, reference, outer, start, far, channels, point, resolved)
 
 
-def weak_reference(
-    outside: WeakOutside, channels: Channels, point: Point, far: Boundary, handover: Handover
+def reference_on_sectors(
+    outside: OutsideOnSectors, channels: Channels, point: Point, far: Boundary
 ) -> tuple[Pair, Reference, tuple[Crossings, Array], Bool[Array, ""]]:
     """The uncoupled waves at r_max, at r_m and on the sectors between, and whether those are fine enough."""
     is_open = point.is_open
-    uncoupled = uncoupled_solutions(outside.sectors, channels, point, handover.first_pair)
+    uncoupled = uncoupled_solutions(outside.sectors, channels, point, first_pair_of(outside.handover, channels, point))
     start = unit_pair(far, is_open)
     reference = carry_reference(_with_tail_phase(start, far), uncoupled.transfer, is_open)
 
@@ -155,8 +154,12 @@ def handover_of(nodes: Outside, channels: Channels, point: Point) -> Handover:
         identity - coupling / 12,
         offset(own + coupling, own_slope + coupling_slope),
         offset(own, own_slope),
-        from_numerov(nodes.edge, q),
     )
+
+
+def first_pair_of(nodes: Outside, channels: Channels, point: Point) -> Float[Array, "2 2 channel"]:
+    """The uncoupled solutions with which the first sector begins: unit ones in Numerov's variables."""
+    return from_numerov(nodes.edge, diagonal_q(nodes.zone, channels, point))
 
 
 def _with_tail_phase(start: Pair, far: Boundary) -> Pair:

@@ -26,9 +26,8 @@ class Response(NamedTuple):
     resolved: Bool[AnyArray, ""]  # whether the grid is fine enough for this point
     # All of these have been divided by this factor. It turns quickly with the field, but jumps where an exit opens.
     exit_phase: Complex[AnyArray, ""]
-    absorbed: Float[AnyArray, ""] | None = (
-        None  # its share of Im tan(delta) times |denominator|^2, if there is absorption
-    )
+    # With absorption: its share of Im tan(delta), times |denominator|^2.
+    absorbed: Float[AnyArray, ""] | None = None
 
 
 class Transitions(NamedTuple):

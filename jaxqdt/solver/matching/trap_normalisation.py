@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
-from jaxqdt.solver.matching.mqdt import Outside, WeakOutside
+from jaxqdt.solver.matching.mqdt import Outside, OutsideOnSectors, first_pair_of
 from jaxqdt.solver.matching.rmatrix import row_size
 from jaxqdt.solver.propagation.equations import Channels, Point
 from jaxqdt.solver.propagation.green import uncoupled_solutions
@@ -20,7 +20,6 @@ from jaxqdt.solver.propagation.wronskian import (
     Reference,
     carry_reference,
     diagonal_q,
-    from_numerov,
     propagate_inward,
     starting_pair,
     unit_pair,
@@ -37,10 +36,10 @@ def on_grid(
 
 
 def on_sectors(
-    outside: WeakOutside, channels: Channels, held: Int[Array, "held"], point: Point, far: Boundary
+    outside: OutsideOnSectors, channels: Channels, held: Int[Array, "held"], point: Point, far: Boundary
 ) -> Float[Array, "held"]:
     channels, point, far = _only(held, channels, point, far)
-    first_pair = from_numerov(outside.handover.edge, diagonal_q(outside.handover.zone, channels, point))
+    first_pair = first_pair_of(outside.handover, channels, point)
     transfer, is_open = uncoupled_solutions(outside.sectors, channels, point, first_pair).transfer, point.is_open
     return _log_size(carry_reference(unit_pair(far, is_open), transfer, is_open), is_open)
 

@@ -55,7 +55,7 @@ def eta_functions(z: Float[Array, "*each"]) -> Eta:
     small = z / 4**_DOUBLINGS
 
     def series(order: int) -> Array:
-        total = 0.0
+        total = jnp.zeros_like(small)
         for n in reversed(range(_SERIES_TERMS)):
             total = total * small + 1 / (2**n * factorial(n) * prod(range(1, 2 * (order + n) + 2, 2)))
         return total

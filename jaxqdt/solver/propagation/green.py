@@ -55,7 +55,7 @@ def _projection() -> Float[np.ndarray, "point sample"]:
     return np.hstack(shares) / (2 * STEPS * COUPLING_WEIGHTS[:, None])
 
 
-_TO_KICKS = _projection()
+_TO_COUPLING_POINTS = _projection()
 # The Green's function has a kink at r = r'. The sum misses this much of its integral, in widths squared.
 KINK_ERROR = (
     COUPLING_POSITIONS**2 / 2 - np.maximum(COUPLING_POSITIONS[:, None] - COUPLING_POSITIONS, 0) @ COUPLING_WEIGHTS
@@ -110,7 +110,7 @@ def uncoupled_solutions(
     is_first = np.arange(len(width))[:, None] == 0
     unit = jnp.where(is_first, start[:, :, None], np.eye(2)[:, :, None, None])
     transfer, samples = jax.lax.scan(advance, unit, tuple(jnp.moveaxis(part, 2, 0) for part in steps))
-    at_coupling_points = jnp.tensordot(_TO_KICKS, samples.reshape(3 * STEPS, *samples.shape[2:]), 1)
+    at_coupling_points = jnp.tensordot(_TO_COUPLING_POINTS, samples.reshape(3 * STEPS, *samples.shape[2:]), 1)
 
     # A capped channel would answer too strongly, by the ratio of its true kappa^2 to the capped one.
     k = jnp.where(point.kappa2 <= 0, wavenumber(point.kappa2), 0.0)

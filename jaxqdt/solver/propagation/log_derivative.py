@@ -36,7 +36,7 @@ class AtBlockEnd(NamedTuple):
 def carry(y: Matrix, blocks: Any, across: Callable[[Matrix, Any], AtBlockEnd]) -> Chain:
     """Take Y across the blocks in turn. Each is shorter than half a wavelength."""
 
-    def cross(y: Matrix, block: Any) -> tuple[Matrix, tuple[Array, Array, Matrix, Matrix]]:
+    def cross(y: Matrix, block: Any) -> tuple[Matrix, Any]:
         values, slopes, symmetriser = across(y, block)
         inverse = invert(values if symmetriser is None else multiply(values, symmetriser))
         back = inverse.matrix if symmetriser is None else multiply(symmetriser, inverse.matrix)

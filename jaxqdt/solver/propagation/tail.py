@@ -63,9 +63,6 @@ class FarChannel(NamedTuple):
     couplings: Float[AnyArray, "t"]  # to itself, or if this is the entrance, to the other channel
 
 
-Lane = FarChannel
-
-
 def tail_quadrature(r_max: float, highest_wave: int) -> tuple[np.ndarray, np.ndarray]:
     """The trapezoidal rule in ln r, with doubly exponential ends."""
     gap = 4.2 / (50 + 2 * highest_wave)

@@ -125,10 +125,10 @@ def carry_reference(
 ) -> Reference:
     """The same across sectors whose uncoupled transfer matrices are known. These do not count nodes."""
 
-    def stretch(pair: Pair, matrix: Array) -> tuple[Pair, Array]:
+    def across_sector(pair: Pair, matrix: Array) -> tuple[Pair, Array]:
         (a, b), (c, d) = matrix
         phi, psi = (jnp.stack([d * value - b * slope, a * slope - c * value]) for value, slope in pair)
         return _rescaled((phi, psi), is_open)
 
-    (phi, psi), log_scales = jax.lax.scan(stretch, start, jnp.moveaxis(transfer, 2, 0), reverse=True)
+    (phi, psi), log_scales = jax.lax.scan(across_sector, start, jnp.moveaxis(transfer, 2, 0), reverse=True)
     return Reference(phi, psi, log_scales.sum(axis=0), jnp.full(len(is_open), jnp.nan))
