@@ -15,7 +15,7 @@ from jaxqdt.potentials import notices
 from jaxqdt.potentials.isotope_walls import GROUND, SPINS, wall_name
 from jaxqdt.potentials.library import Potential, load_potential
 from jaxqdt.roots import wall_shift
-from jaxqdt.support.arrays import Array
+from jaxqdt.support.arrays import AnyArray
 from jaxqdt.support.inputs import as_whole
 from jaxqdt.systems.alkali import AlkaliHamiltonian, Channel, alkali_hamiltonian
 from jaxqdt.systems.spinless import SpinlessHamiltonian, spinless_hamiltonian
@@ -67,7 +67,7 @@ class Pair(System):
         self._hamiltonian = _hamiltonian_of(Channel(a, b, l, int(ml)), lmax, loaded, kept)
         notices.announce(loaded, lmax)
 
-    def replace(self, **values: Array) -> Self:
+    def replace(self, **values: AnyArray) -> Self:
         """A copy with other parameter values, in atomic units.
 
         a_singlet and a_triplet move that curve's inner wall to give this scattering length, with as many bound levels
@@ -84,19 +84,19 @@ class Pair(System):
         return pair
 
     @property
-    def a_singlet_bohr(self) -> Array:
+    def a_singlet_bohr(self) -> AnyArray:
         return self._length("singlet")
 
     @property
-    def a_triplet_bohr(self) -> Array:
+    def a_triplet_bohr(self) -> AnyArray:
         return self._length("triplet")
 
     @property
-    def a_bohr(self) -> Array:
+    def a_bohr(self) -> AnyArray:
         """The s-wave scattering length of atoms without electron spin, at zero energy."""
         return self._length(GROUND)
 
-    def _length(self, spin: str) -> Array:
+    def _length(self, spin: str) -> AnyArray:
         curves = self._hamiltonian.curves
         if spin not in curves.spins:
             choices = " or ".join(f"{name}_bohr" for name in curves.lengths)

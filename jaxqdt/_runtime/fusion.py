@@ -4,10 +4,9 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-
-from jaxqdt.support.arrays import Array
 
 _stored = Primitive("jaxqdt_stored")
 

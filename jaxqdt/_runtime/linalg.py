@@ -11,11 +11,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jaxtyping import Bool, Complex, Inexact, Int
 
 from jaxqdt._runtime import devices
 from jaxqdt._runtime.small_product import small_product
-from jaxqdt.support.arrays import Array
+from jaxqdt.support.arrays import AnyArray, total
 
 _CACHED_ELEMENTS = 6500  # of matrices that are worked on together
 _SMALL = 8  # up to this size, vectorising across matrices beats a library product
@@ -91,7 +92,7 @@ def _in_panels(matrix: Inexact[Array, "n n"], pivoting: bool) -> tuple[Array, Ar
         work, used_before = state
 
         # The matrix so far is `work`, less its rows and columns that held the panel's pivots, minus columns^T rows.
-        def eliminate(noted: tuple[Array, ...], slot: Array) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
+        def eliminate(noted: tuple[Array, Array, Array], slot: Array) -> tuple[tuple[Array, Array, Array], tuple]:
             (columns, rows, used), k = noted, first + slot
             column = jnp.where(used & ~used_before, 0, work[:, k]) - (rows[:, k, None] * columns).sum(axis=0)
             chosen = _largest(column, used) if pivoting else k
@@ -146,7 +147,7 @@ class Stack:
         self.column_axis = 1 if self.blocks_last else 2
         self.identity = self.constant(np.eye(size))
 
-    def constant(self, matrix: Array) -> Array:
+    def constant(self, matrix: AnyArray) -> Array:
         return matrix[..., None] if self.blocks_last else matrix
 
     def scalars(self, values: Array) -> Array:
@@ -161,7 +162,7 @@ class Stack:
         """The sum over t of weights[block, t] * matrices[t]."""
         if len(matrices) > 6:
             return jnp.einsum("bt,tij->ijb" if self.blocks_last else "bt,tij->bij", weights, matrices)
-        return sum(self.scalars(weights[:, t]) * self.constant(matrices[t]) for t in range(len(matrices)))
+        return total(self.scalars(weights[:, t]) * self.constant(matrices[t]) for t in range(len(matrices)))
 
     def product(self, a: Array, b: Array) -> Array:
         return small_product(a, b) if self.blocks_last else a @ b

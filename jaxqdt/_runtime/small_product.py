@@ -8,11 +8,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching
 
 from jaxqdt._runtime.fusion import lower_unfused
-from jaxqdt.support.arrays import Array
+from jaxqdt.support.arrays import total
 
 _product = Primitive("jaxqdt_small_product")
 
@@ -27,7 +28,7 @@ def _result(a: Any, b: Any) -> Any:
 
 
 def _multiply(a: Array, b: Array) -> Array:
-    return sum(a[..., k, None, :] * b[..., None, k, :, :] for k in range(b.shape[-3]))
+    return total(a[..., k, None, :] * b[..., None, k, :, :] for k in range(b.shape[-3]))
 
 
 def _batch(operands: tuple[Array, Array], axes: tuple[int | None, int | None]) -> tuple[Array, int]:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxqdt.atoms.isotopes import Isotope, isotope
 from jaxqdt.atoms.notation import split_state
 from jaxqdt.errors import InputError
-from jaxqdt.support.arrays import Array, namespace
+from jaxqdt.support.arrays import AnyArray, namespace
 from jaxqdt.support.units import BOHR_MAGNETON
 
 
@@ -128,7 +128,7 @@ def _not_a_state(text: str) -> InputError:
     return InputError(f"{text!r} is not a state. Write the isotope, then f and m_f, as in Rb85:2,-2 or Li6:a.")
 
 
-def breit_rabi(states: list[State], field: Array) -> tuple[Array, Array]:
+def breit_rabi(states: list[State], field: AnyArray) -> tuple[AnyArray, AnyArray]:
     """Energies (..., state) and amplitudes (..., state, 2) on m_s = +1/2 and -1/2, for states of one isotope.
 
     The closed form stays differentiable at zero field, where an eigensolver does not.

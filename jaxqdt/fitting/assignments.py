@@ -12,7 +12,7 @@ from jaxqdt.roots.controls import Control, FieldControl, KappaControl, field_sca
 from jaxqdt.roots.newton_step import POLE, TANGENT, ZERO
 from jaxqdt.solver.grid.radial_grid import Range
 from jaxqdt.solver.solver import Solver
-from jaxqdt.support.arrays import Array, namespace
+from jaxqdt.support.arrays import AnyArray, namespace
 from jaxqdt.support.units import MHZ
 from jaxqdt.systems.system import System
 
@@ -101,7 +101,7 @@ def column(assignments: Sequence[Assignment], name: str) -> np.ndarray:
     return np.array([getattr(assignment, name) for assignment in assignments])
 
 
-def line_points(assignments: Sequence[Assignment], x: Array, aside: Array = 0.0) -> tuple[Array, Array]:
+def line_points(assignments: Sequence[Assignment], x: AnyArray, aside: AnyArray = 0.0) -> tuple[AnyArray, AnyArray]:
     """Fields and energies at positions (..., row) along the lines, or on lines this far to the side."""
     xp, in_kappa, across = namespace(x), column(assignments, "in_kappa"), column(assignments, "across") + aside
     return xp.where(in_kappa, across, x), xp.where(in_kappa, -(x**2) / (2 * column(assignments, "mass")), across)

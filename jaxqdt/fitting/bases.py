@@ -16,10 +16,10 @@ from jaxqdt.solver.preparation import solver_for
 from jaxqdt.solver.propagation.equations import Point
 from jaxqdt.solver.settings import Settings
 from jaxqdt.solver.solver import Solver
-from jaxqdt.support.arrays import Array, namespace
+from jaxqdt.support.arrays import AnyArray, namespace
 from jaxqdt.systems.system import System
 
-Shifts = Float[Array, "moved"]  # of the parameters, from their values in the potential as it was given
+Shifts = Float[AnyArray, "moved"]  # of the parameters, from their values in the potential as it was given
 
 
 @dataclasses.dataclass(eq=False)
@@ -33,7 +33,7 @@ class Basis:
     settings: Settings
     padded: Padded = dataclasses.field(init=False)
 
-    def values(self, shifts: Shifts) -> Array:
+    def values(self, shifts: Shifts) -> AnyArray:
         return np.array([self.given.params[name] for name in self.moved]) + shifts
 
     def system(self, shifts: Shifts) -> System:
@@ -47,25 +47,25 @@ class Basis:
     def fixed(self) -> tuple[tuple[str, float], ...]:
         return tuple((name, np.float64(value)) for name, value in self.given.params.items() if name not in self.moved)
 
-    def fits(self, potential: Potential) -> Bool[Array, ""]:
+    def fits(self, potential: Potential) -> Bool[AnyArray, ""]:
         """Whether the grid still serves."""
         return still_fits(potential.nodes, self.padded.planned_potential, 1.0)
 
-    def points(self, shifts: Shifts, field: Array, energy: Array) -> Point:
+    def points(self, shifts: Shifts, field: AnyArray, energy: AnyArray) -> Point:
         solver = self.padded.solver
         if self.given.hamiltonian.has_moving_thresholds:
             solver = solver.with_system(self.system(shifts))
         return solver.points(field, energy)
 
-    def threshold_slopes(self, shifts: Shifts, field: Array) -> Point:
+    def threshold_slopes(self, shifts: Shifts, field: AnyArray) -> Point:
         """The derivatives (moved, point, ...) of a Model's channels in its parameters."""
         slopes = _threshold_slopes(self.given, self.moved, self.values(shifts), field)
         return jax.tree.map(np.asarray, slopes) if namespace(shifts, field) is np else slopes
 
 
-def _asymptote_slopes(system: System, moved: tuple[str, ...], values: Array, field: Array) -> Point:
-    def point(values: Array) -> Point:
-        params: Mapping[str, Array] = system.params | {name: values[i] for i, name in enumerate(moved)}
+def _asymptote_slopes(system: System, moved: tuple[str, ...], values: AnyArray, field: AnyArray) -> Point:
+    def point(values: AnyArray) -> Point:
+        params: Mapping[str, AnyArray] = system.params | {name: values[i] for i, name in enumerate(moved)}
         asymptote = system.hamiltonian.asymptote(params, field)
         return Point(asymptote.rotation, 2 * system.hamiltonian.mass * asymptote.thresholds)
 

@@ -19,7 +19,7 @@ from jaxqdt.fitting.bases import potentials_of
 from jaxqdt.fitting.linear import Linear
 from jaxqdt.fitting.problem import Problem, State
 from jaxqdt.fitting.tracking import is_own_level
-from jaxqdt.support.arrays import Array
+from jaxqdt.support.arrays import AnyArray
 from jaxqdt.support.tracing import at_once, is_hidden, is_traced, known_value
 
 _MOST_ITERATIONS = 8
@@ -30,28 +30,28 @@ _DIFFERENCE, _LONGEST_DIFFERENCE = 1e-2, 1e-5
 class _Solution(NamedTuple):
     """The arrays of a `State`. What is computed is NaN if a level was lost."""
 
-    x: Float[Array, "variable"]
-    shifts: Float[Array, "moved"]
-    shift_slopes: Float[Array, "moved variable"]
-    positions: Float[Array, "root"]
-    position_slopes: Float[Array, "root variable"]
-    computed: Float[Array, "entry"]
-    slopes: Float[Array, "entry variable"]
+    x: Float[AnyArray, "variable"]
+    shifts: Float[AnyArray, "moved"]
+    shift_slopes: Float[AnyArray, "moved variable"]
+    positions: Float[AnyArray, "root"]
+    position_slopes: Float[AnyArray, "root variable"]
+    computed: Float[AnyArray, "entry"]
+    slopes: Float[AnyArray, "entry variable"]
 
 
-def computed_values(problem: Problem, start: State, linear: Linear) -> Callable[[Array], Array]:
+def computed_values(problem: Problem, start: State, linear: Linear) -> Callable[[AnyArray], AnyArray]:
     traced = jax.jit(partial(_traced_move, problem, start))
     arrays = _Solution(*(getattr(start, name) for name in _Solution._fields))
     lost = arrays._replace(computed=np.nan * start.computed, slopes=np.nan * start.slopes)
     steps = _DIFFERENCE * linear.axes.T
     steps /= np.maximum(1.0, np.abs(steps / linear.scales).max(axis=1, keepdims=True) / _LONGEST_DIFFERENCE)
 
-    def move(near: Any, x: Array) -> Any:
+    def move(near: Any, x: AnyArray) -> Any:
         if is_hidden(x):
             return traced(arrays if near is start else near, x)
         return lost if near is lost else at_once(problem.move, near, known_value(x) - near.x) or lost
 
-    def curvature_at(centre: Any, x: Array) -> Float[Array, "entry variable variable"]:
+    def curvature_at(centre: Any, x: AnyArray) -> Float[AnyArray, "entry variable variable"]:
         around = np.concatenate([steps, -steps])
         if is_hidden(x):
             slopes = jax.lax.map(lambda step: move(centre, x + step).slopes, around)
@@ -60,13 +60,15 @@ def computed_values(problem: Problem, start: State, linear: Linear) -> Callable[
         return (slopes[: len(steps)] - slopes[len(steps) :]).transpose(1, 2, 0) / 2 @ np.linalg.inv(steps.T)
 
     @partial(jax.custom_jvp, nondiff_argnums=(0,))
-    def up_to(order: int, x: Array) -> tuple[Array, ...]:
+    def up_to(order: int, x: AnyArray) -> tuple[AnyArray, ...]:
         """The computed values, and their derivatives up to this order."""
         found = move(start, x)
         return (found.computed, found.slopes, curvature_at(found, x) if order == 2 else None)[: order + 1]  # type: ignore
 
     @up_to.defjvp
-    def _(order: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    def _(
+        order: int, primals: tuple[AnyArray], tangents: tuple[AnyArray]
+    ) -> tuple[tuple[AnyArray, ...], tuple[AnyArray, ...]]:
         derivatives = up_to(order + 1, *primals) if order < 2 else _refuse_third_order()
         return derivatives[:-1], tuple(jnp.asarray(higher) @ tangents[0] for higher in derivatives[1:])
 
@@ -77,7 +79,7 @@ def _refuse_third_order() -> NoReturn:
     raise InputError("the loss has first and second derivatives only. Take differences of jax.hessian for a third.")
 
 
-def _traced_move(problem: Problem, start: State, near: _Solution, x: Array) -> _Solution:
+def _traced_move(problem: Problem, start: State, near: _Solution, x: AnyArray) -> _Solution:
     """`Problem.move`, on the grids as they are and with no search."""
     variables, tracker, assignments, step = problem.variables, problem.tracker, start.assignments, x - near.x
     walls = _iterated(partial(variables.newton, x, start.shifts), near.shifts + near.shift_slopes @ step)
@@ -100,7 +102,7 @@ def _traced_move(problem: Problem, start: State, near: _Solution, x: Array) -> _
     return _Solution(x, shifts, shift_slopes, positions, jacobian @ shift_slopes, computed, slopes)
 
 
-def _iterated(newton: Callable[[Array], Any], guess: Array) -> Any:
+def _iterated(newton: Callable[[AnyArray], Any], guess: AnyArray) -> Any:
     """The last step of Newton's method, of which the program holds one copy."""
     step = jax.jit(newton)  # so that it is traced once
     nothing = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), step.eval_shape(guess))

@@ -10,7 +10,7 @@ from jaxqdt.errors import InputError
 from jaxqdt.fitting.differentiable import computed_values
 from jaxqdt.fitting.problem import Data, Problem
 from jaxqdt.fitting.rows import name_of
-from jaxqdt.support.arrays import Array, namespace
+from jaxqdt.support.arrays import AnyArray, namespace
 from jaxqdt.support.inputs import as_real
 
 
@@ -44,17 +44,17 @@ class Loss:
         self._axes = linear.axes * max(1.0, linear.distance_to_minimum) if scaled else None
         self.start = np.zeros(len(self._state.x)) if scaled else problem.variables.values_at(self._state.x)
 
-    def __call__(self, point: Float[Array, "variable"]) -> Float[Array, ""]:
+    def __call__(self, point: Float[AnyArray, "variable"]) -> Float[AnyArray, ""]:
         x = self._coordinates(point)
         chi2 = ((self._problem.misses(self._state, x, self._computed(x)) / self._sigmas) ** 2).sum()
         xp = namespace(chi2)
         return xp.where(xp.isnan(chi2), np.inf, chi2 / 2)[()]
 
-    def values(self, point: Float[Array, "variable"]) -> Float[Array, "variable"]:
+    def values(self, point: Float[AnyArray, "variable"]) -> Float[AnyArray, "variable"]:
         """The parameters at this point, in the order of `vary`."""
         return self._problem.variables.values_at(self._coordinates(point))
 
-    def _coordinates(self, point: Array) -> Array:
+    def _coordinates(self, point: AnyArray) -> AnyArray:
         point = as_real(point, "values")
         if point.shape != self.start.shape:
             raise InputError(

@@ -15,7 +15,7 @@ import optax
 from jaxtyping import Float
 
 from jaxqdt.fitting.linear import Linear
-from jaxqdt.support.arrays import Array
+from jaxqdt.support.arrays import AnyArray
 from jaxqdt.support.tracing import at_once, known_value
 
 Parameters = Float[np.ndarray, "variable"]
@@ -98,7 +98,7 @@ def in_standard_deviations(optimizer: optax.GradientTransformation) -> optax.Gra
             state = Whitened(linear.whitening(), np.zeros(linear.rank), inner.init(np.zeros(linear.rank)))
         basis, position = np.asarray(state.basis), state.position
 
-        def value_fn(trial: Array) -> Array:
+        def value_fn(trial: AnyArray) -> AnyArray:
             """For a line search. It has the exact value and gradient, and the curvature of Gauss and Newton."""
             if (known := known_value(trial)) is None:
                 raise _IsTraced

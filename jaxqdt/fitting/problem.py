@@ -24,7 +24,7 @@ from jaxqdt.observables.requests import unplanned
 from jaxqdt.pair import Pair
 from jaxqdt.roots.newton_batches import Potential
 from jaxqdt.solver.settings import Settings
-from jaxqdt.support.arrays import Array, namespace
+from jaxqdt.support.arrays import AnyArray, namespace
 from jaxqdt.support.inputs import as_real
 from jaxqdt.support.tracing import is_traced
 from jaxqdt.support.units import MHZ
@@ -81,7 +81,7 @@ class State(NamedTuple):
     def slopes(self) -> Float[np.ndarray, "entry variable"]:
         return self.jacobian @ self.shift_slopes
 
-    def entries(self, of_roots: Array, of_readings: Mapping[int, Array]) -> Array:
+    def entries(self, of_roots: AnyArray, of_readings: Mapping[int, AnyArray]) -> AnyArray:
         if not of_readings:
             return of_roots
         chosen = [of_readings[row] if row in of_readings else of_roots[i] for i, row in enumerate(self.rows)]
@@ -233,11 +233,11 @@ class Problem:
 
     def read(
         self,
-        shifts: Array,
+        shifts: AnyArray,
         potentials: list[Potential],
         assignments: list[Assignment],
-        positions: Float[Array, "root"],
-        jacobian: Float[Array, "root moved"],
+        positions: Float[AnyArray, "root"],
+        jacobian: Float[AnyArray, "root moved"],
     ) -> dict[int, Reading]:
         """The lengths, and the widths at these positions of the roots. It works under jit too."""
         poles = {one.row: i for i, one in enumerate(assignments) if self.rows[one.row].kind == "width"}
@@ -301,7 +301,7 @@ class Problem:
 
         return [next(i for i, other in enumerate(state.rows) if are_same(row, other)) for row in state.rows]
 
-    def misses(self, state: State, x: Array, computed: Array) -> Float[Array, "entry"]:
+    def misses(self, state: State, x: AnyArray, computed: AnyArray) -> Float[AnyArray, "entry"]:
         """Computed less measured: each row along its line, and then the priors."""
         distances = {row: correction.distance or 0.0 for row, correction in state.corrections.items()}
         of_roots = np.array([one.measured - distances.get(one.row, 0.0) for one in state.assignments])

@@ -13,7 +13,7 @@ from jaxqdt.fitting.rows import name_of, wave_of
 from jaxqdt.roots.newton_batches import Potential, along, in_parameters, root_steps
 from jaxqdt.roots.newton_step import TANGENT
 from jaxqdt.solver.propagation.tail import SMALLEST_K
-from jaxqdt.support.arrays import Array, namespace
+from jaxqdt.support.arrays import AnyArray, namespace
 from jaxqdt.systems.system import System
 
 KINDS = ("length", "width")
@@ -25,17 +25,17 @@ _WIDEST_DECAY_G = 0.02
 
 
 class Reading(NamedTuple):
-    value: Float[Array, ""]
-    jacobian: Float[Array, "moved"]
-    per_gauss: Float[Array, ""]  # its slope in the row's field
+    value: Float[AnyArray, ""]
+    jacobian: Float[AnyArray, "moved"]
+    per_gauss: Float[AnyArray, ""]  # its slope in the row's field
 
 
 class Lengths(NamedTuple):
     """Re a at some fields, with its derivatives."""
 
-    value: Float[Array, "field"]
-    jacobian: Float[Array, "field moved"]
-    per_gauss: Float[Array, "field"]
+    value: Float[AnyArray, "field"]
+    jacobian: Float[AnyArray, "field moved"]
+    per_gauss: Float[AnyArray, "field"]
 
 
 def check_wave(row: Measurement, system: System) -> None:
@@ -43,7 +43,7 @@ def check_wave(row: Measurement, system: System) -> None:
         raise InputError(f"{name_of(row)}: a {row.kind} needs l = 0. Correct its kind, its states or its l.")
 
 
-def fields_for_width(row: Measurement, pole: Array, decay_width: float) -> Float[Array, "field"]:
+def fields_for_width(row: Measurement, pole: AnyArray, decay_width: float) -> Float[AnyArray, "field"]:
     return pole + _spacing(row, decay_width) * _AROUND_POLE
 
 
@@ -56,7 +56,7 @@ def _spacing(row: Measurement, decay_width: float) -> float:
     return max(float(np.clip(abs(row.width_G or 0.0), *_SPACING_G)), _CLEAR_OF_DECAY * decay_width)
 
 
-def lengths_at(work: list[tuple[Basis, Potential, Array]], shifts: Shifts) -> list[Lengths]:
+def lengths_at(work: list[tuple[Basis, Potential, AnyArray]], shifts: Shifts) -> list[Lengths]:
     """For each basis at its fields. It works on NumPy arrays and under jit alike."""
     jobs = []
     for basis, potential, fields in work:
@@ -73,7 +73,9 @@ def lengths_at(work: list[tuple[Basis, Potential, Array]], shifts: Shifts) -> li
     return lengths
 
 
-def width_from(row: Measurement, lengths: Lengths, pole_jacobian: Float[Array, "moved"], decay_width: float) -> Reading:
+def width_from(
+    row: Measurement, lengths: Lengths, pole_jacobian: Float[AnyArray, "moved"], decay_width: float
+) -> Reading:
     """As in `resonances`: a = a_bg (1 - width / (B - B0)) + ..., where a_bg is the constant term about the pole.
 
     The series starts at (B - B0)^-2. That term takes up a small error in B0, and the motion of the pole in the

@@ -28,7 +28,7 @@ from jaxqdt.roots.stencils import Stencils
 from jaxqdt.solver.settings import Settings
 from jaxqdt.solver.solver import Solver
 from jaxqdt.solver.tabulation import tabulated
-from jaxqdt.support.arrays import Array, concatenate, namespace
+from jaxqdt.support.arrays import AnyArray, concatenate, namespace
 from jaxqdt.support.units import MHZ
 from jaxqdt.systems.system import System
 
@@ -50,20 +50,20 @@ _MOST_PROPAGATIONS = 60  # for the short-range table of a search
 class Update(NamedTuple):
     """One step of Newton's method for each row."""
 
-    position: Complex[Array, "row"]
-    jacobian: Float[Array, "row moved"]
-    across: Float[Array, "row"]  # d position / d field if in kappa, and d position / d energy if in field
-    count: Float[Array, "row"]
-    level: Float[Array, "row"]
-    is_settled: Bool[Array, "row"]
-    resolved: Bool[Array, "row"]
+    position: Complex[AnyArray, "row"]
+    jacobian: Float[AnyArray, "row moved"]
+    across: Float[AnyArray, "row"]  # d position / d field if in kappa, and d position / d energy if in field
+    count: Float[AnyArray, "row"]
+    level: Float[AnyArray, "row"]
+    is_settled: Bool[AnyArray, "row"]
+    resolved: Bool[AnyArray, "row"]
 
 
 class _Batch:
     """The rows of one basis at the positions x: what the kernel is asked, and what its answer means."""
 
     def __init__(
-        self, basis: Basis, shifts: Shifts, potential: Potential, assignments: list[Assignment], x: Array
+        self, basis: Basis, shifts: Shifts, potential: Potential, assignments: list[Assignment], x: AnyArray
     ) -> None:
         self.basis, self.shifts, self.potential, self.x = basis, shifts, potential, x
         self.tolerance = column(assignments, "tolerance")
@@ -86,7 +86,7 @@ class _Batch:
             position=self.x + found.step,
             jacobian=jacobian * scale[:, None],
             across=along(found, self.crosswise) * scale,
-            count=found.count,
+            count=found.levels_below,
             level=found.level,
             is_settled=abs(found.step.real) < self.tolerance,
             resolved=found.resolved,
@@ -129,7 +129,7 @@ class Tracker:
         return self.bases[self.basis_of[row]]
 
     def update(
-        self, shifts: Shifts, potentials: list[Potential], assignments: Sequence[Assignment], x: Float[Array, "row"]
+        self, shifts: Shifts, potentials: list[Potential], assignments: Sequence[Assignment], x: Float[AnyArray, "row"]
     ) -> Update:
         """From x. It works on NumPy arrays and under jit alike."""
         x = namespace(shifts, x).clip(x, *column(assignments, "limits").T) + _OFF_ROOT * column(
@@ -300,16 +300,16 @@ def _roots_around(solver: Solver, assignment: Assignment, centre: float, reach: 
         yield np.array(sorted(near, key=lambda position: abs(position - centre)))
 
 
-def is_own_level(assignments: Sequence[Assignment], surprise: Array, level: Array) -> Bool[Array, "row"]:
+def is_own_level(assignments: Sequence[Assignment], surprise: AnyArray, level: AnyArray) -> Bool[AnyArray, "row"]:
     """A level that cannot be counted is known only by not having strayed from where it was expected."""
     has_stayed = abs(surprise) < column(assignments, "leash")
     is_same = abs(level - np.nan_to_num(column(assignments, "level"))) < 0.25
     return namespace(surprise, level).where(column(assignments, "is_counted"), is_same, has_stayed)
 
 
-def _part(points: Array, number: int, length: int) -> Array:
+def _part(points: AnyArray, number: int, length: int) -> AnyArray:
     return jax.tree.map(lambda leaf: leaf[number * length : (number + 1) * length], points)
 
 
-def _slope(before: Array, after: Array, step: np.ndarray) -> Array:
+def _slope(before: AnyArray, after: AnyArray, step: np.ndarray) -> AnyArray:
     return jax.tree.map(lambda low, high: ((high - low).T / step).T, before, after)

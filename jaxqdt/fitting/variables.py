@@ -19,7 +19,7 @@ from jaxqdt.roots.newton_step import TANGENT
 from jaxqdt.solver.propagation.equations import Point
 from jaxqdt.solver.propagation.tail import SMALLEST_K
 from jaxqdt.solver.settings import Settings
-from jaxqdt.support.arrays import Array, namespace
+from jaxqdt.support.arrays import AnyArray, namespace
 from jaxqdt.support.inputs import as_real
 from jaxqdt.systems.system import System
 
@@ -39,9 +39,9 @@ class Length(NamedTuple):
 class NewtonStep(NamedTuple):
     """Towards the shifts that give the wanted coordinates."""
 
-    position: Float[Array, "moved"]
-    jacobian: Float[Array, "moved moved"]
-    is_settled: Bool[Array, ""]
+    position: Float[AnyArray, "moved"]
+    jacobian: Float[AnyArray, "moved moved"]
+    is_settled: Bool[AnyArray, ""]
 
 
 class Variables:
@@ -97,13 +97,13 @@ class Variables:
         }
         lay_out(list(self._curves.values()), self._plain_shifts)
 
-    def in_own_unit(self, name: str, value: Array) -> float:
+    def in_own_unit(self, name: str, value: AnyArray) -> float:
         number = as_real(value, name, unit=None if name in self.given.params else "bohr")
         if number.ndim:
             raise InputError(f"{name} is an array. Give one value for each parameter.")
         return float(number)
 
-    def _held_sigma(self, name: str, sigma: Array) -> float:
+    def _held_sigma(self, name: str, sigma: AnyArray) -> float:
         if name not in self._common and name not in self.given.params:
             raise unknown("held parameter", name, [*self._common, *self.given.params])
         if name in self.names:
@@ -153,7 +153,9 @@ class Variables:
         lay_out([curve], none)
         return float(_phases([length], [curve], potentials_of([curve], none))[0][0])
 
-    def _coordinates(self, lengths: dict[int, Length], shifts: Shifts) -> tuple[Array, Float[Array, "moved moved"]]:
+    def _coordinates(
+        self, lengths: dict[int, Length], shifts: Shifts
+    ) -> tuple[AnyArray, Float[AnyArray, "moved moved"]]:
         """Each moved parameter's value, or its length's phase, and the derivatives of the shifts in those."""
         xp, unit = namespace(shifts), np.eye(len(self.moved))
         values = self._given_values + shifts
@@ -171,7 +173,7 @@ class Variables:
             inverse[i] = (unit[i] - others) / slopes[entry, i]
         return xp.where(is_phase, places @ phases, values), xp.stack(inverse)
 
-    def _newton(self, lengths: dict[int, Length], wanted: Array, shifts: Shifts) -> NewtonStep:
+    def _newton(self, lengths: dict[int, Length], wanted: AnyArray, shifts: Shifts) -> NewtonStep:
         found, slopes = self._coordinates(lengths, shifts)
         miss = wanted - found
         is_settled = (abs(miss[np.array(list(lengths), int)]) < _PHASE_TOLERANCE).all()
@@ -200,24 +202,24 @@ class Variables:
         """The inverse of `coordinates_of`. What is not varied stays as in the guess."""
         return self._solve(self.lengths, self._wanted(x, guess), guess)
 
-    def newton(self, x: Array, held: np.ndarray, shifts: Shifts) -> NewtonStep:
+    def newton(self, x: AnyArray, held: np.ndarray, shifts: Shifts) -> NewtonStep:
         """One step of the same, for use under jit."""
         return self._newton(self.lengths, self._wanted(x, held), shifts)
 
-    def _wanted(self, x: Array, held: np.ndarray) -> Array:
+    def _wanted(self, x: AnyArray, held: np.ndarray) -> AnyArray:
         return namespace(x).concatenate([x, (self._given_values + held)[len(x) :]])
 
     def system(self, shifts: np.ndarray) -> System:
         return self.given.replace(**dict(zip(self.moved, self._given_values + shifts, strict=True)))
 
-    def values_at(self, x: Array) -> Array:
+    def values_at(self, x: AnyArray) -> AnyArray:
         """The parameters as users name them."""
         values = [
             wall_shift.length_at(self.lengths[i].pair, x[i]) if i in self.lengths else x[i] for i in range(len(x))
         ]
         return namespace(x).stack(values)
 
-    def coordinates_at(self, values: Array, near: np.ndarray) -> Array:
+    def coordinates_at(self, values: AnyArray, near: np.ndarray) -> AnyArray:
         """The inverse of `values_at`, on the branch nearest to `near`."""
         xp, coordinates = namespace(values), [values[i] for i in range(len(near))]
         for i, length in self.lengths.items():
@@ -237,14 +239,14 @@ def _length_slope(length: Length, phase: float) -> float:
 
 def _phases(
     lengths: list[Length], curves: list[Basis], potentials: list[Potential]
-) -> tuple[Float[Array, "length"], Float[Array, "length moved"]]:
+) -> tuple[Float[AnyArray, "length"], Float[AnyArray, "length moved"]]:
     """Each curve's phase at threshold, and its derivatives."""
     goal, nowhere = np.array([TANGENT]), Point(*(0 * part for part in _THRESHOLD))
     work = [(c.padded, c.padded.jobs(p, _THRESHOLD, nowhere, goal)) for c, p in zip(curves, potentials, strict=True)]
     phases, slopes = [], []
     for length, found, potential in zip(lengths, root_steps(work), potentials, strict=True):
         a, mean = -found.tangent[0] / SMALLEST_K, wall_shift.length_at(length.pair, np.pi / 2)
-        phases.append(wall_shift.phase_for(length.pair, a, found.count[0]))
+        phases.append(wall_shift.phase_for(length.pair, a, found.levels_below[0]))
         slopes.append(in_parameters(found, potential)[0] / SMALLEST_K * mean / ((a - mean) ** 2 + mean**2))
     xp = namespace(phases)
     return xp.stack(phases), xp.stack(slopes)

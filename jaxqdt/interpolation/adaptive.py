@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float
 
 from jaxqdt.interpolation.axis import Axis
 from jaxqdt.interpolation.chebyshev import combine
-from jaxqdt.support.arrays import Array, concatenate
+from jaxqdt.support.arrays import AnyArray, concatenate
 
 Cell = tuple[Axis, ...]
 Values = TypeVar("Values")  # any pytree whose arrays have the nodes as their first axis
@@ -35,7 +35,7 @@ def nodes_of(*cells: Cell) -> Nodes:
     return concatenate(parts)
 
 
-def node_weights(cell: Cell, *coordinates: Float[Array, "point"]) -> Float[Array, "point node"]:
+def node_weights(cell: Cell, *coordinates: Float[AnyArray, "point"]) -> Float[AnyArray, "point node"]:
     """The matrix that takes the values at a cell's nodes to those at the points."""
     weights = cell[0].weights(coordinates[0])
     for axis, x in zip(cell[1:], coordinates[1:], strict=True):
@@ -43,7 +43,7 @@ def node_weights(cell: Cell, *coordinates: Float[Array, "point"]) -> Float[Array
     return weights
 
 
-def interpolate(cell: Cell, values: Values, *coordinates: Float[Array, "point"]) -> Values:
+def interpolate(cell: Cell, values: Values, *coordinates: Float[AnyArray, "point"]) -> Values:
     weights = node_weights(cell, *coordinates)
     return jax.tree.map(lambda leaf: combine(weights, leaf), values)
 

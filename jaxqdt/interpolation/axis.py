@@ -7,11 +7,11 @@ from jaxtyping import Bool, Float
 
 from jaxqdt.interpolation import chebyshev
 from jaxqdt.interpolation.pieces import Piece, is_between
-from jaxqdt.support.arrays import Array, fused, namespace
+from jaxqdt.support.arrays import AnyArray, fused, namespace
 
 
 @fused(1, 2)
-def _weights(unit: Float[Array, "point"], size: int, added: int) -> Float[Array, "point node"]:
+def _weights(unit: Float[AnyArray, "point"], size: int, added: int) -> Float[AnyArray, "point node"]:
     return chebyshev.chebyshev_terms(unit, size).T @ chebyshev.analysis(size, added)
 
 
@@ -58,42 +58,42 @@ class Axis(NamedTuple):
         """With more nodes between those that it has."""
         return self._replace(size=self.size + more, added=self.added + more)
 
-    def from_unit(self, x: Array) -> Array:
+    def from_unit(self, x: AnyArray) -> AnyArray:
         if self.branch is not None:
             return self.piece.from_unit(x)
         along = (self._coordinate(self.low) * (1 - x) + self._coordinate(self.high) * (1 + x)) / 2
         return along if self.bend is None else self.bend.real + self.bend.imag * namespace(x).sinh(along)
 
-    def to_unit(self, x: Array) -> Array:
+    def to_unit(self, x: AnyArray) -> AnyArray:
         if self.branch is not None:
             return self.piece.to_unit(x)
         low, high = self._coordinate(self.low), self._coordinate(self.high)
         return (2 * self._coordinate(x) - low - high) / (high - low or 1.0)
 
-    def _coordinate(self, x: Array) -> Array:
+    def _coordinate(self, x: AnyArray) -> AnyArray:
         return x if self.bend is None else namespace(x).arcsinh((x - self.bend.real) / self.bend.imag)
 
     def convergence(self, singularity: complex) -> float:
         """The e-folds by which each further node lowers the error that a singularity causes."""
         return np.inf if singularity == self.bend else float(abs(np.arccosh(self.to_unit(singularity)).real))
 
-    def holds(self, x: Float[Array, "*point"]) -> Bool[Array, "*point"]:
+    def holds(self, x: Float[AnyArray, "*point"]) -> Bool[AnyArray, "*point"]:
         return is_between(x, self.low, self.high)
 
-    def coefficients(self, values: Array, axis: int = 0) -> Array:
+    def coefficients(self, values: AnyArray, axis: int = 0) -> AnyArray:
         """The terms of the series, along a new first axis."""
         return namespace(values).tensordot(chebyshev.analysis(self.size, self.added), values, (1, axis))
 
-    def weights(self, x: Float[Array, "point"]) -> Float[Array, "point node"]:
+    def weights(self, x: Float[AnyArray, "point"]) -> Float[AnyArray, "point node"]:
         """The matrix that takes values at the nodes to values at x."""
         return _weights(self.to_unit(x), self.size, self.added)
 
-    def last_terms(self, values: Array, count: int, axis: int = 0) -> Array:
+    def last_terms(self, values: AnyArray, count: int, axis: int = 0) -> AnyArray:
         """The sizes of the last few coefficients, along a new first axis. The constant is never among them."""
         rows = chebyshev.analysis(self.size, self.added)[1:][-count:]
         return abs(chebyshev.combine(rows, namespace(values).moveaxis(values, axis, 0)))
 
-    def error(self, values: Array, axis: int = 0) -> Array:
+    def error(self, values: AnyArray, axis: int = 0) -> AnyArray:
         """The size of the last two coefficients, for each entry of the other axes."""
         return self.last_terms(values, 2, axis).sum(axis=0)
 

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.polynomial import chebyshev
 
-from jaxqdt.support.arrays import Array, namespace
+from jaxqdt.support.arrays import AnyArray, namespace
 
 _CANDIDATES = 4097  # from which further nodes are picked
 
@@ -37,7 +37,7 @@ def to_powers(count: int) -> Float[np.ndarray, "term power"]:
     return np.array([np.pad(chebyshev.cheb2poly(row), (0, count - 1 - n)) for n, row in enumerate(np.eye(count))])
 
 
-def chebyshev_terms(unit: Float[Array, "*point"], count: int) -> Float[Array, "term *point"]:
+def chebyshev_terms(unit: Float[AnyArray, "*point"], count: int) -> Float[AnyArray, "term *point"]:
     """T_0 to T_(count - 1)."""
     xp = namespace(unit)
     terms = [xp.ones_like(unit), unit]
@@ -46,7 +46,7 @@ def chebyshev_terms(unit: Float[Array, "*point"], count: int) -> Float[Array, "t
     return xp.stack(terms[:count])
 
 
-def combine(weights: Float[Array, "row node"], values: Array) -> Array:
+def combine(weights: Float[AnyArray, "row node"], values: AnyArray) -> AnyArray:
     """Weighted sums along the first axis. Taking real and imaginary parts as real columns halves the arithmetic."""
     xp, flat = namespace(weights, values), values.reshape(len(values), values.size // len(values))
     if not xp.iscomplexobj(values):

@@ -3,9 +3,8 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jaxtyping import Complex
-
-from jaxqdt.support.arrays import Array
 
 _STEPS = 40
 _START = 1.4  # the Bernstein ellipse on which the iteration begins
@@ -19,7 +18,8 @@ def value_and_slope(series: Complex[Array, "term"], x: Array) -> tuple[Array, Ar
         b1, b2, d1, d2 = state
         return (coefficient + 2 * x * b1 - b2, b1, 2 * b1 + 2 * x * d1 - d2, d1), None
 
-    (b1, b2, d1, d2), _ = jax.lax.scan(step, (0j * x,) * 4, series[1:], reverse=True)
+    start: tuple[Array, ...] = (0j * x,) * 4
+    (b1, b2, d1, d2), _ = jax.lax.scan(step, start, series[1:], reverse=True)
     return series[0] + x * b1 - b2, b1 + x * d1 - d2
 
 

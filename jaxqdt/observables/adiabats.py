@@ -9,7 +9,7 @@ from jaxtyping import Float
 from jaxqdt.errors import InputError
 from jaxqdt.observables.requests import read_fields, unplanned
 from jaxqdt.observables.result import Result, static
-from jaxqdt.support.arrays import Array, namespace
+from jaxqdt.support.arrays import AnyArray, namespace
 from jaxqdt.support.inputs import as_known, as_real
 from jaxqdt.support.limits import MAX_POINTS_IN_MEMORY, check_points
 from jaxqdt.support.refusals import refuse_traced
@@ -21,8 +21,8 @@ from jaxqdt.systems.system import System
 class Adiabats(Result):
     """`energy_MHz` is shaped (*r, curve), in ascending order at each radius and from the entrance threshold."""
 
-    r_bohr: Array
-    energy_MHz: Array
+    r_bohr: AnyArray
+    energy_MHz: AnyArray
     about: tuple[tuple[str, Any], ...] = static()
     _hidden = ("r_bohr",)
 
@@ -31,7 +31,7 @@ class Adiabats(Result):
 
 
 def adiabatic_curves(
-    system: System, r_bohr: Array, field_G: Array = 0.0, *, theta_deg: float | None = None
+    system: System, r_bohr: AnyArray, field_G: AnyArray = 0.0, *, theta_deg: float | None = None
 ) -> Adiabats:
     """The eigenvalues of W plus the thresholds and the centrifugal term, in the system's own channels.
 

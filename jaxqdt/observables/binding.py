@@ -19,7 +19,7 @@ from jaxqdt.roots.stencils import Stencils
 from jaxqdt.solver.grid.radial_grid import Range
 from jaxqdt.solver.preparation import solver_for
 from jaxqdt.solver.settings import Settings
-from jaxqdt.support.arrays import Array
+from jaxqdt.support.arrays import AnyArray
 from jaxqdt.support.limits import MAX_DEPTH_MHZ
 from jaxqdt.support.progress import stage
 from jaxqdt.support.units import MHZ
@@ -38,13 +38,13 @@ class BindingFields(Result):
         moment_MHz_per_G: The level's slope dE/dB.
     """
 
-    field_G: Array
-    a_bohr: Array
-    sigma_G: Array
+    field_G: AnyArray
+    a_bohr: AnyArray
+    sigma_G: AnyArray
     label: tuple[str, ...] = static()
     about: tuple[tuple[str, Any], ...] = static()
-    a_sigma_bohr: Array = None
-    moment_MHz_per_G: Array = None
+    a_sigma_bohr: AnyArray = None
+    moment_MHz_per_G: AnyArray = None
 
 
 def fields_at_binding(

@@ -25,7 +25,7 @@ from jaxqdt.solver.grid.radial_grid import Range
 from jaxqdt.solver.preparation import solver_for
 from jaxqdt.solver.settings import Settings
 from jaxqdt.solver.solver import Solver
-from jaxqdt.support.arrays import Array, constant, namespace
+from jaxqdt.support.arrays import AnyArray, constant, namespace
 from jaxqdt.support.flagging import blanked
 from jaxqdt.support.inputs import as_known, as_real
 from jaxqdt.support.limits import MAX_DEPTH_MHZ, check_points
@@ -48,19 +48,19 @@ _LAST_BIN = (13.5, 3.5)
 
 class _Request(NamedTuple):
     depth: float
-    trap_kHz: Array  # or None
+    trap_kHz: AnyArray  # or None
 
 
 def bound_levels(
     system: System,
-    field_G: Array = 0.0,
+    field_G: AnyArray = 0.0,
     *,
     depth_MHz: float | None = None,
-    trap_kHz: Array = None,
+    trap_kHz: AnyArray = None,
     crossings: bool = False,
     refine: bool = False,
     wavefunctions: bool = False,
-    r_bohr: Array = None,
+    r_bohr: AnyArray = None,
     settings: Settings | None = None,
 ) -> Levels:
     """Find every level from the entrance threshold down to depth_MHz, at each field.
@@ -117,7 +117,7 @@ def default_depth_MHz(system: System, fields: Range, settings: Settings) -> floa
     return min(float(f"{kappa2 / (2 * hamiltonian.mass * MHZ):.1e}"), MAX_DEPTH_MHZ)
 
 
-def _read_depth(system: System, field: Array, depth_MHz: Any, settings: Settings | None) -> float:
+def _read_depth(system: System, field: AnyArray, depth_MHz: Any, settings: Settings | None) -> float:
     if depth_MHz is None and isinstance(system, Plan):
         depth_MHz = default_depth_MHz(system.planned, system.field_G, system.settings)
     elif depth_MHz is None:
@@ -129,7 +129,7 @@ def _read_depth(system: System, field: Array, depth_MHz: Any, settings: Settings
     return float(given)
 
 
-def _read_trap(trap_kHz: Any) -> Array:
+def _read_trap(trap_kHz: Any) -> AnyArray:
     if trap_kHz is None:
         return None
     frequency = as_real(trap_kHz, "trap_kHz", least=_TRAP_KHZ[0], most=_TRAP_KHZ[1])
@@ -162,7 +162,7 @@ def _as_searched(system: System, search: LevelSearch, request: _Request) -> Syst
 
 
 def _of_system(
-    system: System, settings: Settings, field: Array, request: _Request, crossings: bool, refine: bool
+    system: System, settings: Settings, field: AnyArray, request: _Request, crossings: bool, refine: bool
 ) -> tuple[Levels, LevelSearch]:
     if is_hidden(field):
         raise InputError("field_G decides the size of the result, so it cannot be traced. Use `jaxqdt.plan`.")
@@ -193,7 +193,7 @@ def _lines(search: LevelSearch, fields: np.ndarray) -> tuple[LevelLines, Crossin
     return lines, crossing_table(search, find_crossings(lines))
 
 
-def _of_plan(plan: Plan, field: Array, request: _Request) -> tuple[Levels, Any]:
+def _of_plan(plan: Plan, field: AnyArray, request: _Request) -> tuple[Levels, Any]:
     depth, trap_kHz = request.depth, plain(request.trap_kHz)
     key = ("levels", depth, trap_kHz and float(trap_kHz))
     if plan.batch_shape and is_traced(request.trap_kHz):
@@ -227,7 +227,7 @@ def _level_interpolant(plan: Plan, depth: float) -> tuple[Interpolated, StateDom
     return interpolated, domain_for_states(solver, 0, plan.fields, energies), slots
 
 
-def _at_hidden_fields(plan: Plan, field: Array, depth: float) -> Levels:
+def _at_hidden_fields(plan: Plan, field: AnyArray, depth: float) -> Levels:
     interpolated, state_domain, slots = plan.kept(("level interpolant", depth), lambda: _level_interpolant(plan, depth))
     solver, search = interpolated.solver.with_system(plan.system), LevelSearch(interpolated.solver, depth)
     fields, kappa, states, ok = levels_from_interpolant(solver, plan.series(interpolated), state_domain, field, slots)
@@ -243,11 +243,11 @@ def _followed(
     search: LevelSearch,
     found: FoundLevels | None,
     system: System,
-    field: Array,
+    field: AnyArray,
     request: _Request,
     has_moved: bool = False,
     *,
-    is_planned: Array = None,
+    is_planned: AnyArray = None,
     names: np.ndarray | None = None,
 ) -> Levels:
     if found is None:

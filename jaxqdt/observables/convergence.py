@@ -14,7 +14,7 @@ from jaxtyping import Float, Int
 from jaxqdt.errors import InputError
 from jaxqdt.observables.scattering import cross_section, speed
 from jaxqdt.observables.wave_sums import Request, Totals, WaveSum
-from jaxqdt.support.arrays import Array, concatenate, namespace
+from jaxqdt.support.arrays import AnyArray, concatenate, namespace
 from jaxqdt.support.tracing import is_traced, untraced
 from jaxqdt.sweeps.maxwell import scale_of
 
@@ -25,7 +25,7 @@ _BORN_SUMS = (1 / 36, 1 / 12)  # over all even waves, and over all odd waves: 32
 class InBasis(NamedTuple):
     totals: Totals
     lmax: Int[np.ndarray, "row"]
-    error: Float[Array, "row energy 3"]  # of each rate, relative
+    error: Float[AnyArray, "row energy 3"]  # of each rate, relative
 
 
 def dipolar_totals(request: Request, projections: Sequence[int] | None) -> tuple[InBasis, tuple]:
@@ -89,16 +89,16 @@ def _wanted(lmax: int, projections: Sequence[int] | None) -> Sequence[int]:
     return range(-lmax, lmax + 1) if projections is None else projections
 
 
-def _change(rates: Array, other: Array) -> Array:
+def _change(rates: AnyArray, other: AnyArray) -> AnyArray:
     return abs(rates - other) / scale_of(rates)
 
 
-def _in_order(parts: list, rows: list[np.ndarray]) -> Array:
+def _in_order(parts: list, rows: list[np.ndarray]) -> AnyArray:
     order = np.argsort(np.concatenate(rows))
     return jax.tree.map(lambda leaf: leaf[order], concatenate(parts))
 
 
-def _beyond_basis(request: Request, lmax: int) -> Float[Array, "row energy 3"]:
+def _beyond_basis(request: Request, lmax: int) -> Float[AnyArray, "row energy 3"]:
     """The elastic rate from or into waves with l > lmax, in Born's approximation. Its cross section is a constant."""
     system = request.system
     share = sum(_BORN_SUMS[parity] - _born_sum(parity, lmax) for parity in system.partners.parities)
@@ -115,6 +115,6 @@ def _born_sum(parity: int, lmax: int) -> float:
     return diagonal.sum() + 2 * (1 / (24 * (lower + 1) * (lower + 2) * (2 * lower + 3))).sum()
 
 
-def mean_speed(energy: Array, mass: Array, is_thermal: bool) -> Array:
+def mean_speed(energy: AnyArray, mass: AnyArray, is_thermal: bool) -> AnyArray:
     """In cm/s, at an energy or a temperature in hartree."""
     return speed(namespace(energy, mass).sqrt(2 * mass * energy * (4 / np.pi if is_thermal else 1)), mass)

@@ -11,7 +11,7 @@ from jaxqdt.roots.character import Crossing
 from jaxqdt.roots.conditions import energy_below
 from jaxqdt.roots.level_search import LevelSearch
 from jaxqdt.roots.states import States
-from jaxqdt.support.arrays import Array, namespace
+from jaxqdt.support.arrays import AnyArray, namespace
 from jaxqdt.support.flagging import blanked
 from jaxqdt.support.inputs import as_real
 from jaxqdt.support.tracing import known_value
@@ -35,15 +35,15 @@ class Crossings(Result):
             curves are not those of two levels alone.
     """
 
-    field_G: Array
-    energy_MHz: Array
-    gap_MHz: Array
-    lower: Array
-    upper: Array
+    field_G: AnyArray
+    energy_MHz: AnyArray
+    gap_MHz: AnyArray
+    lower: AnyArray
+    upper: AnyArray
     about: tuple[tuple[str, Any], ...] = static()
-    delta_mu_MHz_per_G: Array = None
+    delta_mu_MHz_per_G: AnyArray = None
 
-    def p_follow(self, ramp_G_per_ms: Array) -> Array:
+    def p_follow(self, ramp_G_per_ms: AnyArray) -> AnyArray:
         """The Landau-Zener chance that a linear ramp follows its level through each crossing, and does not jump.
 
         It is 1 - exp(-pi^2 gap^2 / |delta_mu dB/dt|), shaped (*ramp, crossing). Each crossing is taken to be alone.
@@ -78,21 +78,21 @@ class Levels(Result):
         crossings: If asked for.
     """
 
-    field_G: Array
-    energy_MHz: Array
-    closed_fraction: Array
-    moment_MHz_per_G: Array
-    width_MHz: Array
+    field_G: AnyArray
+    energy_MHz: AnyArray
+    closed_fraction: AnyArray
+    moment_MHz_per_G: AnyArray
+    width_MHz: AnyArray
     label: tuple[str, ...] = static()
     about: tuple[tuple[str, Any], ...] = static()
-    r_bohr: Array = None
-    weights_bohr: Array = None
-    wavefunctions: Array = None
-    sigma_MHz: Array = None
-    ok: Array = None
-    level: Array = None
-    singlet_fraction: Array = None
-    shift_MHz: Array = None
+    r_bohr: AnyArray = None
+    weights_bohr: AnyArray = None
+    wavefunctions: AnyArray = None
+    sigma_MHz: AnyArray = None
+    ok: AnyArray = None
+    level: AnyArray = None
+    singlet_fraction: AnyArray = None
+    shift_MHz: AnyArray = None
     crossings: Crossings | None = None
     _hidden = ("r_bohr", "weights_bohr", "wavefunctions", "ok", "crossings")
 
@@ -119,13 +119,13 @@ def no_levels(search: LevelSearch) -> Levels:
 def level_table(
     search: LevelSearch,
     system: System,
-    field: Array,
-    kappa: Array,
+    field: AnyArray,
+    kappa: AnyArray,
     states: States,
-    ok: Array,
+    ok: AnyArray,
     labels: tuple[str, ...],
-    sigma: Array,
-    names: Array,
+    sigma: AnyArray,
+    names: AnyArray,
 ) -> Levels:
     """`system` is the one that was searched, with its present parameters."""
     solver, xp = search.solver, namespace(kappa)
@@ -149,7 +149,7 @@ def level_table(
     return Levels(field_G=field, label=labels, about=_about(search), ok=ok, level=names, **columns)
 
 
-def _interaction_shift(system: System, field: Array, energy: Array, shares: Array) -> Array:
+def _interaction_shift(system: System, field: AnyArray, energy: AnyArray, shares: AnyArray) -> AnyArray:
     """From the ladder (2n + l + 3/2) hbar omega of the entrance, unless the level lies on that of another channel."""
     trap, xp = system.hamiltonian, namespace(system, field, energy)
     quantum = trap.quantum(system.params)

@@ -9,7 +9,7 @@ from jaxqdt.roots.following import Followed
 from jaxqdt.roots.found import FoundPoles
 from jaxqdt.roots.poles import Poles, nearby_zero, wings
 from jaxqdt.roots.resonance_search import CONVERGED, has_converged_strength, has_steady_background
-from jaxqdt.support.arrays import Array, constant, fused, namespace, overwrite, ratio
+from jaxqdt.support.arrays import AnyArray, constant, fused, namespace, overwrite, ratio
 
 _OVERLAP = 3.0  # widths, within which two poles share a background
 _ZERO_BEARS_OUT = 2.0  # the factor within which the true zero's distance from the pole confirms a width
@@ -18,15 +18,15 @@ _ZERO_BEARS_OUT = 2.0  # the factor within which the true zero's distance from t
 class LineShapes(NamedTuple):
     """NaN where an entry has no meaning or has not converged."""
 
-    width: Float[Array, "pole"]
-    a_bg: Float[Array, "pole"]
-    strength: Float[Array, "pole"]
-    zero: Float[Array, "pole"]
-    gamma: Float[Array, "pole"]
-    a_res: Float[Array, "pole"]
-    width_ok: Bool[Array, "pole"]
-    a_common: Float[Array, "pole"]
-    width_common: Float[Array, "pole"]
+    width: Float[AnyArray, "pole"]
+    a_bg: Float[AnyArray, "pole"]
+    strength: Float[AnyArray, "pole"]
+    zero: Float[AnyArray, "pole"]
+    gamma: Float[AnyArray, "pole"]
+    a_res: Float[AnyArray, "pole"]
+    width_ok: Bool[AnyArray, "pole"]
+    a_common: Float[AnyArray, "pole"]
+    width_common: Float[AnyArray, "pole"]
 
 
 def as_found(found: FoundPoles) -> Followed:
@@ -70,8 +70,8 @@ def _overlapping(poles: Poles, has_residues: bool) -> tuple[Bool[np.ndarray, "po
 
 @fused()
 def _common_background(
-    poles: Poles, overlaps: Bool[Array, "pole other"], strongest: Int[Array, "pole"], ok: Bool[Array, "pole"]
-) -> Float[Array, "pole"]:
+    poles: Poles, overlaps: Bool[AnyArray, "pole other"], strongest: Int[AnyArray, "pole"], ok: Bool[AnyArray, "pole"]
+) -> Float[AnyArray, "pole"]:
     """That of the strongest pole of a group, less the wings of the others. It needs them all to have been followed."""
     xp = namespace(poles, ok)
     position = xp.where(ok, poles.position, 0.0)
@@ -80,7 +80,7 @@ def _common_background(
 
 
 @fused()
-def _describes_the_curve(poles: Poles, width: Array, zero: Array) -> Bool[Array, "pole"]:
+def _describes_the_curve(poles: Poles, width: AnyArray, zero: AnyArray) -> Bool[AnyArray, "pole"]:
     """A narrow neighbour can tilt the background at the pole alone, so the true zero has the last word."""
     share = ratio(zero - poles.position.real, width)
     is_borne_out = (share > 1 / _ZERO_BEARS_OUT) & (share < _ZERO_BEARS_OUT)

@@ -19,7 +19,7 @@ from jaxqdt.solver.matching.response import Matched
 from jaxqdt.solver.matching.rmatrix import k_matrix, r_matrix, t_matrix
 from jaxqdt.solver.settings import Settings
 from jaxqdt.solver.solver import Solver
-from jaxqdt.support.arrays import Array, namespace, squared_modulus
+from jaxqdt.support.arrays import AnyArray, namespace, squared_modulus
 from jaxqdt.support.flagging import blanked
 from jaxqdt.support.limits import MAX_POINTS_IN_MEMORY, check_points
 from jaxqdt.support.units import MICROKELVIN
@@ -37,17 +37,17 @@ class Matrices(Result):
         sigma_cm2, rate_cm3_s: From the entrance to each channel.
     """
 
-    field_G: Array
-    energy_uK: Array
-    R: Array
-    K: Array
-    S: Array
-    T: Array
-    is_open: Array
-    coupling_ratio: Array
-    sigma_cm2: Array
-    rate_cm3_s: Array
-    ok: Array
+    field_G: AnyArray
+    energy_uK: AnyArray
+    R: AnyArray
+    K: AnyArray
+    S: AnyArray
+    T: AnyArray
+    is_open: AnyArray
+    coupling_ratio: AnyArray
+    sigma_cm2: AnyArray
+    rate_cm3_s: AnyArray
+    ok: AnyArray
     r_match_bohr: float = static()
     channels: tuple[str, ...] = static()
     about: tuple[tuple[str, Any], ...] = static()
@@ -59,18 +59,18 @@ class Matrices(Result):
             "channel": np.array(self.channels),
         }
 
-    def _values(self) -> dict[str, Array]:
+    def _values(self) -> dict[str, AnyArray]:
         return {name: getattr(self, name) for name in ("is_open", "sigma_cm2", "rate_cm3_s")}
 
 
-def _eliminate(matched: Matched, is_open: Array) -> tuple[Array, Array, Array]:
+def _eliminate(matched: Matched, is_open: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
     """R, K and T."""
     r, k = r_matrix(matched.bare), k_matrix(matched.full.match, is_open)
     t, _ = t_matrix(matched.full.match, is_open)
     return (r, k, t) if matched.full.traits.is_lossy else (r.real, k.real, t)
 
 
-def coupling_ratio(solver: Solver, field: Array) -> Array:
+def coupling_ratio(solver: Solver, field: AnyArray) -> AnyArray:
     """lambda of Eq. (27)."""
     hamiltonian, r = solver.hamiltonian, solver.radii.r_match
     rotation, thresholds = hamiltonian.asymptote(solver.system.params, field)
@@ -82,7 +82,7 @@ def coupling_ratio(solver: Solver, field: Array) -> Array:
 
 
 def matrices(
-    system: System, field_G: Array = 0.0, energy_uK: Array = 1e-3, *, settings: Settings | None = None
+    system: System, field_G: AnyArray = 0.0, energy_uK: AnyArray = 1e-3, *, settings: Settings | None = None
 ) -> Matrices:
     """The full matrices at every combination of field and energy, each point propagated.
 

@@ -16,7 +16,7 @@ from jaxqdt.roots.found import FoundPoles
 from jaxqdt.roots.resonance_search import Outcome, find_parameter_poles, warn_of_broad
 from jaxqdt.solver.grid.radial_grid import Range
 from jaxqdt.solver.settings import Settings
-from jaxqdt.support.arrays import Array
+from jaxqdt.support.arrays import AnyArray
 from jaxqdt.support.flagging import blanked
 from jaxqdt.support.inputs import as_known, as_real
 from jaxqdt.support.tracing import at_once, is_hidden, is_traced, plain
@@ -38,17 +38,17 @@ class ParameterResonances(Result):
         ok: False for a plan's pole that could not be followed to other parameters.
     """
 
-    position: Array
-    width: Array
-    a_bg_bohr: Array
-    strength_bohr: Array
-    zero: Array
-    gamma_inel: Array
-    a_res_bohr: Array
-    width_ok: Array
-    a_common_bohr: Array
-    width_common: Array
-    ok: Array
+    position: AnyArray
+    width: AnyArray
+    a_bg_bohr: AnyArray
+    strength_bohr: AnyArray
+    zero: AnyArray
+    gamma_inel: AnyArray
+    a_res_bohr: AnyArray
+    width_ok: AnyArray
+    a_common_bohr: AnyArray
+    width_common: AnyArray
+    ok: AnyArray
     parameter: str = static()
     about: tuple[tuple[str, Any], ...] = static()
     _hidden = ("ok", "parameter")
@@ -56,7 +56,7 @@ class ParameterResonances(Result):
     def __len__(self) -> int:
         return np.shape(self.position)[-1]
 
-    def _values(self) -> dict[str, Array]:
+    def _values(self) -> dict[str, AnyArray]:
         unit = found[1] if (found := _UNIT.search(self.parameter)) else ""
         names = {name: name + unit for name in ("width", "strength_bohr", "zero", "gamma_inel", "width_common")}
         values = {names.get(name, name): value for name, value in Result._values(self).items()}
@@ -80,7 +80,7 @@ def read_along(system: System, along: Any) -> Along:
 
 
 def parameter_resonances(
-    system: System, along: Along, field_G: Array, energy: Array, settings: Settings | None
+    system: System, along: Along, field_G: AnyArray, energy: AnyArray, settings: Settings | None
 ) -> ParameterResonances:
     """The energy is in hartree."""
     if field_G is None:
@@ -103,7 +103,7 @@ def parameter_resonances(
     return _table(system, along, outcome, followed)
 
 
-def _of_plan(plan: Plan, along: Along, field: Array, energy: Array) -> ParameterResonances:
+def _of_plan(plan: Plan, along: Along, field: AnyArray, energy: AnyArray) -> ParameterResonances:
     """A hidden field or energy is searched at the plan's lowest."""
     ranges = plan.fields, (0.0, plan.energies[1])
     held = tuple(
@@ -128,7 +128,7 @@ def _of_plan(plan: Plan, along: Along, field: Array, energy: Array) -> Parameter
     return _table(plan.planned, along, outcome, followed._replace(ok=followed.ok & is_planned))
 
 
-def _followed(found: FoundPoles, room: Any, system: System, field: Array, energy: Array) -> Followed:
+def _followed(found: FoundPoles, room: Any, system: System, field: AnyArray, energy: AnyArray) -> Followed:
     return follow_poles(found, room, system, (field, energy + min(found.energy, 0.0)))
 
 

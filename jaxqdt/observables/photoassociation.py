@@ -22,7 +22,7 @@ from jaxqdt.solver.preparation import solver_for
 from jaxqdt.solver.quadrature import quadrature
 from jaxqdt.solver.settings import Settings
 from jaxqdt.solver.solver import Solver
-from jaxqdt.support.arrays import Array, namespace, squared_modulus
+from jaxqdt.support.arrays import AnyArray, namespace, squared_modulus
 from jaxqdt.support.inputs import as_known, as_real, as_whole
 from jaxqdt.support.refusals import refuse_traced
 from jaxqdt.support.tracing import at_once
@@ -44,25 +44,25 @@ class FranckCondon(Result):
         level_MHz: The excited level's energy, from its own dissociation limit.
     """
 
-    field_G: Array
-    energy_uK: Array
-    overlap: Array
-    factor_per_MHz: Array
+    field_G: AnyArray
+    energy_uK: AnyArray
+    overlap: AnyArray
+    factor_per_MHz: AnyArray
     level_MHz: float = static()
     about: tuple[tuple[str, Any], ...] = static()
 
     def _coordinates(self) -> dict[str, np.ndarray]:
         return {"field_G": np.ravel(self.field_G), "energy_uK": np.ravel(self.energy_uK)}
 
-    def _values(self) -> dict[str, Array]:
+    def _values(self) -> dict[str, AnyArray]:
         return {"factor_per_MHz": self.factor_per_MHz}
 
 
 def franck_condon(
     system: System,
-    excited: Callable[[Array], Array],
-    field_G: Array = 0.0,
-    energy_uK: Array = 1e-3,
+    excited: Callable[[AnyArray], AnyArray],
+    field_G: AnyArray = 0.0,
+    energy_uK: AnyArray = 1e-3,
     *,
     v: int | None = None,
     near_MHz: float | None = None,

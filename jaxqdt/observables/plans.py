@@ -18,7 +18,7 @@ from jaxqdt.solver.preparation import solver_for
 from jaxqdt.solver.settings import Settings
 from jaxqdt.solver.solver import Solver
 from jaxqdt.solver.tabulation import MOST_PROPAGATIONS, tabulated
-from jaxqdt.support.arrays import Array, namespace
+from jaxqdt.support.arrays import AnyArray, namespace
 from jaxqdt.support.inputs import as_known
 from jaxqdt.support.tracing import at_once, is_hidden, is_traced, plain, settle
 from jaxqdt.support.units import MICROKELVIN
@@ -96,11 +96,11 @@ class Plan(System):
         return low, high
 
     @property
-    def a_singlet_bohr(self) -> Array:
+    def a_singlet_bohr(self) -> AnyArray:
         return self.system.a_singlet_bohr
 
     @property
-    def a_triplet_bohr(self) -> Array:
+    def a_triplet_bohr(self) -> AnyArray:
         return self.system.a_triplet_bohr
 
     @property
@@ -109,7 +109,7 @@ class Plan(System):
         planned = self.planned.params
         return not is_traced(self) and all(np.array_equal(plain(self.params[name]), planned[name]) for name in planned)
 
-    def replace(self, **values: Array) -> Self:
+    def replace(self, **values: AnyArray) -> Self:
         """The same plan with other parameter values. An array of values adds a leading axis to every result."""
         return self.with_params(self.system.replace(**values).params)
 
@@ -152,7 +152,7 @@ class Plan(System):
         if settings not in (None, self.settings):
             raise InputError("these settings are not the plan's. Give them to `plan`, and leave them out here.")
 
-    def over_sets(self, key: Hashable, job: Callable[..., Any], *arguments: Array) -> Any:
+    def over_sets(self, key: Hashable, job: Callable[..., Any], *arguments: AnyArray) -> Any:
         """job(plan, *arguments) for every set of an array of parameters, as one program that is kept under `key`."""
         shape, original = self.batch_shape, self._original or self
         swept = {name: namespace(value).broadcast_to(value, shape).ravel() for name, value in self.swept.items()}

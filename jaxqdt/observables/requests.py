@@ -12,7 +12,7 @@ from jaxqdt.solver.grid.radial_grid import Range
 from jaxqdt.solver.preparation import Purpose, solver_for
 from jaxqdt.solver.settings import Settings
 from jaxqdt.solver.solver import Solver
-from jaxqdt.support.arrays import Array, namespace
+from jaxqdt.support.arrays import AnyArray, namespace
 from jaxqdt.support.inputs import as_known, as_real
 from jaxqdt.support.limits import MAX_ENERGY_UK, MAX_FIELD_G
 from jaxqdt.support.refusals import refuse_threshold_slope
@@ -28,14 +28,14 @@ def check_system(system: Any) -> None:
         raise InputError(f"the first argument is {system!r}. Give a Pair, a Model or a plan.")
 
 
-def read_fields(field_G: Array) -> Array:
+def read_fields(field_G: AnyArray) -> AnyArray:
     field = as_real(gathered(field_G), "field_G", least=-MAX_FIELD_G, most=MAX_FIELD_G)
     if field.size == 0:
         raise InputError("field_G is empty. Give at least one field.")
     return field
 
 
-def read_for_plan(value: Array, name: str) -> Array:
+def read_for_plan(value: AnyArray, name: str) -> AnyArray:
     """An array that is on the device stays there, unread: the plan flags whatever it cannot serve."""
     if not (isinstance(value, jax.Array) and value.dtype == np.float64):
         value = as_real(value, name)
@@ -44,7 +44,7 @@ def read_for_plan(value: Array, name: str) -> Array:
     return value
 
 
-def read_energies_uK(system: System, energy_uK: Array) -> Array:
+def read_energies_uK(system: System, energy_uK: AnyArray) -> AnyArray:
     check_system(system)
     known = known_value(energy := as_real(gathered(energy_uK), "energy_uK", most=MAX_ENERGY_UK))
     if energy.size == 0:
@@ -57,7 +57,7 @@ def read_energies_uK(system: System, energy_uK: Array) -> Array:
     return energy
 
 
-def read_energies(system: System, energy_uK: Array) -> Array:
+def read_energies(system: System, energy_uK: AnyArray) -> AnyArray:
     """Collision energies in hartree."""
     return read_energies_uK(system, energy_uK) * MICROKELVIN
 
@@ -87,13 +87,13 @@ def unplanned(system: Any, settings: Settings | None) -> tuple[System, Settings]
     return system.system, settings or system.settings
 
 
-def extent(values: Array, unknown: Range) -> Range:
+def extent(values: AnyArray, unknown: Range) -> Range:
     known = known_value(values)
     return unknown if known is None else (float(known.min()), float(known.max()))
 
 
 def solver_at(
-    system: System, field: Array, energy: Array, settings: Settings | None, purpose: Purpose = "matching"
+    system: System, field: AnyArray, energy: AnyArray, settings: Settings | None, purpose: Purpose = "matching"
 ) -> Solver:
     """For these points or, where jit or vmap hides them, for the ranges of the plan or of the settings."""
     plan: Any = system if hasattr(system, "planned") else None
@@ -119,7 +119,7 @@ def describe(solver: Solver) -> tuple[tuple[str, Any], ...]:
     return tuple(about.items())
 
 
-def grid_points(field: Array, energy: Array) -> tuple[Array, Array]:
+def grid_points(field: AnyArray, energy: AnyArray) -> tuple[AnyArray, AnyArray]:
     """Every pair of field and energy, with energy varying fastest."""
     rows, columns = np.divmod(np.arange(field.size * energy.size), energy.size)
     return field.ravel()[rows], energy.ravel()[columns]
@@ -129,7 +129,7 @@ def on_device(result: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf if namespace(leaf) is not np else jax.device_put(leaf), result)
 
 
-def warn_of_failures(ok: Array) -> None:
+def warn_of_failures(ok: AnyArray) -> None:
     if (known := known_value(ok)) is not None and not known.all():
         message = f"{np.count_nonzero(~known)} of {known.size} points failed. They are NaN, with ok = False."
         warnings.warn(message, AccuracyWarning, stacklevel=3)

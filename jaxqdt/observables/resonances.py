@@ -28,7 +28,7 @@ from jaxqdt.roots.found import FoundResonances
 from jaxqdt.roots.resonance_search import WIDEST_LOSS, find_resonances, has_converged_strength, warn_of_broad
 from jaxqdt.solver.grid.radial_grid import Range
 from jaxqdt.solver.settings import Settings
-from jaxqdt.support.arrays import Array, namespace, ratio
+from jaxqdt.support.arrays import AnyArray, namespace, ratio
 from jaxqdt.support.flagging import blanked, no_slope_at_zero
 from jaxqdt.support.inputs import as_real
 from jaxqdt.support.refusals import refuse_threshold_slope, without_derivative
@@ -62,25 +62,25 @@ class Resonances(Result):
         ok: False for a plan's resonance that could not be followed to other parameters.
     """
 
-    field_G: Array
-    width_G: Array
-    a_bg_bohr: Array
-    strength_bohr_G: Array
-    zero_G: Array
-    delta_mu_MHz_per_G: Array
-    s_res: Array
-    r_star_bohr: Array
-    gamma_inel_G: Array
-    a_res_bohr: Array
-    sigma_G: Array
+    field_G: AnyArray
+    width_G: AnyArray
+    a_bg_bohr: AnyArray
+    strength_bohr_G: AnyArray
+    zero_G: AnyArray
+    delta_mu_MHz_per_G: AnyArray
+    s_res: AnyArray
+    r_star_bohr: AnyArray
+    gamma_inel_G: AnyArray
+    a_res_bohr: AnyArray
+    sigma_G: AnyArray
     label: tuple[str, ...] = static()
     about: tuple[tuple[str, Any], ...] = static()
-    slope_MHz_per_G: Array = None
-    width_sigma_G: Array = None
-    ok: Array = None
-    width_ok: Array = None
-    a_common_bohr: Array = None
-    width_common_G: Array = None
+    slope_MHz_per_G: AnyArray = None
+    width_sigma_G: AnyArray = None
+    ok: AnyArray = None
+    width_ok: AnyArray = None
+    a_common_bohr: AnyArray = None
+    width_common_G: AnyArray = None
     _hidden = ("ok",)
 
     def __len__(self) -> int:
@@ -89,21 +89,21 @@ class Resonances(Result):
 
 class _Request(NamedTuple):
     fields: Range
-    energy: Array
+    energy: AnyArray
     known_energy: float | None
 
 
 @overload
 def resonances(
-    system: System, field_G: tuple[float, float], energy_uK: Array = 0.0, *, settings: Settings | None = None
+    system: System, field_G: tuple[float, float], energy_uK: AnyArray = 0.0, *, settings: Settings | None = None
 ) -> Resonances: ...
 
 
 @overload
 def resonances(
     system: System,
-    field_G: Array = None,
-    energy_uK: Array = 0.0,
+    field_G: AnyArray = None,
+    energy_uK: AnyArray = 0.0,
     *,
     along: Mapping[str, tuple[float, float]],
     settings: Settings | None = None,
@@ -113,7 +113,7 @@ def resonances(
 def resonances(
     system: System,
     field_G: Any = None,
-    energy_uK: Array = 0.0,
+    energy_uK: AnyArray = 0.0,
     *,
     along: Mapping[str, tuple[float, float]] | None = None,
     settings: Settings | None = None,
@@ -161,7 +161,7 @@ def pole_fields(
     return poles.real[(poles.real >= low) & (poles.real <= high) & (2 * abs(poles.imag) <= WIDEST_LOSS * control.scale)]
 
 
-def _read_energy(system: System, energy_uK: Array) -> Array:
+def _read_energy(system: System, energy_uK: AnyArray) -> AnyArray:
     check_system(system)
     energy = as_real(energy_uK, "energy_uK")
     if energy.ndim:
@@ -211,7 +211,7 @@ def _none(about: tuple) -> Resonances:
     return Resonances(*[empty] * 11, (), about, empty, empty, empty > 0, empty > 0, empty, empty)  # type: ignore
 
 
-def _table(system: System, energy: Array, found: FoundResonances, followed: Followed | None) -> Resonances:
+def _table(system: System, energy: AnyArray, found: FoundResonances, followed: Followed | None) -> Resonances:
     hamiltonian, nothing = system.hamiltonian, np.full(len(found.labels), np.nan)
     volumes = None
     if has_dipolar_volume(hamiltonian, found.energy) and not found.solver.grid.has_strong_tail:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxqdt import __version__
 from jaxqdt.files.formats import table_cells, table_text, unit_of
 from jaxqdt.files.narrow_tables import narrowing_to
-from jaxqdt.support.arrays import Array
+from jaxqdt.support.arrays import AnyArray
 from jaxqdt.support.terminal import line_width
 from jaxqdt.support.tracing import is_traced
 
@@ -40,7 +40,7 @@ class Result:
         grids = dict(zip(axes, np.meshgrid(*axes.values(), indexing="ij"), strict=True))
         return {name: np.reshape(np.asarray(value), shape or -1).ravel() for name, value in (grids | values).items()}
 
-    def __getattr__(self, name: str) -> Array:
+    def __getattr__(self, name: str) -> AnyArray:
         """A printed column that is no field of its own, such as a_re_bohr, in the shape of the result's arrays."""
         is_own = name.startswith("_") or name in self.__dataclass_fields__ or hasattr(type(self), name)
         if not is_own and name in (derived := self._derived()):
@@ -74,12 +74,12 @@ class Result:
         """The axes of a grid. A list of rows has none."""
         return {}
 
-    def _values(self) -> dict[str, Array]:
+    def _values(self) -> dict[str, AnyArray]:
         """A column that is None does not apply to this result."""
         names = [name for name in self.__dataclass_fields__ if name not in ("about", *self._hidden)]
         return {name: value for name in names if (value := getattr(self, name)) is not None}
 
-    def _derived(self) -> dict[str, Array]:
+    def _derived(self) -> dict[str, AnyArray]:
         """Every column that can be had without reading a traced array."""
         return self._values() if is_traced(self) else self._coordinates() | self._values()
 

@@ -16,7 +16,7 @@ from jaxqdt.solver.quadrature import quadrature, uneven_weights
 from jaxqdt.solver.resampling import resampled
 from jaxqdt.solver.settings import Settings
 from jaxqdt.solver.solver import Solver
-from jaxqdt.support.arrays import Array, namespace, squared_modulus
+from jaxqdt.support.arrays import AnyArray, namespace, squared_modulus
 from jaxqdt.support.flagging import blanked
 from jaxqdt.support.inputs import as_known, as_real
 from jaxqdt.support.limits import MAX_DEPTH_MHZ, check_points
@@ -42,10 +42,10 @@ class RfLines(Result):
         strength: The line's share of the dimer's spectrum.
     """
 
-    frequency_MHz: Array
-    offset_MHz: Array
-    energy_MHz: Array
-    strength: Array
+    frequency_MHz: AnyArray
+    offset_MHz: AnyArray
+    energy_MHz: AnyArray
+    strength: AnyArray
     label: tuple[str, ...] = static()
     about: tuple[tuple[str, Any], ...] = static()
 
@@ -66,19 +66,19 @@ class RfSpectrum(Result):
         atomic_line_MHz: The frequency of the free atoms' line.
     """
 
-    frequency_MHz: Array
-    offset_MHz: Array
-    energy_MHz: Array
-    density_per_MHz: Array
+    frequency_MHz: AnyArray
+    offset_MHz: AnyArray
+    energy_MHz: AnyArray
+    density_per_MHz: AnyArray
     lines: RfLines
-    binding_MHz: Array
-    atomic_line_MHz: Array
+    binding_MHz: AnyArray
+    atomic_line_MHz: AnyArray
     label: str = static()
     about: tuple[tuple[str, Any], ...] = static()
     _hidden = ("lines", "binding_MHz", "atomic_line_MHz", "label")
 
     @property
-    def total_strength(self) -> Array:
+    def total_strength(self) -> AnyArray:
         """Of the lines and of the continuum at these energies. For a halo it is 1, but for its closed channels."""
         xp, energy = namespace(self), self.energy_MHz
         return self.lines.strength.sum() + abs(xp.trapezoid(self.density_per_MHz * energy, xp.log(energy)))
@@ -88,7 +88,7 @@ def rf_spectrum(
     initial: System,
     final: System,
     field_G: float = 0.0,
-    energy_MHz: Array = None,
+    energy_MHz: AnyArray = None,
     *,
     binding_MHz: float | None = None,
     settings: Settings | None = None,
@@ -135,7 +135,7 @@ def rf_spectrum(
     line = atomic_line(initial.hamiltonian, final.hamiltonian, field.item()) / MHZ
     about = (*describe(solver), ("initial", repr(initial)), ("field_G", field.item()))
 
-    def placed(energy: Array) -> tuple[Array, Array, Array]:
+    def placed(energy: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
         frequency = abs(line + energy + binding)
         return frequency, energy + binding if np.isnan(line) else frequency - abs(line), energy
 
@@ -157,7 +157,7 @@ def _dimer(system: System, field: np.ndarray, binding_MHz: Any, depth: float, se
     return levels, int(np.abs(plain(levels.energy_MHz) + wanted).argmin())
 
 
-def _energies(energy_MHz: Array, binding: Array, depth: float) -> Array:
+def _energies(energy_MHz: AnyArray, binding: AnyArray, depth: float) -> AnyArray:
     """By default they end where the wavelength has fallen to the range of the potential."""
     if energy_MHz is None:
         low = _ENERGIES[0] * binding
@@ -186,13 +186,15 @@ def _radii(solver: Solver, binding: float, highest: float) -> tuple[np.ndarray, 
     return np.append(r, outer[1:]), np.concatenate([weights[:-1], weights[-1:] + added[0], added[1:]])
 
 
-def _level_waves(solver: Solver, field: Array, energy_MHz: Array, r: np.ndarray) -> Float[Array, "level r channel"]:
+def _level_waves(
+    solver: Solver, field: AnyArray, energy_MHz: AnyArray, r: np.ndarray
+) -> Float[AnyArray, "level r channel"]:
     return normalised_waves(solver, field, MHZ * energy_MHz * (1 + 2 * DETUNING), r)[2]
 
 
 def _continuum(
-    solver: Solver, field: np.ndarray, energy: Array, r: np.ndarray, driven: Float[Array, "r channel"]
-) -> Float[Array, "energy"]:
+    solver: Solver, field: np.ndarray, energy: AnyArray, r: np.ndarray, driven: Float[AnyArray, "r channel"]
+) -> Float[AnyArray, "energy"]:
     """The squared overlaps with scattering states that are normalised per MHz."""
     slab, overlaps = max(1, _VALUES_AT_ONCE // driven.size), []
     slabs = [energy[start : start + slab] for start in range(0, len(energy), slab)]

@@ -19,7 +19,7 @@ from jaxqdt.observables.result import Result, static
 from jaxqdt.observables.sweeps import sweep_plan, sweep_system
 from jaxqdt.solver.propagation.tail import SMALLEST_K
 from jaxqdt.solver.settings import Settings
-from jaxqdt.support.arrays import Array, fused, namespace
+from jaxqdt.support.arrays import AnyArray, fused, namespace
 from jaxqdt.support.flagging import no_slope_at_zero
 from jaxqdt.support.limits import MAX_POINTS_IN_MEMORY, check_points
 from jaxqdt.support.refusals import refuse_threshold_slope, without_derivative
@@ -41,57 +41,57 @@ class Scattering(Result):
         ok: False where the calculation failed. The numbers there are NaN.
     """
 
-    field_G: Array
-    energy_uK: Array
-    parameters: dict[str, Array]
-    tan_delta: Array
-    loss_probability: Array
-    wave_change_probability: Array
-    absorption_probability: Array
-    green_shift: Array
-    ok: Array
-    _mass: Array
+    field_G: AnyArray
+    energy_uK: AnyArray
+    parameters: dict[str, AnyArray]
+    tan_delta: AnyArray
+    loss_probability: AnyArray
+    wave_change_probability: AnyArray
+    absorption_probability: AnyArray
+    green_shift: AnyArray
+    ok: AnyArray
+    _mass: AnyArray
     about: tuple[tuple[str, Any], ...] = static()
     _absorbs: bool = static()
     _identical: bool = static()
 
     @property
-    def k_per_bohr(self) -> Array:
+    def k_per_bohr(self) -> AnyArray:
         return _wavenumber(self.energy_uK, self._mass)
 
     @property
-    def scattering_length_bohr(self) -> Array:
+    def scattering_length_bohr(self) -> AnyArray:
         """-tan(delta) / k^(2l+1), in bohr^(2l+1). With loss its imaginary part is negative."""
         return _length(self.tan_delta, self.k_per_bohr, dict(self.about)["l"])
 
     @property
-    def phase_shift(self) -> Array:
+    def phase_shift(self) -> AnyArray:
         """delta, complex, with its real part between -pi/2 and pi/2."""
         return namespace(self.tan_delta).arctan(self.tan_delta)
 
     @property
-    def T2(self) -> Array:
+    def T2(self) -> AnyArray:
         """|1 - S|^2."""
         return transition_probability(self.tan_delta)
 
     @property
-    def sigma_el_cm2(self) -> Array:
+    def sigma_el_cm2(self) -> AnyArray:
         return cross_section(self.T2 + self.wave_change_probability, self.k_per_bohr, self._identical)
 
     @property
-    def sigma_inel_cm2(self) -> Array:
+    def sigma_inel_cm2(self) -> AnyArray:
         return cross_section(self.loss_probability, self.k_per_bohr, self._identical)
 
     @property
-    def k_el_cm3_s(self) -> Array:
+    def k_el_cm3_s(self) -> AnyArray:
         return self.sigma_el_cm2 * speed(self.k_per_bohr, self._mass)
 
     @property
-    def k_inel_cm3_s(self) -> Array:
+    def k_inel_cm3_s(self) -> AnyArray:
         return self.sigma_inel_cm2 * speed(self.k_per_bohr, self._mass)
 
     @property
-    def k_loss_cm3_s(self) -> Array:
+    def k_loss_cm3_s(self) -> AnyArray:
         """The rate of absorption. `k_inel_cm3_s` is that into other states."""
         sigma = cross_section(self.absorption_probability, self.k_per_bohr, self._identical)
         return sigma * speed(self.k_per_bohr, self._mass)
@@ -103,7 +103,7 @@ class Scattering(Result):
             return {"parameter_set": np.arange(len(sets[0])), **axes}
         return dict(zip(self.parameters, sets, strict=True)) | axes
 
-    def _values(self) -> dict[str, Array]:
+    def _values(self) -> dict[str, AnyArray]:
         length = self.scattering_length_bohr
         return {
             "a_re_bohr": length.real,
@@ -116,27 +116,27 @@ class Scattering(Result):
 
 
 @fused()
-def _wavenumber(energy_uK: Array, mass: Array) -> Array:
+def _wavenumber(energy_uK: AnyArray, mass: AnyArray) -> AnyArray:
     xp = namespace(energy_uK, mass)
     return xp.sqrt(xp.maximum(2 * mass * MICROKELVIN * energy_uK, SMALLEST_K**2))
 
 
 @fused(2)
-def _length(tan_delta: Array, k: Array, l: int) -> Array:
+def _length(tan_delta: AnyArray, k: AnyArray, l: int) -> AnyArray:
     return tan_delta * (-1 / k ** (2 * l + 1))
 
 
-def cross_section(probability: Array, k: Array, identical: bool) -> Array:
+def cross_section(probability: AnyArray, k: AnyArray, identical: bool) -> AnyArray:
     """In cm^2, for one partial wave (l, m_l). Atoms that enter in the same state count twice."""
     return (1 + identical) * np.pi * BOHR_IN_CM**2 * probability / k**2
 
 
-def speed(k: Array, mass: Array) -> Array:
+def speed(k: AnyArray, mass: AnyArray) -> AnyArray:
     return k / mass * VELOCITY_IN_CM_S
 
 
 def scatter(
-    system: System, field_G: Array = 0.0, energy_uK: Array = 1e-3, *, settings: Settings | None = None
+    system: System, field_G: AnyArray = 0.0, energy_uK: AnyArray = 1e-3, *, settings: Settings | None = None
 ) -> Scattering:
     """Scatter at every combination of field and energy.
 
@@ -176,7 +176,7 @@ def scatter(
 
 
 def _without_false_slopes(
-    found: Probabilities, has_green: bool, system: System, field: Array, energy: Array
+    found: Probabilities, has_green: bool, system: System, field: AnyArray, energy: AnyArray
 ) -> Probabilities:
     """No derivative exists in energy at threshold, and none is worked out for the Green's function's shift."""
     if is_hidden(energy):

@@ -14,7 +14,7 @@ from jaxqdt.solver.preparation import solver_for
 from jaxqdt.solver.settings import Settings
 from jaxqdt.solver.solver import Solver
 from jaxqdt.solver.tabulation import tabulated
-from jaxqdt.support.arrays import Array, fused, namespace, overwrite
+from jaxqdt.support.arrays import AnyArray, fused, namespace, overwrite
 from jaxqdt.support.progress import counted, stage
 from jaxqdt.support.tracing import at_once, is_hidden, is_staging, is_traced, known_value, plain, settle
 from jaxqdt.support.units import MICROKELVIN
@@ -31,7 +31,7 @@ _SLACK = 1 - 1e-12  # lets an energy on a lower limit pass in spite of rounding
 _MANY_SETS = 32  # of parameters, for which it pays to compile one program
 
 
-def sweep_plan(plan: Plan, field: Array, energy_uK: Array) -> tuple[Probabilities, Solver]:
+def sweep_plan(plan: Plan, field: AnyArray, energy_uK: AnyArray) -> tuple[Probabilities, Solver]:
     """Arrays shaped (*parameters, field, energy), and the solver that describes them."""
     known, main = known_value(energy_uK), plan.sweep(False, (is_traced(field), is_traced(energy_uK)))
     if plan.batch_shape and known is not None and not is_traced(energy_uK):
@@ -63,18 +63,18 @@ def sweep_plan(plan: Plan, field: Array, energy_uK: Array) -> tuple[Probabilitie
 
 
 @fused()
-def _in_hartree(energy_uK: Array) -> Array:
+def _in_hartree(energy_uK: AnyArray) -> AnyArray:
     return energy_uK * MICROKELVIN
 
 
 @fused()
-def _where_zero(energy: Array, at_threshold: Probabilities, above: Probabilities) -> Probabilities:
+def _where_zero(energy: AnyArray, at_threshold: Probabilities, above: Probabilities) -> Probabilities:
     return Probabilities(
         *(namespace(above).where(energy == 0, *pair) for pair in zip(at_threshold, above, strict=True))
     )
 
 
-def _every_point(solver: Solver, field: Array, energy: Array, is_allowed: Array = True) -> Probabilities:
+def _every_point(solver: Solver, field: AnyArray, energy: AnyArray, is_allowed: AnyArray = True) -> Probabilities:
     """Propagate each point, on a domain that was made without seeing them."""
     fields, energies = grid_points(field, energy)
     found = propagated(solver, fields, energies, np.flatnonzero(~solver.channels.entrance))
@@ -84,7 +84,9 @@ def _every_point(solver: Solver, field: Array, energy: Array, is_allowed: Array 
     return Probabilities(*(array.reshape(ok.shape) for array in found)).served(ok)
 
 
-def sweep_system(system: System, field: Array, energy_uK: Array, settings: Settings) -> tuple[Probabilities, Solver]:
+def sweep_system(
+    system: System, field: AnyArray, energy_uK: AnyArray, settings: Settings
+) -> tuple[Probabilities, Solver]:
     if system.batch_shape:
         return _over_sets(system, field, energy_uK, settings)
     energy = energy_uK * MICROKELVIN
@@ -108,7 +110,7 @@ def sweep_system(system: System, field: Array, energy_uK: Array, settings: Setti
     return Sweep(planner, solver, fields, energies).run(), planner
 
 
-def _plan_for_hidden_fields(system: System, field: Array, energy: Array, settings: Settings) -> Plan | None:
+def _plan_for_hidden_fields(system: System, field: AnyArray, energy: AnyArray, settings: Settings) -> Plan | None:
     """A plan for every field that the settings allow, if it pays and leaves no gap."""
     if field.size < _MANY_FIELDS or energy.size > 1 or is_traced(system, energy) or not settings.fast:
         return None
@@ -127,16 +129,18 @@ def _plan_for(
     return Plan(build(hamiltonian, {name: np.float64(value) for name, value in values}), settings, fields, energies)
 
 
-def _over_sets(system: System, field: Array, energy_uK: Array, settings: Settings) -> tuple[Probabilities, Solver]:
+def _over_sets(
+    system: System, field: AnyArray, energy_uK: AnyArray, settings: Settings
+) -> tuple[Probabilities, Solver]:
     """Many sets of parameters are one batch on a plan for their middle. Those that it cannot serve are taken singly."""
     shape = system.batch_shape
     sets = {name: namespace(system).broadcast_to(value, shape).ravel() for name, value in system.swept.items()}
     count, solvers = int(np.prod(shape)), []
 
-    def numbered(i: int) -> dict[str, Array]:
+    def numbered(i: int) -> dict[str, AnyArray]:
         return {name: values[i] for name, values in sets.items()}
 
-    def one(values: dict[str, Array]) -> Probabilities:
+    def one(values: dict[str, AnyArray]) -> Probabilities:
         found, solver = sweep_system(system.with_params(system.params | values), field, energy_uK, settings)
         solvers.append(solver)
         return found

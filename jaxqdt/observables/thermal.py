@@ -15,7 +15,7 @@ from jaxqdt.solver.preparation import solver_for
 from jaxqdt.solver.settings import Settings
 from jaxqdt.solver.solver import Solver
 from jaxqdt.solver.tabulation import MOST_PROPAGATIONS, tabulated
-from jaxqdt.support.arrays import Array, constant, namespace
+from jaxqdt.support.arrays import AnyArray, constant, namespace
 from jaxqdt.support.flagging import blanked
 from jaxqdt.support.inputs import as_real, as_whole
 from jaxqdt.support.limits import MAX_ENERGY_UK, check_points, check_size
@@ -37,16 +37,16 @@ class ThermalRates(Result):
     `k_inel_cm3_s` is the rate into other states, and `k_loss_cm3_s` that of absorption.
     """
 
-    field_G: Array
-    temperature_uK: Array
-    k_el_cm3_s: Array
-    k_inel_cm3_s: Array
-    ok: Array
-    k_loss_cm3_s: Array
+    field_G: AnyArray
+    temperature_uK: AnyArray
+    k_el_cm3_s: AnyArray
+    k_inel_cm3_s: AnyArray
+    ok: AnyArray
+    k_loss_cm3_s: AnyArray
     about: tuple[tuple[str, Any], ...] = static()
     _absorbs: bool = static()
 
-    def _values(self) -> dict[str, Array]:
+    def _values(self) -> dict[str, AnyArray]:
         names = ["k_el_cm3_s", "k_inel_cm3_s", "ok"] + ["k_loss_cm3_s"] * self._absorbs
         return {name: getattr(self, name) for name in names}
 
@@ -56,8 +56,8 @@ class ThermalRates(Result):
 
 def thermal_rates(
     system: System,
-    field_G: Array,
-    temperature_uK: Array,
+    field_G: AnyArray,
+    temperature_uK: AnyArray,
     *,
     sum_ml: bool = False,
     sum_to_l: int | None = None,
@@ -84,7 +84,7 @@ def thermal_rates(
     elif is_hidden(field, temperature):
         raise InputError("the fields and temperatures decide the grid, so they cannot be traced. Use `jaxqdt.plan`.")
 
-    totals: Array = 0.0
+    totals: AnyArray = 0.0
     waves = _waves(system, sum_ml, sum_to_l)
     for wave, multiplicity in counted(waves, "partial wave", len(waves)):
         arguments = field.ravel(), temperature.ravel() * MICROKELVIN
@@ -127,7 +127,7 @@ def _waves(system: System, sum_ml: bool, sum_to_l: int | None) -> list[tuple[Sys
     return waves
 
 
-def _of_plan(plan: Plan, field: Array, temperature: Array) -> tuple[Array, Solver]:
+def _of_plan(plan: Plan, field: AnyArray, temperature: AnyArray) -> tuple[AnyArray, Solver]:
     """Shaped (*parameters, field, 4, temperature), and the solver that describes them."""
     energies, slopes = thermal_energies(plan.planned, plan.energies), (plan.fields[0] == plan.fields[1], False)
     spans = Span(*plan.fields, None, True), Span(*energies)
@@ -141,7 +141,9 @@ def _of_plan(plan: Plan, field: Array, temperature: Array) -> tuple[Array, Solve
     return found * xp.where(is_planned, 1.0, np.nan), interpolated.solver
 
 
-def _of_system(system: System, field: Array, temperature: Array, settings: Settings | None) -> tuple[Array, Solver]:
+def _of_system(
+    system: System, field: AnyArray, temperature: AnyArray, settings: Settings | None
+) -> tuple[AnyArray, Solver]:
     energies = thermal_energies(system, extent(temperature, (0, 0)))
     planner = solver_for(searchable(system), settings or Settings(), extent(field, (0, 0)), energies)
     planner = at_once(tabulated, planner, MOST_PROPAGATIONS, (is_traced(field), False))

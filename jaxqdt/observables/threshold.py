@@ -18,7 +18,7 @@ from jaxqdt.observables.requests import (
 from jaxqdt.roots.conditions import WantedLength
 from jaxqdt.roots.controls import along_field
 from jaxqdt.solver.settings import Settings
-from jaxqdt.support.arrays import Array
+from jaxqdt.support.arrays import AnyArray
 from jaxqdt.support.flagging import blanked
 from jaxqdt.support.inputs import as_known, as_real
 from jaxqdt.support.refusals import refuse_threshold_slope
@@ -31,7 +31,7 @@ _WITH_DIPOLES = 2.0  # times those, so that a weak r^-3 tail's term in k is smal
 _LOSS_SAMPLES = 100
 
 
-def effective_range(system: System, field_G: Array = 0.0, *, settings: Settings | None = None) -> Array:
+def effective_range(system: System, field_G: AnyArray = 0.0, *, settings: Settings | None = None) -> AnyArray:
     """r_eff in bohr, of k cot(delta) = -1/a + r_eff k^2 / 2, in the shape of field_G. With loss, its real part.
 
     It exists for s waves on a potential that falls faster than r^-5, and the spin-spin term is allowed too. Its
@@ -61,12 +61,12 @@ def effective_range(system: System, field_G: Array = 0.0, *, settings: Settings 
 
 def fields_where(
     system: System,
-    a_bohr: Array,
+    a_bohr: AnyArray,
     field_G: tuple[float, float],
     energy_uK: float = 0.0,
     *,
     settings: Settings | None = None,
-) -> Array:
+) -> AnyArray:
     """Every field in the range at which Re a equals a_bohr. Each resonance, however narrow, gives one.
 
     >>> fields_where(qdt.Pair("K39:1,1", "K39:1,1", potential="K2"), 0.0, field_G=(300, 390)).round(1)

@@ -18,7 +18,7 @@ from jaxqdt.observables.thermal import thermal_rates
 from jaxqdt.observables.wave_sums import Request, Totals, WaveSum
 from jaxqdt.solver.preparation import sharing_kernels
 from jaxqdt.solver.settings import Settings
-from jaxqdt.support.arrays import Array, namespace, ratio
+from jaxqdt.support.arrays import AnyArray, namespace, ratio
 from jaxqdt.support.flagging import blanked
 from jaxqdt.support.inputs import as_real, as_whole
 from jaxqdt.support.limits import MAX_ENERGY_UK, check_points
@@ -51,22 +51,22 @@ class TotalRates(Result):
         ok: False where the calculation failed. The numbers there are NaN.
     """
 
-    field_G: Array
-    energy_uK: Array
-    temperature_uK: Array
-    parameters: dict[str, Array]
-    sigma_el_cm2: Array
-    k_el_cm3_s: Array
-    k_inel_cm3_s: Array
-    k_loss_cm3_s: Array
-    scattering_length_bohr: Array
-    lmax: Array
-    basis_error: Array
-    ok: Array
+    field_G: AnyArray
+    energy_uK: AnyArray
+    temperature_uK: AnyArray
+    parameters: dict[str, AnyArray]
+    sigma_el_cm2: AnyArray
+    k_el_cm3_s: AnyArray
+    k_inel_cm3_s: AnyArray
+    k_loss_cm3_s: AnyArray
+    scattering_length_bohr: AnyArray
+    lmax: AnyArray
+    basis_error: AnyArray
+    ok: AnyArray
     about: tuple[tuple[str, Any], ...] = static()
 
     @property
-    def elastic_to_loss(self) -> Array:
+    def elastic_to_loss(self) -> AnyArray:
         """Elastic collisions for each one that is inelastic or absorbed. NaN if there are none of those."""
         return ratio(self.k_el_cm3_s, self.k_inel_cm3_s + self.k_loss_cm3_s)
 
@@ -78,7 +78,7 @@ class TotalRates(Result):
             return {"parameter_set": np.arange(len(sets[0])), **axes}
         return dict(zip(self.parameters, sets, strict=True)) | axes
 
-    def _values(self) -> dict[str, Array]:
+    def _values(self) -> dict[str, AnyArray]:
         length = self.scattering_length_bohr
         values = {} if length is None else {"a_re_bohr": length.real, "a_im_bohr": length.imag}
         names = ("sigma_el_cm2", *_RATES, "elastic_to_loss", "lmax", "basis_error", "ok")
@@ -87,10 +87,10 @@ class TotalRates(Result):
 
 def total_rates(
     system: System,
-    field_G: Array = 0.0,
-    energy_uK: Array = None,
+    field_G: AnyArray = 0.0,
+    energy_uK: AnyArray = None,
     *,
-    temperature_uK: Array = None,
+    temperature_uK: AnyArray = None,
     ml: int | Iterable[int] | None = None,
     settings: Settings | None = None,
 ) -> TotalRates:
@@ -120,10 +120,8 @@ def total_rates(
     shape = system.batch_shape + field.shape + motion.shape
     bare = system.system if isinstance(system, Plan) else system
 
-    lmax: Array
-    error: Array
     if waves := _entrance_waves(system, projections):
-        (totals, about), lmax, error = _of_waves(waves, field, motion, is_thermal, settings), None, None
+        (totals, lmax, error), about = _of_waves(waves, field, motion, is_thermal, settings)
     else:
         check_points(int(np.prod(shape)), _MOST_POINTS)
         (totals, lmax, error), about = _of_blocks(
@@ -137,10 +135,11 @@ def total_rates(
     length = None
     if isinstance(bare, Dipoles):
         _warn_of_basis(bare, lmax, error, totals.ok)
-        lmax = lmax.reshape(shape)
+        lmax = np.reshape(lmax, shape)
         error = without_derivative(error.max(axis=-1).reshape(shape), "basis_error", system, field, motion)
         if not is_thermal and 0 in bare.partners.parities and 0 in (projections or [0]):
             k = namespace(motion, bare.mass).sqrt(2 * bare.mass * MICROKELVIN * motion)
+            assert totals.tan_delta is not None
             length = blanked(-totals.tan_delta.reshape(shape) / k, ok)
 
     result = TotalRates(
@@ -166,7 +165,7 @@ def _listed(ml: Any) -> list:
     return listed
 
 
-def _read_motion(energy_uK: Array, temperature_uK: Array) -> tuple[Array, bool]:
+def _read_motion(energy_uK: AnyArray, temperature_uK: AnyArray) -> tuple[AnyArray, bool]:
     if temperature_uK is None:
         motion = as_real(
             1e-3 if energy_uK is None else energy_uK, "energy_uK", least=LEAST_ENERGY_UK, most=MAX_ENERGY_UK
@@ -204,8 +203,8 @@ def _allowed(projections: Sequence[int] | None, lmax: int) -> Sequence[int]:
 
 
 def _of_waves(
-    waves: list[tuple[System, int]], field: Array, motion: Array, is_thermal: bool, settings: Settings | None
-) -> tuple[Totals, tuple]:
+    waves: list[tuple[System, int]], field: AnyArray, motion: AnyArray, is_thermal: bool, settings: Settings | None
+) -> tuple[tuple[Totals, AnyArray, AnyArray], tuple]:
     """By the sweeps of each entrance wave, which interpolate in field and energy."""
     total, ok = 0.0, True
     with sharing_kernels(wave for wave, _ in waves):
@@ -213,12 +212,17 @@ def _of_waves(
             found: Any = (thermal_rates if is_thermal else scatter)(wave, field, motion, settings=settings)
             rates = [getattr(found, name) for name in _RATES]
             total, ok = total + weight * namespace(rates).stack(rates, axis=-1), ok & found.ok
-    return Totals(total, ok, None), found.about
+    return (Totals(total, ok, None), None, None), found.about
 
 
 def _of_blocks(
-    system: System, field: Array, motion: Array, is_thermal: bool, settings: Settings | None, ml: Sequence[int] | None
-) -> tuple[tuple[Totals, Array, Array], tuple]:
+    system: System,
+    field: AnyArray,
+    motion: AnyArray,
+    is_thermal: bool,
+    settings: Settings | None,
+    ml: Sequence[int] | None,
+) -> tuple[tuple[Totals, AnyArray, AnyArray], tuple]:
     """Shaped (row, energy), with a row for each set of parameters and field."""
     if is_staging() and not is_traced(system, field, motion):
         return at_once(_of_blocks, system, field, motion, is_thermal, settings, ml)
@@ -226,7 +230,7 @@ def _of_blocks(
     bare, about = request.system, []
     sets = {name: xp.broadcast_to(value, system.batch_shape).ravel() for name, value in system.swept.items()}
 
-    def of_rows(values: dict[str, Array], field: Array) -> tuple[Totals, Array, Array]:
+    def of_rows(values: dict[str, AnyArray], field: AnyArray) -> tuple[Totals, AnyArray, AnyArray]:
         found, description = _of_rows(request._replace(system=bare.with_params(bare.params | values), field=field), ml)
         about.append(description)
         return found
@@ -238,7 +242,7 @@ def _of_blocks(
     return of_rows({name: values[number] for name, values in sets.items()}, field[column]), about[0]
 
 
-def _request(system: System, field: Array, energy: Array, is_thermal: bool, settings: Settings | None) -> Request:
+def _request(system: System, field: AnyArray, energy: AnyArray, is_thermal: bool, settings: Settings | None) -> Request:
     """Where jit or vmap hides the fields or energies, the grid covers the ranges of the plan or of the settings."""
     if isinstance(system, Plan):
         low, high = (max(MICROKELVIN * end, MICROKELVIN * _COLDEST_UK * is_thermal) for end in system.energy_uK)
@@ -254,7 +258,7 @@ def _request(system: System, field: Array, energy: Array, is_thermal: bool, sett
     return Request(system, field, energy, is_thermal, settings, *ranges)
 
 
-def _of_rows(request: Request, projections: Sequence[int] | None) -> tuple[tuple[Totals, Array, Array], tuple]:
+def _of_rows(request: Request, projections: Sequence[int] | None) -> tuple[tuple[Totals, AnyArray, AnyArray], tuple]:
     system = request.system
     if not isinstance(system, Dipoles):
         summed = WaveSum({system.hamiltonian: 1}, system.hamiltonian, request)
@@ -264,7 +268,7 @@ def _of_rows(request: Request, projections: Sequence[int] | None) -> tuple[tuple
     return (totals, lmax[:, None] * np.ones(len(request.energy), int), error), about
 
 
-def _warn_of_basis(system: Dipoles, lmax: Array, error: Array, ok: Array) -> None:
+def _warn_of_basis(system: Dipoles, lmax: AnyArray, error: AnyArray, ok: AnyArray) -> None:
     if is_hidden(error, ok):
         return
     lmax, error, ok = untraced((lmax, error, ok))

@@ -20,7 +20,7 @@ from jaxqdt.roots.poles import poles_near, width_of
 from jaxqdt.roots.states import energy_shift
 from jaxqdt.solver.grid.radial_grid import Range
 from jaxqdt.solver.settings import Settings
-from jaxqdt.support.arrays import Array
+from jaxqdt.support.arrays import AnyArray
 from jaxqdt.support.tracing import is_traced
 from jaxqdt.systems.system import System
 
@@ -61,7 +61,7 @@ class Uncertain:
         return f"{self.value} +- {self.sigma}"
 
 
-def uncertainty(function: Callable[[System], Array], system: System) -> Uncertain:
+def uncertainty(function: Callable[[System], AnyArray], system: System) -> Uncertain:
     """The `value` of function(system), with the `sigma` and `covariance` that the potential's errors give it.
 
     The errors are those behind `sigma_G`: the covariance of the parameters, mass scaling and the model error. The
@@ -82,7 +82,9 @@ def uncertainty(function: Callable[[System], Array], system: System) -> Uncertai
     return _propagated(function, system, _STEP)
 
 
-def _propagated(function: Callable[[System], Array], system: System, step: float, known: Array = None) -> Uncertain:
+def _propagated(
+    function: Callable[[System], AnyArray], system: System, step: float, known: AnyArray = None
+) -> Uncertain:
     """By central differences, or by one-sided ones from a value that is `known`."""
     value = _numbers(function(system) if known is None else known)
 
@@ -102,7 +104,7 @@ def _propagated(function: Callable[[System], Array], system: System, step: float
     return Uncertain(value[()], np.reshape(changes, (len(changes), *value.shape)))
 
 
-def _numbers(result: Array) -> np.ndarray:
+def _numbers(result: AnyArray) -> np.ndarray:
     if hasattr(result, "columns") or (numbers := np.asarray(result)).dtype.kind not in "iufc":
         raise InputError(f"the function returns a {type(result).__name__}. Return an array, such as one column of it.")
     return numbers
@@ -142,7 +144,7 @@ def _length_error_bohr(system: System) -> float:
 
 
 def a_sigma_bohr(
-    system: System, field_G: Array, energy_uK: Array = 1e-3, settings: Settings | None = None
+    system: System, field_G: AnyArray, energy_uK: AnyArray = 1e-3, settings: Settings | None = None
 ) -> np.ndarray:
     """The uncertainty of the scattering length, shaped as `scatter` shapes that.
 
@@ -155,7 +157,7 @@ def a_sigma_bohr(
     mean_length = np.nan_to_num(hamiltonian.mean_length(hamiltonian.defaults), nan=1.0)
     offset = 1j * mean_length ** (2 * hamiltonian.l[hamiltonian.entrance] + 1)
 
-    def inverse(system: System) -> Array:
+    def inverse(system: System) -> AnyArray:
         """1 / (a - i abar), which stays finite through a pole."""
         return 1 / (np.asarray(scatter(system, field_G, energy_uK, settings=settings).scattering_length_bohr) - offset)
 
@@ -176,7 +178,7 @@ def _beyond_first_order() -> tuple[np.ndarray, np.ndarray]:
     return q, factors / factors[0]
 
 
-def field_sigmas(find: Callable[[System, Range], Array], system: System, fields: Array) -> np.ndarray:
+def field_sigmas(find: Callable[[System, Range], AnyArray], system: System, fields: AnyArray) -> np.ndarray:
     """The uncertainty of each of some roots, where find(system, range) gives all in a range. NaN if there is none."""
     fields = np.asarray(fields, float)
     if not (fields.size and has_uncertainty(system)):
@@ -189,19 +191,19 @@ def _around(fields: np.ndarray) -> Range:
     return fields.min() - _SEARCH_MARGIN_G, fields.max() + _SEARCH_MARGIN_G
 
 
-def _nearest(found: Array, fields: np.ndarray) -> np.ndarray:
+def _nearest(found: AnyArray, fields: np.ndarray) -> np.ndarray:
     found = np.append(found, np.inf)
     closest = found[np.abs(found - fields[:, None]).argmin(axis=1)]
     return np.where(np.abs(closest - fields) < _SEARCH_MARGIN_G, closest, np.nan)
 
 
 def fields_where_sigma_G(
-    system: System, a_bohr: float, fields: Array, energy_uK: float = 0.0, settings: Settings | None = None
+    system: System, a_bohr: float, fields: AnyArray, energy_uK: float = 0.0, settings: Settings | None = None
 ) -> np.ndarray:
     """The uncertainty of each of the fields that `fields_where` found. NaN without a covariance."""
     from jaxqdt.observables.threshold import fields_where
 
-    def find(system: System, searched: Range, length: float = a_bohr) -> Array:
+    def find(system: System, searched: Range, length: float = a_bohr) -> AnyArray:
         return fields_where(system, length, searched, energy_uK, settings=settings)
 
     fields = np.asarray(fields, float)

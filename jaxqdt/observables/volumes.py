@@ -19,7 +19,7 @@ from jaxqdt.solver.preparation import solver_for
 from jaxqdt.solver.settings import Settings
 from jaxqdt.solver.solver import Solver
 from jaxqdt.solver.tabulation import tabulated
-from jaxqdt.support.arrays import Array
+from jaxqdt.support.arrays import AnyArray
 from jaxqdt.support.tracing import at_once
 from jaxqdt.support.units import MICROKELVIN
 from jaxqdt.systems.hamiltonian import Hamiltonian
@@ -45,7 +45,7 @@ def volume_columns(system: System, field_G: np.ndarray, settings: Settings) -> C
     return columns | {"a_re_bohr": columns["a_re_bohr"] - _born_volume(system, field_G, k)}
 
 
-def dipolar_volumes(found: FoundResonances, system: System, position: Array | None) -> tuple[Poles, Poles]:
+def dipolar_volumes(found: FoundResonances, system: System, position: AnyArray | None) -> tuple[Poles, Poles]:
     """The planned and the present expansions. `position` has the poles at threshold if they have been followed."""
     solver, planned = at_once(_planned, found)
     poles = planned if position is None else _expansion(found, solver.with_system(system), position)
@@ -53,7 +53,7 @@ def dipolar_volumes(found: FoundResonances, system: System, position: Array | No
     return planned, poles._replace(background=poles.background - born)
 
 
-def _born_volume(system: System, field: Array, k: Array) -> Array:
+def _born_volume(system: System, field: AnyArray, k: AnyArray) -> AnyArray:
     """What the r^-3 and r^-6 tails add to the scattering volume in first order."""
     hamiltonian = system.hamiltonian
     entrance = hamiltonian.asymptote(system.params, field).rotation[..., hamiltonian.entrance]
@@ -74,7 +74,7 @@ def _planned(found: FoundResonances) -> tuple[Solver, Poles]:
     return solver, _expansion(found, solver, found.poles.position)
 
 
-def _expansion(found: FoundResonances, solver: Solver, position: Array) -> Poles:
+def _expansion(found: FoundResonances, solver: Solver, position: AnyArray) -> Poles:
     """Each level reaches the solver's energy a little beyond the field at which it crosses the threshold."""
     energy, states = solver.domain.energies[0], found.states
     guess = position + energy * states.norms.sum(axis=1) / states.zeeman.sum(axis=(1, 2))

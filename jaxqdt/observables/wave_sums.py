@@ -17,7 +17,7 @@ from jaxqdt.solver.grid.radial_grid import Range
 from jaxqdt.solver.matching.response import Transitions
 from jaxqdt.solver.preparation import solver_for, solver_for_block
 from jaxqdt.solver.settings import Settings
-from jaxqdt.support.arrays import Array, concatenate, constant, fused, namespace, squared_modulus
+from jaxqdt.support.arrays import AnyArray, concatenate, constant, fused, namespace, squared_modulus
 from jaxqdt.support.progress import stage
 from jaxqdt.support.tracing import is_hidden, is_staging, is_traced, untraced
 from jaxqdt.support.units import MICROKELVIN
@@ -38,8 +38,8 @@ class Request(NamedTuple):
     """Rows, each of a field and a set of parameters, at every energy or temperature. Those are in hartree."""
 
     system: Any  # its swept parameters are shaped (row,)
-    field: Float[Array, "row"]
-    energy: Float[Array, "energy"]
+    field: Float[AnyArray, "row"]
+    energy: Float[AnyArray, "energy"]
     is_thermal: bool
     settings: Settings
     fields: Range  # that the grid must cover
@@ -47,7 +47,7 @@ class Request(NamedTuple):
     planned: System | None = None  # for whose parameters the grid is made, if not for each row's own
 
     @property
-    def numbers(self) -> tuple[System, Array, Array]:
+    def numbers(self) -> tuple[System, AnyArray, AnyArray]:
         return self.system, self.field, self.energy
 
     @property
@@ -65,9 +65,9 @@ class Request(NamedTuple):
 
 
 class Totals(NamedTuple):
-    rates: Float[Array, "row energy 3"]  # elastic, inelastic and absorbed, in cm^3 / s
-    ok: Bool[Array, "row energy"]
-    tan_delta: Complex[Array, "row energy"] | None  # of the first block's entrance, unless the rates are thermal
+    rates: Float[AnyArray, "row energy 3"]  # elastic, inelastic and absorbed, in cm^3 / s
+    ok: Bool[AnyArray, "row energy"]
+    tan_delta: Complex[AnyArray, "row energy"] | None  # of the first block's entrance, unless the rates are thermal
 
 
 class WaveSum:
@@ -89,7 +89,7 @@ class WaveSum:
         rates, tan_delta = self._at(row, request.energy[column])
         return Totals(rates.values.reshape(rows, -1, 3), rates.ok.reshape(rows, -1), tan_delta.reshape(rows, -1))
 
-    def _thermal(self) -> tuple[Array, Array]:
+    def _thermal(self) -> tuple[AnyArray, AnyArray]:
         request, is_final = self.request, self.request.is_fixed
         panels = maxwell.first_panels(len(request.field), *request.energies, is_final=is_final)
         if not is_final:
@@ -103,7 +103,7 @@ class WaveSum:
     def _at_nodes(self, row: Int[np.ndarray, "point"], energy: Float[np.ndarray, "point"]) -> maxwell.Rates:
         return self._at(row, np.maximum(energy, self._floor))[0]
 
-    def _at(self, row: Int[np.ndarray, "point"], energy: Array) -> tuple[maxwell.Rates, Complex[Array, "point"]]:
+    def _at(self, row: Int[np.ndarray, "point"], energy: AnyArray) -> tuple[maxwell.Rates, Complex[AnyArray, "point"]]:
         chunks = [
             together[start : start + _POINTS_AT_ONCE]
             for together in self._sharing_a_potential(row)
@@ -144,8 +144,8 @@ class WaveSum:
         return system.of(self.widest, system.params | values)
 
     def _chunk(
-        self, row: Int[np.ndarray, "point"], energy: Array, sizes: list[int], advance: Callable[[int], None]
-    ) -> tuple[maxwell.Rates, Complex[Array, "point"]]:
+        self, row: Int[np.ndarray, "point"], energy: AnyArray, sizes: list[int], advance: Callable[[int], None]
+    ) -> tuple[maxwell.Rates, Complex[AnyArray, "point"]]:
         points = self.request.of_rows(row)
         system = points.system
         params = system.params | {name: system.params[name][0] for name in _shaping_potential(system)}
@@ -177,14 +177,14 @@ def _shaping_potential(system: System) -> list[str]:
 
 
 class _Block(NamedTuple):
-    probabilities: Float[Array, "point 3"]
-    jost: Complex[Array, "point"]
-    resolved: Bool[Array, "point"]
-    entrance_t: Complex[Array, "point"]
+    probabilities: Float[AnyArray, "point 3"]
+    jost: Complex[AnyArray, "point"]
+    resolved: Bool[AnyArray, "point"]
+    entrance_t: Complex[AnyArray, "point"]
 
 
 @fused()
-def _probabilities(found: Transitions, is_entrance: Bool[Array, "channel"], weight: int, entrance: int) -> _Block:
+def _probabilities(found: Transitions, is_entrance: Bool[AnyArray, "channel"], weight: int, entrance: int) -> _Block:
     xp = namespace(found)
     outflow = squared_modulus(xp.where(is_entrance, found.t, 0)).sum(axis=-1)
     kinds = outflow * is_entrance, outflow * ~is_entrance, xp.where(is_entrance, found.absorbed, 0)
@@ -194,8 +194,8 @@ def _probabilities(found: Transitions, is_entrance: Bool[Array, "channel"], weig
 
 @fused(4, 5)
 def _rates(
-    blocks: list[_Block], is_served: Array, k: Array, mass: Array, identical: bool, weight: int
-) -> tuple[maxwell.Rates, Complex[Array, "point"]]:
+    blocks: list[_Block], is_served: AnyArray, k: AnyArray, mass: AnyArray, identical: bool, weight: int
+) -> tuple[maxwell.Rates, Complex[AnyArray, "point"]]:
     xp, unit = namespace(blocks, k), cross_section(1.0, k, identical) * speed(k, mass)
     values = unit[:, None] * sum(block.probabilities for block in blocks)
     ok = is_served & xp.stack([block.resolved for block in blocks]).all(axis=0) & xp.isfinite(values).all(axis=-1)

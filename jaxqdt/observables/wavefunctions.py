@@ -20,7 +20,7 @@ from jaxqdt.solver.quadrature import quadrature, uneven_weights
 from jaxqdt.solver.resampling import resampled
 from jaxqdt.solver.settings import Settings
 from jaxqdt.solver.solver import Solver
-from jaxqdt.support.arrays import Array, namespace, squared_modulus
+from jaxqdt.support.arrays import AnyArray, namespace, squared_modulus
 from jaxqdt.support.flagging import blanked
 from jaxqdt.support.inputs import as_known, as_real
 from jaxqdt.support.limits import MAX_POINTS_IN_MEMORY, check_points
@@ -44,25 +44,25 @@ class Wavefunction(Result):
             (2 mu C6)^(1/4) for an r^-6 tail. A continuum state has no fraction over all space.
     """
 
-    field_G: Array
-    energy_uK: Array
-    r_bohr: Array
-    weights_bohr: Array
-    components: Array
-    closed_per_MHz: Array
-    closed_fraction: Array
-    ok: Array
+    field_G: AnyArray
+    energy_uK: AnyArray
+    r_bohr: AnyArray
+    weights_bohr: AnyArray
+    components: AnyArray
+    closed_per_MHz: AnyArray
+    closed_fraction: AnyArray
+    ok: AnyArray
     channels: tuple[str, ...] = static()
     about: tuple[tuple[str, Any], ...] = static()
 
     def _coordinates(self) -> dict[str, np.ndarray]:
         return {"field_G": np.ravel(self.field_G), "energy_uK": np.ravel(self.energy_uK)}
 
-    def _values(self) -> dict[str, Array]:
+    def _values(self) -> dict[str, AnyArray]:
         return {"closed_per_MHz": self.closed_per_MHz, "closed_fraction": self.closed_fraction, "ok": self.ok}
 
 
-def read_radii(r_bohr: Array) -> np.ndarray | None:
+def read_radii(r_bohr: AnyArray) -> np.ndarray | None:
     if r_bohr is None:
         return None
     refuse_traced(r_bohr, "r_bohr", "Give plain radii.")
@@ -78,10 +78,10 @@ def _trapezoid_weights(r: np.ndarray) -> np.ndarray:
 
 def wavefunction(
     system: System,
-    field_G: Array = 0.0,
-    energy_uK: Array = 1e-3,
+    field_G: AnyArray = 0.0,
+    energy_uK: AnyArray = 1e-3,
     *,
-    r_bohr: Array = None,
+    r_bohr: AnyArray = None,
     settings: Settings | None = None,
 ) -> Wavefunction:
     """The scattering wavefunction at every combination of field and energy.
@@ -127,8 +127,8 @@ def wavefunction(
 
 
 def normalised_waves(
-    solver: Solver, field: Array, energy: Array, radii: np.ndarray | None = None
-) -> tuple[np.ndarray, np.ndarray, Array]:
+    solver: Solver, field: AnyArray, energy: AnyArray, radii: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray, AnyArray]:
     """Levels' radii, weights and real components (level, r, channel), positive at their largest.
 
     Open channels are left out.

@@ -7,12 +7,12 @@ import numpy as np
 
 from jaxqdt.atoms.isotopes import Isotope
 from jaxqdt.potentials.isotope_walls import SPINS, isotope_pairs, length_name, pair_name, spins_of, wall_name
-from jaxqdt.support.arrays import Array, namespace
+from jaxqdt.support.arrays import AnyArray, namespace
 from jaxqdt.support.units import FINE_STRUCTURE
 
 __all__ = ["SPINS", "Curves", "Parameters", "power_series"]
 
-Parameters = Mapping[str, Array]
+Parameters = Mapping[str, AnyArray]
 _HALF_G_ELECTRON_SQUARED = 1.002320649155
 _WALL_SCALE = 1e-3  # hartree / bohr^2, about the curvature of a triplet well
 _HYPERFINE_SCALE = 1.0  # c is a fraction of the atomic constant, and may start from zero
@@ -59,23 +59,23 @@ class Curves:
             return _HYPERFINE_SCALE
         return _WALL_SCALE if name.startswith("wall") else abs(self.defaults[name])
 
-    def unshifted(self, spin: str, params: Parameters, r: np.ndarray) -> Array:
+    def unshifted(self, spin: str, params: Parameters, r: np.ndarray) -> AnyArray:
         raise NotImplementedError
 
-    def curve(self, spin: str, params: Parameters, r: np.ndarray) -> Array:
+    def curve(self, spin: str, params: Parameters, r: np.ndarray) -> AnyArray:
         """V(r) with its inner wall moved by S (r - r_e)^2, where S is the common shift plus that of these isotopes."""
         shift = params[wall_name(spin)]
         if self.own_walls:
             shift = shift + params[self.own_walls[spin]]
         return self.unshifted(spin, params, r) + shift * np.minimum(r - self.r_well[spin], 0) ** 2
 
-    def hyperfine_change(self, params: Parameters, r: np.ndarray) -> Array:
+    def hyperfine_change(self, params: Parameters, r: np.ndarray) -> AnyArray:
         """A(r) / A - 1 = c / (exp((r - r0) / width) + 1), for both atoms."""
         xp = namespace(params)
         distance = (r - params["hyperfine_radius"]) / params["hyperfine_width"]
         return params["hyperfine"] * xp.exp(-xp.logaddexp(0.0, distance))  # which cannot overflow far out
 
-    def spin_spin(self, params: Parameters, r: np.ndarray) -> Array:
+    def spin_spin(self, params: Parameters, r: np.ndarray) -> AnyArray:
         """The factor of s1.s2 - 3 (s1.n)(s2.n): magnetic dipoles, less second-order spin-orbit coupling."""
         spin_orbit = sum(
             params[f"spin_orbit{suffix}"] * namespace(params).exp(-params[f"spin_orbit_decay{suffix}"] * r)
@@ -84,7 +84,7 @@ class Curves:
         return FINE_STRUCTURE**2 * (_HALF_G_ELECTRON_SQUARED / r**3 - spin_orbit)
 
 
-def power_series(coefficients: Any, x: Array) -> Array:
+def power_series(coefficients: Any, x: AnyArray) -> AnyArray:
     """Horner's rule, constant term first."""
     total = 0.0 * x
     for coefficient in reversed(coefficients):

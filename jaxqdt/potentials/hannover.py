@@ -8,7 +8,7 @@ from jaxqdt.atoms.isotopes import Isotope, isotope, reduced_mass
 from jaxqdt.interpolation.axis import monotone_cubic
 from jaxqdt.potentials.curves import Curves, Parameters, power_series
 from jaxqdt.potentials.isotope_walls import GROUND
-from jaxqdt.support.arrays import Array, namespace
+from jaxqdt.support.arrays import AnyArray, namespace
 from jaxqdt.support.units import ANGSTROM, INVERSE_CM
 
 _POWERS = (6, 8, 10, 26)
@@ -41,13 +41,13 @@ class Hannover(Curves):
         self.joins = tuple({table[key] * ANGSTROM for table in self.tables.values() for key in ("R_SR", "R_m", "R_LR")})
         self.r_start = 0.62 * self.tables[self.spins[0]]["R_SR"] * ANGSTROM
 
-    def unshifted(self, spin: str, params: Parameters, r: np.ndarray) -> Array:
+    def unshifted(self, spin: str, params: Parameters, r: np.ndarray) -> AnyArray:
         table, params = self.tables[spin], {**self._fixed, **params}
         r_wall, r_tail, r_well = (table[key] * ANGSTROM for key in ("R_SR", "R_LR", "R_m"))
         power = table["N_SR"]
         series = [params[f"{spin}_a{i}"] for i in range(len(table["a"]))]
 
-        def xi(r: Array) -> Array:
+        def xi(r: AnyArray) -> AnyArray:
             return (r - r_well) / (r + table["b"] * r_well)
 
         if self.smooth:
@@ -70,7 +70,7 @@ class Hannover(Curves):
         adiabatic = (2 * r_well / (held + r_well)) ** 6 * power_series(table.get("nu", []), xi(held))
         return curve + self.adiabatic_weight * INVERSE_CM * adiabatic
 
-    def _tail(self, spin: str, params: Parameters, r: Array, factors: dict[int, np.ndarray]) -> Array:
+    def _tail(self, spin: str, params: Parameters, r: AnyArray, factors: dict[int, np.ndarray]) -> AnyArray:
         dispersion = sum(params[f"C{n}"] * (factors.get(n, 1.0) * (1 / r) ** n) for n in _POWERS)
         exchange = params["exchange"] * r**self.gamma * namespace(params).exp(-params["exchange_decay"] * r)
         return self.tables[spin].get("exchange_sign", 0) * exchange - dispersion

@@ -5,7 +5,7 @@ from scipy.interpolate import PPoly, make_interp_spline, make_lsq_spline, splrep
 
 from jaxqdt.potentials.table_wall import Wall, wall_inside
 from jaxqdt.potentials.tail_fit import Rows, Tail
-from jaxqdt.support.arrays import Array, namespace
+from jaxqdt.support.arrays import AnyArray, namespace
 
 DEGREE = 5  # a cubic's jumps in the third derivative would limit the propagator's order
 _HANDOVER_ROWS = 26  # samples of the tail that end the spline, so that the two meet with every derivative
@@ -21,10 +21,10 @@ class Flattening:
     def __init__(self, radius: float, power: float, steepness: float) -> None:
         self.radius, self.power, self.steepness = radius, power, steepness
 
-    def position(self, r: Array) -> Array:
+    def position(self, r: AnyArray) -> AnyArray:
         return namespace(r).log(r + self.radius / 2)
 
-    def factor(self, r: Array) -> Array:
+    def factor(self, r: AnyArray) -> AnyArray:
         return (1 + r / self.radius) ** self.power * (r / (r + self.radius)) ** self.steepness
 
 
@@ -56,7 +56,7 @@ class Interpolant:
         slope, curvature = (near[2] - near[0]) / (2 * step), (near[2] - 2 * near[1] + near[0]) / step**2
         self.wall = wall or wall_inside(r, values, slope, curvature, tail)
 
-    def __call__(self, r: Array) -> Array:
+    def __call__(self, r: AnyArray) -> AnyArray:
         xp = namespace(r)
         # Each branch gets radii of its own range, since `where` passes an overflow on to the gradient.
         is_inside, is_outside = r < self.first, r > self.last
@@ -64,7 +64,7 @@ class Interpolant:
         outside = xp.where(is_outside, self.tail(xp.where(is_outside, r, self.last)), between)
         return xp.where(is_inside, self.wall(xp.where(is_inside, r, self.first)), outside)
 
-    def _spline(self, r: Array) -> Array:
+    def _spline(self, r: AnyArray) -> AnyArray:
         xp, x = namespace(r), self.flattening.position(r)
         piece = xp.maximum(xp.searchsorted(self.edges, x) - 1, 0)
         offset, total = x - xp.asarray(self.edges)[piece], 0.0

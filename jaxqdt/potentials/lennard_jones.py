@@ -12,7 +12,7 @@ from jaxqdt.atoms.isotopes import Isotope, isotope, reduced_mass
 from jaxqdt.errors import InputError
 from jaxqdt.potentials.curves import Curves, Parameters
 from jaxqdt.potentials.isotope_walls import GROUND
-from jaxqdt.support.arrays import Array
+from jaxqdt.support.arrays import AnyArray
 from jaxqdt.support.units import MEAN_LENGTH
 
 _SIGMA_RANGE = (2.0, 100.0)  # bohr
@@ -31,14 +31,14 @@ class LennardJones(Curves):
         self.joins = (self.r_well[GROUND],)
         self.r_start = _START * self.r_well[GROUND]
 
-    def unshifted(self, spin: str, params: Parameters, r: np.ndarray) -> Array:
+    def unshifted(self, spin: str, params: Parameters, r: np.ndarray) -> AnyArray:
         return self._well(params, self.sigma, r)
 
     def scale_of(self, name: str) -> float:
         """A dispersion term that starts from zero matters once it is as large as C6 is at the wall."""
         return super().scale_of(name) or self.defaults["C6"] * self.sigma ** (int(name[1:]) - 6)
 
-    def _well(self, params: Parameters, sigma: float, r: Array) -> Array:
+    def _well(self, params: Parameters, sigma: float, r: AnyArray) -> AnyArray:
         return params["C6"] * sigma**6 / r**12 - sum(params[f"C{n}"] / r**n for n in self.powers)
 
     def _minimum(self) -> float:

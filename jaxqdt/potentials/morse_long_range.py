@@ -7,13 +7,13 @@ import numpy as np
 from jaxqdt.atoms.isotopes import Isotope, isotope
 from jaxqdt.errors import InputError
 from jaxqdt.potentials.curves import SPINS, Curves, Parameters, power_series
-from jaxqdt.support.arrays import Array, namespace
+from jaxqdt.support.arrays import AnyArray, namespace
 from jaxqdt.support.units import ANGSTROM, INVERSE_CM
 
 _POWERS = (6, 8, 10)
 
 
-def _reduced_distance(r: Array, power: int, origin: float) -> Array:
+def _reduced_distance(r: AnyArray, power: int, origin: float) -> AnyArray:
     return (r**power - origin**power) / (r**power + origin**power)
 
 
@@ -54,7 +54,7 @@ class MorseLongRange(Curves):
         self.joins = tuple(self.r_well.values())
         self.r_start = 0.5 * self.r_well["singlet"]
 
-    def unshifted(self, spin: str, params: Parameters, r: np.ndarray) -> Array:
+    def unshifted(self, spin: str, params: Parameters, r: np.ndarray) -> AnyArray:
         xp = namespace(params)
         table, r_well, depth = self.tables[spin], self.r_well[spin], params[f"{spin}_depth"]
         p, r_reference = table["p"], table["r_ref"] * ANGSTROM
@@ -69,10 +69,10 @@ class MorseLongRange(Curves):
         adiabatic = 2 / (1 + (r / r_well) ** 6) * power_series(table["u_ad"], _reduced_distance(r, 6, r_well))
         return depth * w * (w - 2) + self.adiabatic_weight * INVERSE_CM * adiabatic
 
-    def _dispersion(self, spin: str, params: Parameters, r: Array) -> Array:
+    def _dispersion(self, spin: str, params: Parameters, r: AnyArray) -> AnyArray:
         table = self.tables[spin]
 
-        def damping(n: int) -> Array:
+        def damping(n: int) -> AnyArray:
             if "rho" not in table:
                 return 1.0
             x = table["rho"] * r / ANGSTROM

@@ -9,7 +9,7 @@ from jaxqdt.atoms.isotopes import Isotope
 from jaxqdt.errors import InputError
 from jaxqdt.files.curves import check_curve
 from jaxqdt.potentials.curves import Curves, Parameters
-from jaxqdt.support.arrays import Array
+from jaxqdt.support.arrays import AnyArray
 from jaxqdt.support.units import ANGSTROM, INVERSE_CM
 
 if TYPE_CHECKING:
@@ -50,7 +50,7 @@ class Points(Curves):
         self.joins = tuple({*self.r_well.values(), *ends})
         self.r_start = (0.3 if self.tables else 0.7) * min(ends)
 
-    def unshifted(self, spin: str, params: Parameters, r: np.ndarray) -> Array:
+    def unshifted(self, spin: str, params: Parameters, r: np.ndarray) -> AnyArray:
         """New dispersion coefficients act from the last row outwards."""
         curve = self._curves[spin]
         change = sum((self.defaults[f"C{n}"] - params[f"C{n}"]) / r**n for n in _POWERS)
@@ -91,7 +91,7 @@ class _PlainSpline:
     def _flattening(self, r: np.ndarray) -> np.ndarray:
         return 1 + (r / self.r[self.values.argmin()]) ** 6
 
-    def _tail(self, r: Array) -> Array:
+    def _tail(self, r: AnyArray) -> AnyArray:
         return -sum(c / r**n for n, c in self.dispersion.items())
 
     def __call__(self, r: np.ndarray) -> np.ndarray:

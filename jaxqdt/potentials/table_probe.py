@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from jaxqdt.support.arrays import Array
+from jaxqdt.support.arrays import AnyArray
 from jaxqdt.support.tracing import untraced
 
 # Unlike a ContextVar, this is part of the key of JAX's caches, so that a probed trace is never used again.
@@ -23,8 +23,8 @@ _probe = jax.make_user_context(default_value=None)
 
 @dataclass(eq=False)
 class _Probe:
-    chosen: Array  # the number of the table that answers differently
-    amplitudes: Array  # of a constant, and of the table's own radius
+    chosen: AnyArray  # the number of the table that answers differently
+    amplitudes: AnyArray  # of a constant, and of the table's own radius
     seen: list[Any] = field(default_factory=list)
 
 
@@ -35,7 +35,7 @@ class TableUse(NamedTuple):
     gain: np.ndarray  # (r, curve): the change of each curve for a unit change of the table
 
 
-def probed(table: Any, r: Array, value: Array) -> Array:
+def probed(table: Any, r: AnyArray, value: AnyArray) -> AnyArray:
     """What a table answers: its value, unless it is being probed."""
     probe = _probe.value
     if probe is None:
@@ -48,10 +48,14 @@ def probed(table: Any, r: Array, value: Array) -> Array:
 class TablesInside:
     """The tables that function(r, params) calls. It may scale a table and its radius, or add to it."""
 
-    def __init__(self, function: Callable[[Array, Mapping[str, Array]], Array], params: Mapping[str, float]) -> None:
+    def __init__(
+        self, function: Callable[[AnyArray, Mapping[str, AnyArray]], AnyArray], params: Mapping[str, float]
+    ) -> None:
         self.tables: list[Any] = []
 
-        def under_probe(r: Array, chosen: Array, amplitudes: Array, params: Mapping[str, Array]) -> Array:
+        def under_probe(
+            r: AnyArray, chosen: AnyArray, amplitudes: AnyArray, params: Mapping[str, AnyArray]
+        ) -> AnyArray:
             with _probe(_Probe(chosen, amplitudes, self.tables)):
                 return function(r, params)
 
@@ -70,7 +74,7 @@ class TablesInside:
 
     @cached_property
     def _responses(self) -> Any:
-        def diagonal(amplitudes: Array, r: Array, chosen: Array, values: list[Array]) -> Array:
+        def diagonal(amplitudes: AnyArray, r: AnyArray, chosen: AnyArray, values: list[AnyArray]) -> AnyArray:
             return jnp.diagonal(jnp.atleast_2d(jaxpr_as_fun(self._traced)(r, chosen, amplitudes, *values)[0]))
 
         return jax.jit(jax.vmap(lambda *arguments: jax.jacfwd(diagonal)(np.zeros(2), *arguments), (0, None, None)))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxqdt.potentials.tail_fit import Tail
-from jaxqdt.support.arrays import Array, namespace
+from jaxqdt.support.arrays import AnyArray, namespace
 
 _HIGHEST = 200.0  # e-folds above the first row
 _STRAIGHT = 1e-4  # the largest miss in ln V of rows that follow one power of r
@@ -22,7 +22,7 @@ class Level:
     value: float
     slope: float
 
-    def __call__(self, r: Array) -> Array:
+    def __call__(self, r: AnyArray) -> AnyArray:
         return self.value + self.slope * self.first * ((r / self.first) ** 2 - 1) / 2
 
     def varied(self) -> "Level":
@@ -38,7 +38,7 @@ class PowerWall:
     power: float
     dispersion: Tail
 
-    def __call__(self, r: Array) -> Array:
+    def __call__(self, r: AnyArray) -> AnyArray:
         r = namespace(r).maximum(r, self.first * np.exp(-_HIGHEST / self.power))
         return (self.value - self.dispersion(self.first)) * (self.first / r) ** self.power + self.dispersion(r)
 
@@ -56,7 +56,7 @@ class RisingWall:
     floor: float
     form: float
 
-    def __call__(self, r: Array) -> Array:
+    def __call__(self, r: AnyArray) -> AnyArray:
         xp, height = namespace(r), self.value - self.floor
         distance = xp.expm1(self.form * xp.log(xp.maximum(r / self.first, 1e-30))) / self.form
         return self.floor + height * xp.exp(xp.minimum(self.slope * self.first / height * distance, _HIGHEST))

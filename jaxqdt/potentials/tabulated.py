@@ -14,13 +14,13 @@ from jaxqdt.potentials.table_ends import Reading, read_far_end
 from jaxqdt.potentials.table_probe import probed
 from jaxqdt.potentials.tail_fit import half_depth_radius
 from jaxqdt.potentials.tail_power import SLOWEST
-from jaxqdt.support.arrays import Array
+from jaxqdt.support.arrays import AnyArray
 from jaxqdt.support.inputs import as_known, as_real
 from jaxqdt.support.quantities import has_unit, in_unit
 from jaxqdt.support.refusals import refuse_traced
 from jaxqdt.support.tracing import is_traced
 
-Curve = Callable[[Array], Array]
+Curve = Callable[[AnyArray], AnyArray]
 _IF_TRACED = "Build the curve from plain numbers, and scale it or add to it inside the Model's function."
 _STEEPNESSES = (0, 6, 12, 18, 24)
 _HIGH_ON_WALL = 30.0  # times the well's depth
@@ -65,7 +65,7 @@ class TabulatedCurve:
     def _inner(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return _inner_rows(self._reading, values)
 
-    def __call__(self, r: Array) -> Array:
+    def __call__(self, r: AnyArray) -> AnyArray:
         r = r if is_traced(r) else np.asarray(in_unit(r, "r_bohr"), float)
         return probed(self, r, self._curve(r))[()]
 
@@ -108,7 +108,7 @@ def _first_useful_row(values: np.ndarray) -> int:
     return first if len(values) - first > 2 * DEGREE else 0
 
 
-def _to_one_side(curve: Curve, other: Curve, r: Array) -> Array:
+def _to_one_side(curve: Curve, other: Curve, r: AnyArray) -> AnyArray:
     """Splines of all degrees enclose one area, even across a kink that all miss, so signs must not cancel."""
     return curve(r) + _SPACING_CAUTION * abs(other(r) - curve(r))
 
@@ -136,7 +136,7 @@ def _best_flattening(reading: Reading) -> Flattening:
 
 
 def tabulated_curve(
-    table: "str | os.PathLike[str] | tuple[Array, Array]",
+    table: "str | os.PathLike[str] | tuple[AnyArray, AnyArray]",
     *,
     tail_power: float | None = None,
     length_unit: str | None = None,
@@ -174,7 +174,7 @@ def tabulated_curve(
 
 
 def _from_arrays(
-    table: Array, length_unit: str | None, energy_unit: str | None
+    table: AnyArray, length_unit: str | None, energy_unit: str | None
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """r in bohr, V in hartree, and the size of V's unit."""
     refuse_traced(table, "the table", _IF_TRACED)
@@ -188,7 +188,7 @@ def _from_arrays(
     return r * length, values * energy, energy
 
 
-def _number(value: Array, name: str, **options: Array) -> float:
+def _number(value: AnyArray, name: str, **options: AnyArray) -> float:
     refuse_traced(value, name, _IF_TRACED)
     number = as_known(as_real(value, name, **options), name)
     if number.ndim:

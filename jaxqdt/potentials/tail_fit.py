@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxqdt.support.arrays import Array
+from jaxqdt.support.arrays import AnyArray
 
 _TERMS = 8
 _TRUE_TERMS = 4  # the higher ones stand in for exchange and damping
@@ -43,7 +43,7 @@ class Tail:
     misfit: float  # beyond the noise, relative to the tail
     uncertainty: float  # proportional to the uncertainty in a wave's phase; for comparing fits of one table
 
-    def __call__(self, r: Array) -> Array:
+    def __call__(self, r: AnyArray) -> AnyArray:
         """V less the limit."""
         return -sum(c * r**-n for c, n in zip(self.coefficients.tolist(), self.powers.tolist(), strict=True))
 
@@ -155,7 +155,7 @@ class _Window:
         data = np.broadcast_to(self.data[:, None], (*sigma.shape, 1))
         measured = np.concatenate([self.regressors * prior[:, None], data], axis=2) / sigma[..., None]
         expected = np.broadcast_to(np.eye(count, count + 1), (len(prior), count, count + 1))
-        triangle: Array = np.linalg.qr(np.concatenate([measured, expected], axis=1), mode="r")
+        triangle: AnyArray = np.linalg.qr(np.concatenate([measured, expected], axis=1), mode="r")
         spread = prior[..., None] * np.linalg.inv(triangle[:, :count, :count])
         means = (spread @ triangle[:, :count, count:])[..., 0]
         diagonal = np.abs(np.diagonal(triangle, axis1=1, axis2=2))

@@ -9,26 +9,26 @@ from jaxqdt.roots.search import Samples
 from jaxqdt.solver.matching.response import Response
 from jaxqdt.solver.propagation.tail import SMALLEST_K
 from jaxqdt.solver.solver import Solver
-from jaxqdt.support.arrays import Array, constant, namespace
+from jaxqdt.support.arrays import AnyArray, constant, namespace
 
 
 class Answer(NamedTuple):
     """A solver's response, with what it takes to read the scattering length a = N / D from it."""
 
     response: Response
-    is_lossless: Bool[Array, "point"]
-    wavenumber: Float[Array, "point"]
+    is_lossless: Bool[AnyArray, "point"]
+    wavenumber: Float[AnyArray, "point"]
 
-    def numerator(self, entrance: int, l: int) -> Complex[Array, "point"]:
+    def numerator(self, entrance: int, l: int) -> Complex[AnyArray, "point"]:
         return -self.response.amplitudes[:, entrance] / self.wavenumber ** (2 * l + 1)
 
-    def cleaned(self, *parts: Complex[Array, "point"]) -> Complex[Array, "part point"]:
+    def cleaned(self, *parts: Complex[AnyArray, "point"]) -> Complex[AnyArray, "part point"]:
         """Real where nothing is lost, and NaN where the grid does not resolve the wave."""
         values, resolved = namespace(parts).stack(parts), self.response.resolved
         return (values.real + 1j * ~self.is_lossless * values.imag) * namespace(resolved).where(resolved, 1.0, np.nan)
 
 
-def answer_at(solver: Solver, field: Float[Array, "point"], energy: Float[Array, "point"]) -> Answer:
+def answer_at(solver: Solver, field: Float[AnyArray, "point"], energy: Float[AnyArray, "point"]) -> Answer:
     is_lossless = solver.is_lossless(constant(field), constant(energy))
     return Answer(solver.respond(field, energy), is_lossless, solver.wavenumber(energy))
 
@@ -36,19 +36,19 @@ def answer_at(solver: Solver, field: Float[Array, "point"], energy: Float[Array,
 class WantedLength(NamedTuple):
     """The condition Re a = length. Without one, a search looks for the zeros of D, which are the poles."""
 
-    length: Array
+    length: AnyArray
     is_lossy: bool
 
-    def mismatch(self, denominator: Array, numerator: Array) -> Complex[Array, "point"]:
+    def mismatch(self, denominator: AnyArray, numerator: AnyArray) -> Complex[AnyArray, "point"]:
         """A real function that has no poles."""
         mismatch = self.length * denominator - numerator
         return (mismatch * denominator.conj() if self.is_lossy else mismatch).real + 0j
 
-    def samples(self, response: Response, numerator: Array) -> Samples:
+    def samples(self, response: Response, numerator: AnyArray) -> Samples:
         values, phase = self.mismatch(response.denominator, numerator), response.exit_phase
         return Samples(values, np.ones(len(values), bool), None, abs(phase) ** 2 if self.is_lossy else phase.real)
 
 
-def energy_below(solver: Solver, kappa: Array) -> Array:
+def energy_below(solver: Solver, kappa: AnyArray) -> AnyArray:
     """Never quite at threshold, where the entrance would open and its waves of high l overflow."""
     return -(kappa**2 + SMALLEST_K**2) / (2 * solver.hamiltonian.mass)

@@ -21,7 +21,7 @@ from jaxqdt.solver.preparation import solver_for, widened
 from jaxqdt.solver.settings import Settings
 from jaxqdt.solver.solver import Solver
 from jaxqdt.solver.tabulation import MOST_PROPAGATIONS, tabulated
-from jaxqdt.support.arrays import Array, constant
+from jaxqdt.support.arrays import AnyArray, constant
 from jaxqdt.support.limits import MAX_FIELD_G
 from jaxqdt.support.units import MHZ
 from jaxqdt.sweeps.branch_points import FAN_G, distinct, exit_channels, gaps, lattice, opening_fields
@@ -50,7 +50,7 @@ class Control:
     held: Any  # the field or the energy, or both: whichever is not the variable
     scale: float
 
-    def answer(self, x: Float[Array, "point"], lines: Lines) -> Answer:
+    def answer(self, x: Float[AnyArray, "point"], lines: Lines) -> Answer:
         raise NotImplementedError
 
     @property
@@ -77,10 +77,10 @@ class Control:
         """For a message about a pole that is only roughly known."""
         raise NotImplementedError
 
-    def grid_fits(self, x: Float[Array, "line"]) -> Bool[Array, "#line"]:
+    def grid_fits(self, x: Float[AnyArray, "line"]) -> Bool[AnyArray, "#line"]:
         return self.solver.grid_fits
 
-    def parts(self, x: Float[Array, "point"], lines: Lines) -> Complex[Array, "part point"]:
+    def parts(self, x: Float[AnyArray, "point"], lines: Lines) -> Complex[AnyArray, "part point"]:
         """D and N of the scattering length N / D."""
         answer = self.answer(x, lines)
         return answer.cleaned(answer.response.denominator, self._numerator(answer))
@@ -109,7 +109,7 @@ class Control:
     def _counts_levels(self) -> bool:
         return self.solver.grid.sectors is None and not self.solver.hamiltonian.is_lossy
 
-    def _numerator(self, answer: Answer) -> Complex[Array, "point"]:
+    def _numerator(self, answer: Answer) -> Complex[AnyArray, "point"]:
         hamiltonian = self.solver.hamiltonian
         return answer.numerator(hamiltonian.entrance, hamiltonian.l[hamiltonian.entrance])
 
@@ -131,11 +131,11 @@ class Control:
         """On the same grid, with these limits if it can."""
         return self
 
-    def allowed_beside(self, x: Float[np.ndarray, "root"], margin: Array) -> tuple[Array, Array]:
+    def allowed_beside(self, x: Float[np.ndarray, "root"], margin: AnyArray) -> tuple[AnyArray, AnyArray]:
         """The least and the greatest value at which something that belongs to x may be sought."""
         return self.limits[0] + margin, self.limits[1] - margin
 
-    def reaching(self, x: Float[np.ndarray, "root"], margin: Array) -> list[tuple[Lines, Self]]:
+    def reaching(self, x: Float[np.ndarray, "root"], margin: AnyArray) -> list[tuple[Lines, Self]]:
         """Controls that between them serve all these values, each with the indices of its own."""
         raise NotImplementedError
 
@@ -145,10 +145,10 @@ class KappaControl(Control):
     """kappa = sqrt(-2 mu E), which is the smooth variable at threshold. Each line is held at one field."""
 
     @classmethod
-    def on(cls, solver: Solver, fields: Float[Array, "line"]) -> Self:
+    def on(cls, solver: Solver, fields: Float[AnyArray, "line"]) -> Self:
         return cls(solver, fields, _KAPPA_SCALE / solver.radii.length_scale)
 
-    def answer(self, x: Float[Array, "point"], lines: Lines) -> Answer:
+    def answer(self, x: Float[AnyArray, "point"], lines: Lines) -> Answer:
         return answer_at(self.solver, self.held[lines], energy_below(self.solver, x))
 
     @property
@@ -158,7 +158,7 @@ class KappaControl(Control):
     def of(self, lines: Lines) -> Self:
         return replace(self, held=self.held[lines])
 
-    def parts(self, x: Float[Array, "point"], lines: Lines) -> Complex[Array, "1 point"]:
+    def parts(self, x: Float[AnyArray, "point"], lines: Lines) -> Complex[AnyArray, "1 point"]:
         """D alone, since nothing is scattered."""
         answer = self.answer(x, lines)
         return answer.cleaned(answer.response.denominator)
@@ -177,10 +177,10 @@ class FieldControl(Control):
     """The field in gauss, at one energy. A negative energy gives the fields at which a level is bound by it."""
 
     @classmethod
-    def on(cls, solver: Solver, energy: Array) -> Self:
+    def on(cls, solver: Solver, energy: AnyArray) -> Self:
         return cls(solver, energy, field_scale(solver.system, solver.domain.fields))
 
-    def answer(self, x: Float[Array, "point"], lines: Lines) -> Answer:
+    def answer(self, x: Float[AnyArray, "point"], lines: Lines) -> Answer:
         return answer_at(self.solver, x, self.held + np.zeros(len(x)))
 
     @property
@@ -209,12 +209,12 @@ class FieldControl(Control):
     def covering(self, limits: Range) -> Self:
         return replace(self, solver=tabulated(widened(self.solver, limits), MOST_PROPAGATIONS))
 
-    def allowed_beside(self, x: Float[np.ndarray, "root"], margin: Array) -> tuple[Array, Array]:
+    def allowed_beside(self, x: Float[np.ndarray, "root"], margin: AnyArray) -> tuple[AnyArray, AnyArray]:
         """Any field on this side of zero, where other channels open."""
         farthest = MAX_FIELD_G / 10
         return np.where(x < 0, -farthest, margin), np.where(x < 0, -margin, farthest)
 
-    def serves(self, x: Float[np.ndarray, "root"], margin: Array) -> Bool[np.ndarray, "root"]:
+    def serves(self, x: Float[np.ndarray, "root"], margin: AnyArray) -> Bool[np.ndarray, "root"]:
         return self.solver.serves(x - margin, self.held) & self.solver.serves(x + margin, self.held)
 
     def extended(self, x: Float[np.ndarray, "root"], margin: float) -> Self:
@@ -223,7 +223,7 @@ class FieldControl(Control):
         reach = min(x.min() - margin, low), max(x.max() + margin, high)
         return replace(self, solver=solver_for(self.system, own.settings, reach, own.energies, own.companions))
 
-    def reaching(self, x: Float[np.ndarray, "root"], margin: Array) -> list[tuple[Lines, Self]]:
+    def reaching(self, x: Float[np.ndarray, "root"], margin: AnyArray) -> list[tuple[Lines, Self]]:
         is_served = self.serves(x, margin)
         near, far = np.flatnonzero(is_served), np.flatnonzero(~is_served)
         groups = [(near, self)] if near.size else []

@@ -32,7 +32,7 @@ from jaxqdt.solver.grid.radial_grid import Range
 from jaxqdt.solver.preparation import widened
 from jaxqdt.solver.solver import Solver
 from jaxqdt.solver.tabulation import tabulated
-from jaxqdt.support.arrays import Array, constant, namespace, repeat
+from jaxqdt.support.arrays import AnyArray, constant, namespace, repeat
 from jaxqdt.sweeps.interpolant import Series
 from jaxqdt.systems.system import System
 
@@ -44,8 +44,8 @@ _WIDER = 10.0  # the stencils of a continuation over those that polish
 
 
 class Guess(NamedTuple):
-    predicted: Complex[Array, "root"]
-    approached: Complex[Array, "root"]
+    predicted: Complex[AnyArray, "root"]
+    approached: Complex[AnyArray, "root"]
 
 
 class Room(NamedTuple):
@@ -59,14 +59,14 @@ class Room(NamedTuple):
 
 class Followed(NamedTuple):
     poles: Poles
-    zeros: Float[Array, "zero"]
-    ok: Bool[Array, "pole"]
+    zeros: Float[AnyArray, "zero"]
+    ok: Bool[AnyArray, "pole"]
     states: States | None = None
 
 
 def follow(
-    control: Control, stencils: Stencils, planned: Complex[Array, "root"], guess: Guess | None
-) -> tuple[Local, Bool[Array, "root"]]:
+    control: Control, stencils: Stencils, planned: Complex[AnyArray, "root"], guess: Guess | None
+) -> tuple[Local, Bool[AnyArray, "root"]]:
     """Each root of the control, and whether it is still the planned one. With no guess, they have not moved."""
     if guess is None:
         return stencils.polish(control.parts, planned), np.ones(len(planned), bool)
@@ -77,11 +77,11 @@ def follow(
     return local, is_own & control.grid_fits(namespace(position).where(is_own, position.real, planned.real))
 
 
-def _from_prediction(control: Control, stencils: Stencils, predicted: Complex[Array, "root"]) -> Guess:
+def _from_prediction(control: Control, stencils: Stencils, predicted: Complex[AnyArray, "root"]) -> Guess:
     return Guess(predicted, stencils.approach(control.without_derivatives().parts, predicted))
 
 
-def _by_continuation(before: Control, after: Control, stencils: Stencils, planned: Complex[Array, "root"]) -> Guess:
+def _by_continuation(before: Control, after: Control, stencils: Stencils, planned: Complex[AnyArray, "root"]) -> Guess:
     """In stages on the straight way from the planned numbers to the present ones, each predicted from the last.
 
     It serves any parameter, but takes eight stencils and four tables of the short range. Perturbation theory, where the
@@ -91,7 +91,7 @@ def _by_continuation(before: Control, after: Control, stencils: Stencils, planne
     has_room = ~stencils.is_broad & (stencils.half_width >= STENCIL * before.scale)  # no branch point is near
     stencils = replace(stencils, half_width=np.where(has_room, _WIDER, 1.0) * stencils.half_width)
 
-    def stage(state: tuple[Array, Guess]) -> tuple[Array, Guess]:
+    def stage(state: tuple[AnyArray, Guess]) -> tuple[AnyArray, Guess]:
         share, predicted = _STAGE_GROWTH * state[0], planned + _STAGE_GROWTH * (state[1].approached - planned)
         params, held = jax.tree.map(lambda start, end: start + share * (end - start), old, new)
         return share, _from_prediction(before.moved(before.system.with_params(params), held), stencils, predicted)
@@ -101,7 +101,7 @@ def _by_continuation(before: Control, after: Control, stencils: Stencils, planne
 
 
 def follow_poles(
-    found: FoundPoles, room: Room, system: System, held: Array, predicted: Array | None = None
+    found: FoundPoles, room: Room, system: System, held: AnyArray, predicted: AnyArray | None = None
 ) -> Followed:
     """By continuation, unless the caller can predict them."""
     control, stencils, planned = room.poles.moved(system, held), found.stencils, found.poles.position
@@ -158,7 +158,7 @@ def _reaching_zeros(found: FoundResonances, solver: Solver, roaming: float) -> t
     return control, control if is_served else control.extended(fields, margin + control.scale)
 
 
-def follow_resonances(found: FoundResonances, room: Room, system: System, energy: Array) -> Followed:
+def follow_resonances(found: FoundResonances, room: Room, system: System, energy: AnyArray) -> Followed:
     """In field, with the level that causes each."""
     assert room.state_domain is not None
     energy, planned = energy + min(found.energy, 0.0), found.poles.position
@@ -171,7 +171,7 @@ def follow_resonances(found: FoundResonances, room: Room, system: System, energy
     return Followed(poles, zeros, ok, states)
 
 
-def _predicted_field(found: FoundResonances, system: System, energy: Array) -> Complex[Array, "pole"]:
+def _predicted_field(found: FoundResonances, system: System, energy: AnyArray) -> Complex[AnyArray, "pole"]:
     """By first-order perturbation theory."""
     field, states = found.poles.position.real, found.states
     before = found.state_domain.solver(found.solver)
@@ -187,8 +187,8 @@ def room_for_levels(found: FoundLevels, field_slope: bool) -> Solver:
 
 
 def follow_levels(
-    found: FoundLevels, room: Solver, system: System, field: Float[Array, "level"], *, has_moved: bool
-) -> tuple[Complex[Array, "level"], States, Bool[Array, "level"]]:
+    found: FoundLevels, room: Solver, system: System, field: Float[AnyArray, "level"], *, has_moved: bool
+) -> tuple[Complex[AnyArray, "level"], States, Bool[AnyArray, "level"]]:
     """kappa of each level, its integrals, and whether it was found again. `room` holds plain numbers."""
     control, stencils, planned, guess = (
         KappaControl.on(room.with_system(system), field),
@@ -209,20 +209,20 @@ def follow_levels(
     return kappa, _states_of_levels(state_domain, control, kappa), ok
 
 
-def _predicted_kappa(found: FoundLevels, system: System, field: Array) -> Complex[Array, "level"]:
+def _predicted_kappa(found: FoundLevels, system: System, field: AnyArray) -> Complex[AnyArray, "level"]:
     """By first-order perturbation theory. It is linear in kappa and not in energy, which stays right for a halo."""
     before = found.state_domain.solver(found.solver)
     shift = energy_shift(found.states, before, before.with_system(system), field, np.zeros(len(field)))
     return found.kappa - before.hamiltonian.mass * shift / found.states.norms.sum(axis=1) / found.kappa.real
 
 
-def _states_of_levels(domain: StateDomain, control: Control, kappa: Complex[Array, "level"]) -> States:
+def _states_of_levels(domain: StateDomain, control: Control, kappa: Complex[AnyArray, "level"]) -> States:
     return domain.states(control.solver, control.held, energy_below(control.solver, kappa * (1 + DETUNING)).real)
 
 
 def levels_from_interpolant(
-    solver: Solver, series: Series, state_domain: StateDomain, field: Array, slots: int
-) -> tuple[Array, Complex[Array, "level"], States, Bool[Array, "level"]]:
+    solver: Solver, series: Series, state_domain: StateDomain, field: AnyArray, slots: int
+) -> tuple[AnyArray, Complex[AnyArray, "level"], States, Bool[AnyArray, "level"]]:
     """The same for fields that planning has not seen, with so many entries for each. Also returns their fields."""
     guess, is_complete = kappa_guesses(series, field, slots)
     xp, rows = namespace(guess), np.repeat(np.arange(len(field)), slots)

@@ -13,7 +13,7 @@ from jaxqdt.roots.stencils import Stencils
 from jaxqdt.roots.zeros import Zeros
 from jaxqdt.solver.grid.radial_grid import Domain
 from jaxqdt.solver.solver import Solver
-from jaxqdt.support.arrays import Array
+from jaxqdt.support.arrays import AnyArray
 
 # These keep the inverse iteration for a level's wave, and its derivative, off the singularity.
 DETUNING_OF_POLE = 1e-7  # for a resonance, as a share of the control's scale
@@ -36,7 +36,7 @@ class StateDomain:
         """For levels that may have left the range of the interpolation, or whose slopes across it are wanted."""
         return StateDomain(self.domain, None)
 
-    def states(self, matcher: Solver, field: Array, energy: Array) -> States:
+    def states(self, matcher: Solver, field: AnyArray, energy: AnyArray) -> States:
         return states_at(self.solver(matcher), field, energy, self.inner_axes)
 
 
@@ -76,6 +76,6 @@ class FoundLevels:
     labels: tuple[str, ...]
 
 
-def level_energy(solver: Solver, energy: Array) -> Array:
+def level_energy(solver: Solver, energy: AnyArray) -> AnyArray:
     """At threshold, a level behind a centrifugal barrier has a norm in the entrance too. Just below, it is counted."""
     return energy + energy_below(solver, 0.0) * (solver.hamiltonian.l[solver.hamiltonian.entrance] > 0)

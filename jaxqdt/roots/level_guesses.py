@@ -7,7 +7,7 @@ from jaxtyping import Bool, Complex, Float
 from jaxqdt._runtime.batching import Cost, map_points
 from jaxqdt.interpolation.pieces import Piece, holds
 from jaxqdt.interpolation.series_roots import series_roots
-from jaxqdt.support.arrays import Array, constant
+from jaxqdt.support.arrays import AnyArray, constant
 from jaxqdt.sweeps.interpolant import Series
 from jaxqdt.sweeps.reading import by_field_term, sum_over_field
 
@@ -17,14 +17,14 @@ _TRUSTED = 1e-4  # the error of a cell up to which it has every level
 
 
 def kappa_guesses(
-    series: Series, field: Float[Array, "field"], slots: int
-) -> tuple[Complex[Array, "field slot"], Bool[Array, "field"]]:
+    series: Series, field: Float[AnyArray, "field"], slots: int
+) -> tuple[Complex[AnyArray, "field slot"], Bool[AnyArray, "field"]]:
     """Deepest first, with NaN in the slots left over, and whether each field's list is complete."""
     cost = Cost(4, 100_000 * series.relative_error.shape[1], "placing levels")
     return map_points(_guesses, (constant(series),), (constant(field),), cost, slots=slots)
 
 
-def _guesses(series: Series, field: Float[Array, ""], *, slots: int) -> tuple[Array, Array]:
+def _guesses(series: Series, field: Float[AnyArray, ""], *, slots: int) -> tuple[AnyArray, AnyArray]:
     (piece,), (summed,) = sum_over_field(series, by_field_term(series), field[None])
     roots = jax.vmap(series_roots)(summed[1].reshape(len(series.energies.low), -1))
     is_new = jnp.append(True, series.energies.low[1:] != series.energies.low[:-1])

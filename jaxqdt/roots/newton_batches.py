@@ -18,7 +18,7 @@ from jaxqdt.solver.grid.radial_grid import Grid
 from jaxqdt.solver.matching.mqdt import Outside
 from jaxqdt.solver.propagation.equations import BLOCK, Point, Zone
 from jaxqdt.solver.solver import Solver
-from jaxqdt.support.arrays import Array, concatenate, namespace
+from jaxqdt.support.arrays import AnyArray, concatenate, namespace
 
 _SMALL = 8  # channels; a point of this size takes milliseconds, so any padding is cheap
 _MOST_WASTE = 1.6  # the factor by which padding may raise the cost of a larger one, or the length of a small one's grid
@@ -42,12 +42,12 @@ class Shape(NamedTuple):
 class Potential(NamedTuple):
     """The samples of a padded solver's potential, and their derivatives in some parameters."""
 
-    nodes: Float[Array, "node t"]
-    tail: Float[Array, "point t"]
-    grid_slopes: Float[Array, "node t parameter"]
-    tail_slopes: Float[Array, "point t parameter"]
-    couplings: Float[Array, "t basis basis"] | None = None  # None unless they depend on the parameters
-    coupling_slopes: Float[Array, "t basis basis parameter"] | None = None
+    nodes: Float[AnyArray, "node t"]
+    tail: Float[AnyArray, "point t"]
+    grid_slopes: Float[AnyArray, "node t parameter"]
+    tail_slopes: Float[AnyArray, "point t parameter"]
+    couplings: Float[AnyArray, "t basis basis"] | None = None  # None unless they depend on the parameters
+    coupling_slopes: Float[AnyArray, "t basis basis parameter"] | None = None
 
 
 def _own_shape(solver: Solver) -> Shape:
@@ -90,7 +90,7 @@ def common_shapes(solvers: Sequence[Solver]) -> list[Shape]:
     return [by_number[number] for number in range(len(own))]
 
 
-def _inward(values: Array, shape: Shape) -> Array:
+def _inward(values: AnyArray, shape: Shape) -> AnyArray:
     """Continue the wall at its height, to fill the shape's blocks."""
     widths = [(BLOCK * shape.blocks + 3 - len(values), 0)] + [(0, 0)] * (values.ndim - 1)
     return namespace(values).pad(values, widths, "edge")
@@ -99,7 +99,7 @@ def _inward(values: Array, shape: Shape) -> Array:
 @lru_cache(maxsize=256)
 def radial_program(
     grids: tuple[Grid, ...], fixed: tuple[tuple[str, float], ...], varied: tuple[str, ...]
-) -> Callable[[Float[Array, "parameter"]], list[Float[Array, "radius t value_and_slopes"]]]:
+) -> Callable[[Float[AnyArray, "parameter"]], list[Float[AnyArray, "radius t value_and_slopes"]]]:
     """2 mu W and its derivatives on each of some grids that share their curves.
 
     If the terms' matrices depend on the parameters too, a row for each of their elements follows those of the radii.
@@ -107,7 +107,7 @@ def radial_program(
     """
     hamiltonian, radii = grids[0].hamiltonian, [np.concatenate([grid.nodes.samples, grid.tail_r]) for grid in grids]
 
-    def rows(values: Array) -> tuple[list[Array], list[Array]]:
+    def rows(values: AnyArray) -> tuple[list[AnyArray], list[AnyArray]]:
         params = dict(fixed) | {name: values[i] for i, name in enumerate(varied)}
         radial = 2 * hamiltonian.mass * jnp.asarray(hamiltonian.radial(params, np.concatenate(radii)))
         by_grid = jnp.split(radial, np.cumsum([len(r) for r in radii[:-1]]))
@@ -116,7 +116,7 @@ def radial_program(
             by_grid = [jnp.concatenate([own, elements]) for own in by_grid]
         return by_grid, by_grid
 
-    def with_slopes(values: Array) -> list[Array]:
+    def with_slopes(values: AnyArray) -> list[AnyArray]:
         slopes, potentials = jax.jacfwd(rows, has_aux=True)(values)
         return [jnp.dstack(pair) for pair in zip(potentials, slopes, strict=True)]
 
@@ -139,7 +139,7 @@ class Padded:
     def planned_potential(self) -> Float[np.ndarray, "node t"]:
         return self._whole.zone.radial
 
-    def potential(self, radial: Float[Array, "radius t value_and_slopes"]) -> Potential:
+    def potential(self, radial: Float[AnyArray, "radius t value_and_slopes"]) -> Potential:
         """From what `radial_program` gives."""
         grid, shape, split = self.solver.grid, self.shape, len(self.solver.nodes.samples)
         nodes = _inward(grid.nodes.weigh(radial[:split].reshape(split, -1)), shape).reshape(-1, *radial.shape[1:])
@@ -193,15 +193,15 @@ def root_steps(work: Sequence[tuple[Padded, Job]]) -> list[Step]:
     return [by_number[number] for number in range(len(work))]
 
 
-def in_parameters(step: Step, potential: Potential) -> Float[Array, "point parameter"]:
+def in_parameters(step: Step, potential: Potential) -> Float[AnyArray, "point parameter"]:
     """The gradient carried from the potential's samples to its parameters."""
     pairs = [(step.gradient.nodes, potential.grid_slopes), (step.gradient.tail, potential.tail_slopes)]
-    if potential.coupling_slopes is not None:
+    if step.gradient.couplings is not None:
         pairs.append((step.gradient.couplings, potential.coupling_slopes))
     return sum(own.reshape(len(own), -1) @ slopes.reshape(-1, slopes.shape[-1]) for own, slopes in pairs)
 
 
-def along(step: Step, change: Point) -> Float[Array, "... point"]:
+def along(step: Step, change: Point) -> Float[AnyArray, "... point"]:
     """The gradient along a change of the points, which may have leading axes."""
     gradient = step.gradient.point
     return (gradient.rotation * change.rotation).sum(axis=(-2, -1)) + (gradient.kappa2 * change.kappa2).sum(axis=-1)

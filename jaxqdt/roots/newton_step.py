@@ -18,6 +18,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jaxtyping import Bool, Complex, Float, Int
 
 from jaxqdt._runtime.linalg import Stack, invert, multiply
@@ -29,7 +30,7 @@ from jaxqdt.solver.propagation.numerov import Solutions, Transfer, by_step, nume
 from jaxqdt.solver.propagation.outward import off_diagonal_couplings
 from jaxqdt.solver.propagation.tail import Boundary, FarChannel, Tail, boundary, free_waves
 from jaxqdt.solver.propagation.wronskian import FASTEST_DECAY, diagonal_q, starting_pair
-from jaxqdt.support.arrays import Array
+from jaxqdt.support.arrays import AnyArray, total
 
 # What is wanted of an open entrance: no sine wave, no cosine wave, or that Re tan(delta) vanishes.
 POLE, ZERO, TANGENT = 0, 1, 2
@@ -45,7 +46,7 @@ class Job(NamedTuple):
     channels: Channels
     point: Point
     direction: Point  # the derivative of the point along the line searched
-    goal: Int[Array, ""]
+    goal: Int[AnyArray, ""]
 
 
 class Gradient(NamedTuple):
@@ -62,7 +63,7 @@ class Step(NamedTuple):
     gradient: Gradient  # of the real part of the root; for TANGENT, of Re tan(delta)
     slope: Float[Array, ""]  # for TANGENT, that of Re tan(delta) along the line
     tangent: Float[Array, ""]  # for TANGENT, Re tan(delta)
-    count: Float[Array, ""]  # of the levels below the point, if nothing decays
+    levels_below: Float[Array, ""]  # if nothing decays
     level: Float[Array, ""]  # the mean of the counts on the two sides of the root
     resolved: Bool[Array, ""]
 
@@ -97,7 +98,7 @@ def root_step(job: Job, *, coupled_tail: bool, moving_terms: bool) -> Step:
     at_boundary = (cosines * sine_changes - sines * cosine_changes) / (2 * jnp.where(nudge == 0, 1.0, nudge))
     beyond = _beyond(tail, channels, point, solution, sines * (goal != POLE), cosines)
     change = _expectation(job, waves, is_alive[1:].T, beyond, at_boundary, moving_terms)
-    slope = sum((own * part).sum() for own, part in zip(change.point, direction, strict=True))
+    slope = total((own * part).sum() for own, part in zip(change.point, direction, strict=True))
 
     tangent, is_tangent = (cosines * channels.entrance).sum().real, goal == TANGENT
     divisor = jnp.where(is_tangent | (slope == 0), 1.0, slope)
@@ -110,7 +111,7 @@ def root_step(job: Job, *, coupled_tail: bool, moving_terms: bool) -> Step:
         gradient=jax.tree.map(lambda part: -(part / divisor).real, change),
         slope=-slope.real,
         tangent=tangent,
-        count=count,
+        levels_below=count,
         level=count - jnp.sign(solution.overlap.real) / 2,
         resolved=q.min() > -((jnp.pi / BLOCK) ** 2),
     )
@@ -182,11 +183,11 @@ def _solve(regular: Chain, transfer: Transfer, conditions: Array, incoming: Arra
         drive, drives = jax.lax.scan(forward, jnp.zeros(size, complex), (regular.back_steps, sources))
         last = apply(inverse, incoming - apply(conditions[:, size:], drive))
         driven = apply(transfer[0][:, :, size:], drives[:, None])
-        _, values = jax.lax.scan(backward, last, (regular.back_steps, driven), reverse=True)
+        values = jax.lax.scan(backward, last, (regular.back_steps, driven), reverse=True)[1]
         return (values, drives, jnp.concatenate([last, drive]), (sources * values).sum()), None
 
     arbitrary = np.sin(np.arange(blocks * size) ** 2.0).reshape(blocks, size) + 0j
-    start = (arbitrary, arbitrary, np.zeros(2 * size, complex), np.complex128(0))
+    start: tuple[AnyArray, ...] = (arbitrary, arbitrary, np.zeros(2 * size, complex), np.complex128(0))
     values, drives, at_edge, overlap = jax.lax.scan(iterate, start, length=_ITERATIONS)[0]
     return _Solution(values, apply(regular.at_starts, values[:, None]) + drives, at_edge, overlap)
 

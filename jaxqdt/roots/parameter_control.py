@@ -22,7 +22,7 @@ from jaxqdt.solver.grid.radial_grid import Range
 from jaxqdt.solver.preparation import solver_for
 from jaxqdt.solver.settings import Settings
 from jaxqdt.solver.solver import Solver
-from jaxqdt.support.arrays import Array, concatenate, constant, namespace
+from jaxqdt.support.arrays import AnyArray, concatenate, constant, namespace
 from jaxqdt.support.tracing import is_hidden, is_staging, is_traced, plain
 from jaxqdt.sweeps.branch_points import distinct
 from jaxqdt.systems.system import System
@@ -67,11 +67,11 @@ class ParameterControl(Control):
     def place_and_width(self, pole: complex) -> str:
         return f"{self.name} = {pole.real:.4g} with a decay width of about {2 * abs(pole.imag):.2g}"
 
-    def grid_fits(self, x: Float[Array, "line"]) -> Bool[Array, "line"]:
+    def grid_fits(self, x: Float[AnyArray, "line"]) -> Bool[AnyArray, "line"]:
         fits = [self._solver_at(solver, x[line]).grid_fits for line, solver in enumerate(self.solvers)]
         return namespace(fits).stack(fits)
 
-    def answer(self, x: Float[Array, "point"], lines: Lines) -> Answer:
+    def answer(self, x: Float[AnyArray, "point"], lines: Lines) -> Answer:
         sharing: dict[Solver, list[int]] = {}
         for point, line in enumerate(lines):
             sharing.setdefault(self.solvers[line], []).append(point)
@@ -79,11 +79,11 @@ class ParameterControl(Control):
         back = np.concatenate(list(sharing.values())).argsort()
         return jax.tree.map(lambda leaf: leaf[back], answers)
 
-    def _on_grid(self, solver: Solver, x: Float[Array, "point"]) -> Answer:
+    def _on_grid(self, solver: Solver, x: Float[AnyArray, "point"]) -> Answer:
         """Each value is a Hamiltonian of its own. Outside jit they go through the kernels that `scatter` has."""
         field, energy = (held + np.zeros(1) for held in self.held)
 
-        def one(value: Array) -> Answer:
+        def one(value: AnyArray) -> Answer:
             own = self._solver_at(solver, value)
             if own.grid.steps * own.size > _LONG_GRID:
                 own.widths = (1, 1)  # filling up a chunk would cost more than compiling a kernel for one point
@@ -93,7 +93,7 @@ class ParameterControl(Control):
             return jax.tree.map(lambda leaf: leaf[:, 0], jax.lax.map(one, x))
         return concatenate(list((map if is_traced(self.given, self.held) else side_by_side)(one, plain(x))))
 
-    def _solver_at(self, solver: Solver, value: Array) -> Solver:
+    def _solver_at(self, solver: Solver, value: AnyArray) -> Solver:
         return solver.with_system(self.given.replace(**{self.name: value}))
 
     @property
@@ -110,7 +110,7 @@ class ParameterControl(Control):
         cuts.append(np.inf)
         return [root for root in roots if cuts[root.search] <= root.position.real < cuts[root.search + 1]]
 
-    def reaching(self, x: Float[np.ndarray, "root"], margin: Array) -> list[tuple[Lines, Self]]:
+    def reaching(self, x: Float[np.ndarray, "root"], margin: AnyArray) -> list[tuple[Lines, Self]]:
         return [(np.arange(len(x)), self.serving(x))]
 
     def serving(self, x: Float[np.ndarray, "root"]) -> Self:

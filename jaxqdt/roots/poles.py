@@ -7,7 +7,7 @@ from jaxtyping import Bool, Complex, Float
 
 from jaxqdt.roots.controls import Control
 from jaxqdt.roots.stencils import Local, Stencils
-from jaxqdt.support.arrays import Array, constant, fused, namespace, ratio
+from jaxqdt.support.arrays import AnyArray, constant, fused, namespace, ratio
 
 _ROUNDING = 1e-12  # of the control's scale: how far rounding errors move a pole
 
@@ -15,19 +15,19 @@ _ROUNDING = 1e-12  # of the control's scale: how far rounding errors move a pole
 class Poles(NamedTuple):
     """Near each, a = residue / (x - position) + background + background_slope (x - position)."""
 
-    position: Complex[Array, "pole"]
-    residue: Complex[Array, "pole"]
-    background: Complex[Array, "pole"]
-    background_slope: Complex[Array, "pole"]
-    position_error: Float[Array, "pole"]
-    residue_error: Float[Array, "pole"]
-    is_found: Bool[Array, "pole"]
+    position: Complex[AnyArray, "pole"]
+    residue: Complex[AnyArray, "pole"]
+    background: Complex[AnyArray, "pole"]
+    background_slope: Complex[AnyArray, "pole"]
+    position_error: Float[AnyArray, "pole"]
+    residue_error: Float[AnyArray, "pole"]
+    is_found: Bool[AnyArray, "pole"]
 
     def of(self, index: np.ndarray | slice) -> "Poles":
         return Poles(*(part[index] for part in self))
 
 
-def poles_near(control: Control, stencils: Stencils, guess: Complex[Array, "pole"]) -> Poles:
+def poles_near(control: Control, stencils: Stencils, guess: Complex[AnyArray, "pole"]) -> Poles:
     """The control has one line for each guess."""
     return expansion(stencils.polish(control.parts, guess), control.scale)
 
@@ -47,11 +47,11 @@ def expansion(local: Local, scale: float) -> Poles:
     return Poles(local.position, residue, background, background_slope, position_error, residue_error, local.is_found)
 
 
-def width_of(poles: Poles) -> Float[Array, "pole"]:
+def width_of(poles: Poles) -> Float[AnyArray, "pole"]:
     return ratio(-poles.residue.real, poles.background.real)
 
 
-def nearby_zero(poles: Poles) -> Float[Array, "pole"]:
+def nearby_zero(poles: Poles) -> Float[AnyArray, "pole"]:
     """Where Re a would cross zero if the background stayed constant. Strong loss keeps it from doing so."""
     xp, width = namespace(poles), width_of(poles)
     discriminant = 1 - 4 * ratio(poles.position.imag, width) ** 2
@@ -61,8 +61,11 @@ def nearby_zero(poles: Poles) -> Float[Array, "pole"]:
 
 
 def wings(
-    position: Complex[Array, "pole"], residue: Complex[Array, "pole"], counts: Bool[Array, "pole other"], power: int = 1
-) -> Complex[Array, "pole"]:
+    position: Complex[AnyArray, "pole"],
+    residue: Complex[AnyArray, "pole"],
+    counts: Bool[AnyArray, "pole other"],
+    power: int = 1,
+) -> Complex[AnyArray, "pole"]:
     """At each pole, the sum of residue / distance^power over those of the others that count."""
     xp, distance = namespace(position, residue), position[:, None] - position
     counts = counts & (distance != 0)

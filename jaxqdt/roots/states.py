@@ -19,7 +19,7 @@ from jaxqdt.solver.propagation.green import COUPLING_POINTS
 from jaxqdt.solver.quadrature import quadrature
 from jaxqdt.solver.short_range_table import table_nodes
 from jaxqdt.solver.solver import Solver
-from jaxqdt.support.arrays import Array, concatenate, namespace
+from jaxqdt.support.arrays import AnyArray, concatenate, namespace
 from jaxqdt.support.progress import stage
 from jaxqdt.systems.hamiltonian import Hamiltonian
 
@@ -31,16 +31,16 @@ _DOING = "finding the levels' make-up"
 class States(NamedTuple):
     """Each state has a size of its own, which cancels in every ratio."""
 
-    overlap: Float[Array, "state channel channel"]  # the integral of F F^T
-    zeeman: Float[Array, "state channel channel"]  # the same times dH/dB, less that of the entrance threshold
+    overlap: Float[AnyArray, "state channel channel"]  # the integral of F F^T
+    zeeman: Float[AnyArray, "state channel channel"]  # the same times dH/dB, less that of the entrance threshold
     densities: Sampled  # the change of 2 mu E times the norm, for a unit change of each sample of the potential
 
     @property
-    def norms(self) -> Float[Array, "state channel"]:
+    def norms(self) -> Float[AnyArray, "state channel"]:
         return namespace(self.overlap).diagonal(self.overlap, axis1=1, axis2=2)
 
 
-def states_at(solver: Solver, field: Array, energy: Array, inner_axes: tuple[Axis, Axis] | None = None) -> States:
+def states_at(solver: Solver, field: AnyArray, energy: AnyArray, inner_axes: tuple[Axis, Axis] | None = None) -> States:
     """With `inner_axes`, the waves inside r_m are interpolated between the nodes of those fields and energies."""
     points = solver.points(field, energy)
     if solver.grid.sectors is None:
@@ -60,7 +60,9 @@ def densities_suffice(hamiltonian: Hamiltonian) -> bool:
     return not (hamiltonian.is_lossy or hamiltonian.moving_terms)
 
 
-def energy_shift(states: States, solver: Solver, other: Solver, field: Array, energy: Array) -> Float[Array, "state"]:
+def energy_shift(
+    states: States, solver: Solver, other: Solver, field: AnyArray, energy: AnyArray
+) -> Float[AnyArray, "state"]:
     """The first-order change of each energy, times its norm, from one solver's parameters to the other's.
 
     It is NaN if the terms' matrices or the inner boundary have changed, which the densities know nothing of.
@@ -80,14 +82,16 @@ def energy_shift(states: States, solver: Solver, other: Solver, field: Array, en
     return shift + (states.overlap * (after - before)).sum(axis=(1, 2))
 
 
-def _thresholds_in(basis: Point, solver: Solver, field: Array, energy: Array) -> Float[Array, "state channel channel"]:
+def _thresholds_in(
+    basis: Point, solver: Solver, field: AnyArray, energy: AnyArray
+) -> Float[AnyArray, "state channel channel"]:
     """The Hamiltonian of the separated atoms, in the channels of another point."""
     rotation, kappa2 = solver.points(field, 0 * energy)
     turn = basis.rotation.swapaxes(1, 2) @ rotation
     return (turn * kappa2.real[:, None]) @ turn.swapaxes(1, 2) / (2 * solver.system.mass)
 
 
-def _from_waves(solver: Solver, field: Array, energy: Array) -> tuple[Array, Sampled]:
+def _from_waves(solver: Solver, field: AnyArray, energy: AnyArray) -> tuple[AnyArray, Sampled]:
     points, wave = solver.points(field, energy), solver.waves(field, energy, is_level=True)
     xp, weights = namespace(wave), quadrature(solver)[1]
     counted = ~points.is_open | solver.channels.entrance
@@ -109,8 +113,8 @@ def _from_waves(solver: Solver, field: Array, energy: Array) -> tuple[Array, Sam
 
 
 def _by_zones(
-    solver: Solver, points: Point, field: Array, energy: Array, inner_axes: tuple[Axis, Axis] | None
-) -> tuple[Array, Sampled]:
+    solver: Solver, points: Point, field: AnyArray, energy: AnyArray, inner_axes: tuple[Axis, Axis] | None
+) -> tuple[AnyArray, Sampled]:
     outside, blocks = solver.outside_on_sectors, solver.nodes.inner_blocks
     shared = (outside, solver.tail, solver.channels)
     each = (points, solver.far(points, coupled=solver.grid.is_coupled_outside), solver.inside(field, energy))
@@ -131,8 +135,8 @@ def _by_zones(
 
 
 def _inner_starts(
-    solver: Solver, points: Point, field: Array, energy: Array, regular: Array, axes: tuple[Axis, Axis] | None
-) -> Float[Array, "state block 2 basis"]:
+    solver: Solver, points: Point, field: AnyArray, energy: AnyArray, regular: AnyArray, axes: tuple[Axis, Axis] | None
+) -> Float[AnyArray, "state block 2 basis"]:
     """Each wave's value and difference at the start of every inner block."""
     xp, blocks = namespace(regular), solver.nodes.inner_blocks
     nodes = points if axes is None else solver.points(*table_nodes(axes))
@@ -155,5 +159,5 @@ def _inner_starts(
     return xp.concatenate(starts) if weights is None else xp.reshape(xp.transpose(total), (len(field), blocks, 2, -1))
 
 
-def _placed(part: Float[Array, "state some t"], first: int, whole: Float[Array, "sample t"]) -> Array:
+def _placed(part: Float[AnyArray, "state some t"], first: int, whole: Float[AnyArray, "sample t"]) -> AnyArray:
     return namespace(part).pad(part, ((0, 0), (first, len(whole) - first - part.shape[1]), (0, 0)))

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float
 
 from jaxqdt.interpolation.axis import Axis
-from jaxqdt.support.arrays import Array, constant, fused, namespace, repeat
+from jaxqdt.support.arrays import AnyArray, constant, fused, namespace, repeat
 
 # Even numbers keep the nodes off the root, where an amplitude's derivative loses its digits.
 NARROW_NODES, BROAD_NODES = 6, 16
@@ -24,19 +24,19 @@ _APPROACHES = 2
 # A root is found if it lies within so many half widths of its stencil's centre, and its last step was below this share.
 _AMONG_NODES, _SETTLED_STEP = 1.5, 1e-3
 
-Function = Callable[[Float[Array, "node"], np.ndarray], Complex[Array, "component node"]]
+Function = Callable[[Float[AnyArray, "node"], np.ndarray], Complex[AnyArray, "component node"]]
 
 
 class Local(NamedTuple):
     """A root of the first component, and every component's Taylor series there."""
 
-    position: Complex[Array, "root"]
-    value: Complex[Array, "component root"]
-    slope: Complex[Array, "component root"]
-    second_term: Complex[Array, "component root"]
-    third_term: Complex[Array, "component root"]
-    last_term: Complex[Array, "component root"]  # of each series, which measures its error
-    is_found: Bool[Array, "root"]  # the root lies among its stencil's nodes
+    position: Complex[AnyArray, "root"]
+    value: Complex[AnyArray, "component root"]
+    slope: Complex[AnyArray, "component root"]
+    second_term: Complex[AnyArray, "component root"]
+    third_term: Complex[AnyArray, "component root"]
+    last_term: Complex[AnyArray, "component root"]  # of each series, which measures its error
+    is_found: Bool[AnyArray, "root"]  # the root lies among its stencil's nodes
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,29 +76,31 @@ class Stencils:
         nodes = first[:, None] + np.minimum(np.arange(most), self._sizes[:, None] - 1)
         return nodes, np.stack([matrices[size] for size in self._sizes])
 
-    def centres(self, position: Complex[Array, "root"]) -> Float[Array, "root"]:
+    def centres(self, position: Complex[AnyArray, "root"]) -> Float[AnyArray, "root"]:
         low, high = self.limits
         return namespace(position).clip(position.real, low + self.half_width, high - self.half_width)
 
-    def _around(self, function: Function, position: Array) -> tuple[Array, Array, Array, Array, Array]:
+    def _around(
+        self, function: Function, position: AnyArray
+    ) -> tuple[AnyArray, AnyArray, AnyArray, AnyArray, AnyArray]:
         centre = self.centres(position)
         return function(centre[self.owner] + self._offsets, self.owner), *self._to_powers, centre, self.half_width
 
-    def polish(self, function: Function, position: Complex[Array, "root"]) -> Local:
+    def polish(self, function: Function, position: Complex[AnyArray, "root"]) -> Local:
         position = constant(position)
         return _polish(*self._around(function, position), position, self._sizes)
 
-    def approach(self, function: Function, position: Complex[Array, "root"]) -> Complex[Array, "root"]:
+    def approach(self, function: Function, position: Complex[AnyArray, "root"]) -> Complex[AnyArray, "root"]:
         """Move a rough guess to the root. No derivative is carried."""
         same_line = (self.line[:, None] == self.line) & ~np.eye(len(self.line), dtype=bool)
 
-        def step(position: Array) -> Array:
+        def step(position: AnyArray) -> AnyArray:
             return _approach(*self._around(function, position), position, same_line)
 
         return repeat(step, constant(position), _APPROACHES)
 
 
-def _taylor(powers: Array, x: Array, half_width: Array, count: int = 2) -> list[Array]:
+def _taylor(powers: AnyArray, x: AnyArray, half_width: AnyArray, count: int = 2) -> list[AnyArray]:
     """So many Taylor coefficients about x, by Horner's scheme."""
     terms = [0 * x] * count
     for k in reversed(range(powers.shape[-1])):
@@ -108,7 +110,13 @@ def _taylor(powers: Array, x: Array, half_width: Array, count: int = 2) -> list[
 
 @fused()
 def _polish(
-    values: Array, nodes: Array, to_powers: Array, centre: Array, half_width: Array, position: Array, sizes: Array
+    values: AnyArray,
+    nodes: AnyArray,
+    to_powers: AnyArray,
+    centre: AnyArray,
+    half_width: AnyArray,
+    position: AnyArray,
+    sizes: AnyArray,
 ) -> Local:
     xp = namespace(values, position)
     terms = (to_powers * values[:, nodes][:, :, None]).sum(axis=-1)
@@ -128,8 +136,14 @@ def _polish(
 
 @fused()
 def _approach(
-    values: Array, nodes: Array, to_powers: Array, centre: Array, half_width: Array, position: Array, same_line: Array
-) -> Array:
+    values: AnyArray,
+    nodes: AnyArray,
+    to_powers: AnyArray,
+    centre: AnyArray,
+    half_width: AnyArray,
+    position: AnyArray,
+    same_line: AnyArray,
+) -> AnyArray:
     """Aberth's steps, in which the other roots are divided out, so that no two end on the same one."""
     xp = namespace(values, position)
     powers = (to_powers[:, :-1] * constant(values)[0, nodes][:, None]).sum(axis=-1)

@@ -14,7 +14,7 @@ from jaxqdt.roots.conditions import WantedLength
 from jaxqdt.roots.controls import Control
 from jaxqdt.roots.poles import Poles, nearby_zero
 from jaxqdt.roots.stencils import Stencils
-from jaxqdt.support.arrays import Array, constant, namespace, repeat
+from jaxqdt.support.arrays import AnyArray, constant, namespace, repeat
 
 # In units of the control's scale.
 _NARROW = 1e-3  # below this width, the zero lies at the pole plus the width to all the digits that matter
@@ -62,15 +62,17 @@ def find_zeros(control: Control, poles: Poles) -> Zeros:
     return Zeros(index, np.where(is_found, zero, np.nan), half_step)
 
 
-def starting_points(zeros: Zeros, planned: Float[Array, "pole"], present: Float[Array, "pole"]) -> Float[Array, "zero"]:
+def starting_points(
+    zeros: Zeros, planned: Float[AnyArray, "pole"], present: Float[AnyArray, "pole"]
+) -> Float[AnyArray, "zero"]:
     """Each zero at its old distance from its pole, or somewhere harmless if it was not found."""
     distance = np.where(np.isfinite(zeros.position), zeros.position - planned[zeros.pole], 2 * zeros.half_width)
     return present[zeros.pole] + distance
 
 
 def follow_zeros(
-    control: Control, zeros: Zeros, start: Float[Array, "zero"], poles: Float[Array, "pole"], has_moved: bool
-) -> Float[Array, "zero"]:
+    control: Control, zeros: Zeros, start: Float[AnyArray, "zero"], poles: Float[AnyArray, "pole"], has_moved: bool
+) -> Float[AnyArray, "zero"]:
     """With derivatives, which the polishing carries. A zero that was not found before stays NaN."""
     zero, pole, half_step = start, poles[zeros.pole], zeros.half_step
     if has_moved:
@@ -84,9 +86,9 @@ def follow_zeros(
 
 
 def _converge(
-    step: Callable[[Array, Array], Array], start: Array, ends: Array, half_step: np.ndarray, most: int
-) -> tuple[Float[Array, "zero"], Bool[Array, "zero"]]:
-    def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    step: Callable[[AnyArray, AnyArray], AnyArray], start: AnyArray, ends: AnyArray, half_step: np.ndarray, most: int
+) -> tuple[Float[AnyArray, "zero"], Bool[AnyArray, "zero"]]:
+    def advance(state: tuple[AnyArray, AnyArray, AnyArray]) -> tuple[AnyArray, AnyArray, AnyArray]:
         x, is_active, is_found = state
         change = step(x, is_active)
         xp, is_settled = namespace(x, change), is_active & (abs(change) < _SETTLED * half_step)
@@ -97,7 +99,7 @@ def _converge(
     return zero, is_found
 
 
-def _newton_step(control: Control, x: Array, pole: Array, half_step: np.ndarray) -> Float[Array, "zero"]:
+def _newton_step(control: Control, x: AnyArray, pole: AnyArray, half_step: np.ndarray) -> Float[AnyArray, "zero"]:
     nodes = constant(x)[:, None] + half_step[:, None] * np.array([-1, 1])
     denominator, numerator = control.parts(nodes.ravel(), np.repeat(np.arange(len(half_step)), 2))
     below, above = ((numerator / denominator).real.reshape(-1, 2) * (nodes - constant(pole)[:, None])).T

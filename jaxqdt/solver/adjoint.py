@@ -15,6 +15,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jaxtyping import Bool, Complex, Float, Inexact
 
 from jaxqdt._runtime.compiler import quick_to_compile
@@ -37,7 +38,6 @@ from jaxqdt.solver.variation import (
     integrals,
     pulling_back,
 )
-from jaxqdt.support.arrays import Array
 
 _STARTS, _ENDS = slice(-1), slice(1, None)
 

@@ -15,7 +15,7 @@ from jaxqdt.solver.matching.mqdt import (
 from jaxqdt.solver.propagation.equations import BLOCK, Channels, Edge, Point, Traits, Zone
 from jaxqdt.solver.propagation.tail import SMALLEST_K, Tail
 from jaxqdt.solver.propagation.verlet import CoupledSectors
-from jaxqdt.support.arrays import Array, namespace
+from jaxqdt.support.arrays import AnyArray, namespace
 from jaxqdt.systems.boundary import InnerBoundary
 from jaxqdt.systems.system import System
 
@@ -45,10 +45,10 @@ class DiscretisedSystem:
         self.sampled: Sampled = sample(self.grid, system.params)
 
     @cached_property
-    def grid_fits(self) -> Bool[Array, ""]:
+    def grid_fits(self) -> Bool[AnyArray, ""]:
         """Whether the parameters are still near those that the grid was made for."""
         hamiltonian = self.hamiltonian
-        step2: Array = 1.0
+        step2: AnyArray = 1.0
         if not self.is_mqdt:
             step2 = (np.resize(np.diff(self.nodes.r), len(self.nodes.samples))[:, None] / _STEPS_A_COUPLED_SECTOR) ** 2
         now, planned = self.sampled.nodes, sample(self.grid, self.domain.values).nodes
@@ -62,7 +62,7 @@ class DiscretisedSystem:
             fits &= still_fits(planned[:, t, None] * (size + change), planned[:, t, None] * size, step2)
         return fits
 
-    def points(self, field: Float[Array, "point"], energy: Float[Array, "point"]) -> Point:
+    def points(self, field: Float[AnyArray, "point"], energy: Float[AnyArray, "point"]) -> Point:
         asymptote = self.hamiltonian.asymptote(self.system.params, field)
         rotation, excess = asymptote.rotation, asymptote.thresholds - energy[:, None]
         if self.hamiltonian.has_decay:
@@ -74,16 +74,16 @@ class DiscretisedSystem:
             kappa2 = xp.pad(kappa2, ((0, 0), (0, extra)), constant_values=(2 * EMPTY / self.radii.r_max) ** 2)
         return Point(rotation, kappa2)
 
-    def wavenumber(self, energy: Array) -> Array:
+    def wavenumber(self, energy: AnyArray) -> AnyArray:
         xp = namespace(energy, self.system.mass)
         return xp.sqrt(xp.maximum(2 * self.system.mass * energy, SMALLEST_K**2))
 
-    def is_lossless(self, field: Array, energy: Array) -> Bool[Array, "point"]:
+    def is_lossless(self, field: AnyArray, energy: AnyArray) -> Bool[AnyArray, "point"]:
         """Whether no flux can leave by any channel but the entrance, or be absorbed."""
         is_closed = self.points(field, energy).kappa2.real > _BELOW_THRESHOLD
         return (is_closed | self.channels.entrance).all(axis=-1) & (not self.hamiltonian.is_lossy)
 
-    def serves(self, field: Array, energy: Array) -> Bool[Array, "point"]:
+    def serves(self, field: AnyArray, energy: AnyArray) -> Bool[AnyArray, "point"]:
         """Whether the domain was made for these points and parameters."""
         (low, high), (lowest, highest) = self.domain.fields, self.domain.energies
         return (field >= low) & (field <= high) & (energy >= lowest) & (energy <= highest) & self.grid_fits

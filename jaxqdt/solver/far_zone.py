@@ -7,7 +7,7 @@ from jaxqdt._runtime.batching import Cost
 from jaxqdt.solver.propagation.equations import Channels, Point
 from jaxqdt.solver.propagation.tail import Boundary, FarChannel, MutualCouplings, Tail
 from jaxqdt.solver.tail_slopes import each_boundary
-from jaxqdt.support.arrays import Array, fused, namespace
+from jaxqdt.support.arrays import AnyArray, fused, namespace
 
 EMPTY = 40.0  # kappa r_max past which a closed channel has nothing left at r_max
 _COST = Cost(32, 100_000, "adding the tail")
@@ -53,17 +53,17 @@ def _mutual_couplings(tail: Tail, channels: Channels, points: Point, mutual: np.
 
 @fused()
 def _in_one_list(
-    couplings: Float[Array, "t basis basis"],
-    l: Int[Array, "channel"],
+    couplings: Float[AnyArray, "t basis basis"],
+    l: Int[AnyArray, "channel"],
     points: Point,
-    chosen: Int[Array, "chosen"],
-    partners: Int[Array, "chosen"],
+    chosen: Int[AnyArray, "chosen"],
+    partners: Int[AnyArray, "chosen"],
 ) -> tuple[FarChannel, FarChannel]:
     """The chosen channels of all points in one list, and the partner that each is coupled to."""
     xp = namespace(couplings, points)
     coupled_to = couplings @ points.rotation[:, None, :, chosen]
 
-    def far_channels(channel: Array, weight: Array) -> FarChannel:
+    def far_channels(channel: AnyArray, weight: AnyArray) -> FarChannel:
         elements = (coupled_to * points.rotation[:, None, :, channel]).sum(axis=2) * weight
         kappa2 = points.kappa2[:, channel]
         waves = xp.broadcast_to(l[channel], kappa2.shape)
@@ -73,7 +73,9 @@ def _in_one_list(
 
 
 @fused()
-def _by_channel(listed: Boundary, kappa2: Float[Array, "point channel"], source: Int[Array, "channel"]) -> Boundary:
+def _by_channel(
+    listed: Boundary, kappa2: Float[AnyArray, "point channel"], source: Int[AnyArray, "channel"]
+) -> Boundary:
     """Put them back in their places. Every other channel just decays."""
     xp, (count, size) = namespace(listed, kappa2), kappa2.shape
     decaying = xp.stack([xp.ones((count, size)), -xp.sqrt(xp.where(kappa2.real < 0, -kappa2, kappa2) + 1e-300)], axis=1)

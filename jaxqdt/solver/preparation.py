@@ -69,8 +69,8 @@ def solver_for(
     """Lay the system out for fields in gauss, and energies in hartree from the entrance threshold.
 
     Args:
-        companions: Solvers that name each other's Hamiltonians get one envelope and, by empty closed channels, one size.
-            They then share compiled kernels.
+        companions: Solvers that name each other's Hamiltonians get one envelope and, by empty closed channels,
+            one size. They then share compiled kernels.
         purpose: Integrals over a level take sectors wherever they can.
             Waves and matrices need Numerov's grid out to r_max.
     """

@@ -7,15 +7,15 @@ from jaxqdt._runtime.batching import Cost, map_points, power_of_two
 from jaxqdt.solver.matching.wavefunction import Wave, continued
 from jaxqdt.solver.quadrature import quadrature
 from jaxqdt.solver.solver import Solver
-from jaxqdt.support.arrays import Array, namespace
+from jaxqdt.support.arrays import AnyArray, namespace
 
 _NEIGHBOURS = 8
 _FEWEST_OUTER = 512  # radii, to which their number is padded so that it shares compiled code
 
 
 def resampled(
-    solver: Solver, wave: Wave, kappa2: Array, radii: Float[np.ndarray, "r"]
-) -> Complex[Array, "point r channel"]:
+    solver: Solver, wave: Wave, kappa2: AnyArray, radii: Float[np.ndarray, "r"]
+) -> Complex[AnyArray, "point r channel"]:
     nodes = quadrature(solver)[0]
     inner, outer = radii[radii <= nodes[-1]], radii[radii > nodes[-1]]
     parts = [wave.values if np.array_equal(inner, nodes) else _interpolated(nodes, wave.values, inner)]
@@ -27,7 +27,7 @@ def resampled(
     return namespace(parts).concatenate(parts, axis=1)
 
 
-def _interpolated(nodes: np.ndarray, values: Complex[Array, "point node channel"], radii: np.ndarray) -> Array:
+def _interpolated(nodes: np.ndarray, values: Complex[AnyArray, "point node channel"], radii: np.ndarray) -> AnyArray:
     first = np.clip(np.searchsorted(nodes, radii) - _NEIGHBOURS // 2, 0, len(nodes) - _NEIGHBOURS)
     near = nodes[first[:, None] + np.arange(_NEIGHBOURS)]
     total = 0.0

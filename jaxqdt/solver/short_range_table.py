@@ -9,7 +9,7 @@ from jaxqdt.interpolation.adaptive import interpolate, nodes_of
 from jaxqdt.interpolation.axis import Axis
 from jaxqdt.solver.matching.mqdt import InnerSolution
 from jaxqdt.solver.matching.rmatrix import TYPICAL_PHASE
-from jaxqdt.support.arrays import Array, constant, namespace
+from jaxqdt.support.arrays import AnyArray, constant, namespace
 
 _MARGIN = 2.0
 _ALLOWED = 0.1  # times the accuracy: the largest error of a table that still serves
@@ -21,11 +21,11 @@ class ShortRangeTable(NamedTuple):
     axes: tuple[Axis, Axis]  # of field and energy
     values: InnerSolution  # (field node x energy node, ...)
 
-    def __call__(self, field: Float[Array, "point"], energy: Float[Array, "point"]) -> InnerSolution:
+    def __call__(self, field: Float[AnyArray, "point"], energy: Float[AnyArray, "point"]) -> InnerSolution:
         return interpolate(self.axes, self.values, field, energy)
 
     @property
-    def errors(self) -> Float[Array, "2"]:
+    def errors(self) -> Float[AnyArray, "2"]:
         """Of the interpolation along each axis, relative to the largest element."""
         cayley = constant(self.values.cayley).reshape(self.axes[0].size, self.axes[1].size, -1)
         errors = [_next_term(abs(axis.coefficients(cayley, i)).max(axis=(1, 2))) for i, axis in enumerate(self.axes)]
@@ -41,17 +41,19 @@ class ShortRangeTable(NamedTuple):
         unwound = self.values.phase - 2 * np.pi * slips
         return self._replace(values=self.values._replace(phase=unwound))
 
-    def _has_slipped(self) -> Bool[Array, "2"]:
+    def _has_slipped(self) -> Bool[AnyArray, "2"]:
         """Along each axis, whether the phase still has a step, as it may if the nodes lie too far apart."""
         phase = constant(self.values.phase).reshape(self.axes[0].size, self.axes[1].size)
         last = [abs(axis.coefficients(phase, i)[-1]).max() * (axis.size > _FEW) for i, axis in enumerate(self.axes)]
         return namespace(phase).stack(last) > _STEP_IN_PHASE
 
-    def serves(self, field: Array, energy: Array, accuracy: float) -> Bool[Array, "point"]:
+    def serves(self, field: AnyArray, energy: AnyArray, accuracy: float) -> Bool[AnyArray, "point"]:
         return self.axes[0].holds(field) & self.axes[1].holds(energy) & (self.errors.max() <= _ALLOWED * accuracy)
 
 
-def _slips(s: Complex[Array, "row node basis basis"], phase: Float[Array, "row node"]) -> Float[Array, "row node"]:
+def _slips(
+    s: Complex[AnyArray, "row node basis basis"], phase: Float[AnyArray, "row node"]
+) -> Float[AnyArray, "row node"]:
     """In turns, since the first node of each row. The phase moves by minus half the eigenphases of the unitary s."""
     xp = namespace(s)
     change = s[:, :-1].conj().swapaxes(-1, -2) @ s[:, 1:]
@@ -62,7 +64,7 @@ def _slips(s: Complex[Array, "row node basis basis"], phase: Float[Array, "row n
     return xp.pad(xp.cumsum(slips, axis=1), ((0, 0), (1, 0)))
 
 
-def _next_term(sizes: Float[Array, "term"]) -> Float[Array, ""]:
+def _next_term(sizes: Float[AnyArray, "term"]) -> Float[AnyArray, ""]:
     """The first term that a series lacks. The largest of many elements falls off evenly, so it can be foreseen."""
     if len(sizes) == 1:
         return 0 * sizes[0]

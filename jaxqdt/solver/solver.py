@@ -27,7 +27,7 @@ from jaxqdt.solver.matching.wavefunction import Wave, coupled_wave, numerov_wave
 from jaxqdt.solver.propagation.equations import BLOCK, Point
 from jaxqdt.solver.propagation.tail import Boundary
 from jaxqdt.solver.short_range_table import ShortRangeTable, table_nodes
-from jaxqdt.support.arrays import Array, concatenate, constant
+from jaxqdt.support.arrays import AnyArray, concatenate, constant
 from jaxqdt.support.tracing import known_value
 from jaxqdt.systems.system import System
 
@@ -86,7 +86,7 @@ class Solver(DiscretisedSystem):
         axes = self.domain.table_axes
         return self.table_of(axes, self.propagate_for_table(*table_nodes(axes))) if axes else None
 
-    def propagate_for_table(self, field: Float[Array, "point"], energy: Float[Array, "point"]) -> InnerSolution:
+    def propagate_for_table(self, field: Float[AnyArray, "point"], energy: Float[AnyArray, "point"]) -> InnerSolution:
         """As `propagate`, but the phase may slip by whole turns, which `table_of` takes out."""
         return self._outward(self.points(field, energy), in_turn=self.steps_in_turn)
 
@@ -94,11 +94,11 @@ class Solver(DiscretisedSystem):
         table = ShortRangeTable(axes, values)
         return table.unwound() if self.steps_in_turn else table
 
-    def respond(self, field: Float[Array, "point"], energy: Float[Array, "point"]) -> Response:
+    def respond(self, field: Float[AnyArray, "point"], energy: Float[AnyArray, "point"]) -> Response:
         """The response at each pair of field and energy."""
         return self.as_served(self._in_slabs(_RESPONSES, field, energy, self._mutual), field, energy)
 
-    def transitions(self, field: Float[Array, "point"], energy: Float[Array, "point"]) -> Transitions:
+    def transitions(self, field: Float[AnyArray, "point"], energy: Float[AnyArray, "point"]) -> Transitions:
         """From every wave of the entrance's state, at each pair of field and energy."""
         return self.as_served(self._in_slabs(_TRANSITIONS, field, energy, self._other_waves), field, energy)
 
@@ -106,30 +106,30 @@ class Solver(DiscretisedSystem):
         """The same for channels that the caller has worked out. No table is used."""
         return self._match(_TRANSITIONS, points, self._outward(points) if self.is_mqdt else None, self._other_waves)
 
-    def as_served(self, response: Answer, field: Array, energy: Array) -> Answer:
+    def as_served(self, response: Answer, field: AnyArray, energy: AnyArray) -> Answer:
         """Unresolved where the table of the short range falls short."""
         if self.table is None:
             return response
         return response._replace(resolved=response.resolved & self.table.serves(field, energy, self.settings.accuracy))
 
-    def match(self, field: Float[Array, "point"], energy: Float[Array, "point"]) -> Matched:
+    def match(self, field: Float[AnyArray, "point"], energy: Float[AnyArray, "point"]) -> Matched:
         """With the tail's coupling between every two channels that are open at one of the points."""
         is_open = known_value(self.points(field, energy).is_open)
         can_open = self.domain.reaching if is_open is None else np.flatnonzero(is_open.any(axis=0))
         mutual = np.setdiff1d(can_open, self.hamiltonian.entrance)
         return self._in_slabs({kernel: kernel for kernel in _KERNELS}, field, energy, mutual)
 
-    def propagate(self, field: Float[Array, "point"], energy: Float[Array, "point"]) -> InnerSolution:
+    def propagate(self, field: Float[AnyArray, "point"], energy: Float[AnyArray, "point"]) -> InnerSolution:
         """From r_min to r_m."""
         return self._outward(self.points(field, energy))
 
-    def inside(self, field: Float[Array, "point"], energy: Float[Array, "point"]) -> InnerSolution:
+    def inside(self, field: Float[AnyArray, "point"], energy: Float[AnyArray, "point"]) -> InnerSolution:
         return self.propagate(field, energy) if self.table is None else self.table(field, energy)
 
     def far(self, points: Point, *, coupled: bool) -> Boundary:
         return boundaries(self.tail, self.channels, points, self.domain.reaching, coupled=coupled, mutual=self._mutual)
 
-    def waves(self, field: Float[Array, "point"], energy: Float[Array, "point"], *, is_level: bool) -> Wave:
+    def waves(self, field: Float[AnyArray, "point"], energy: Float[AnyArray, "point"], *, is_level: bool) -> Wave:
         """At every node, which the grid must have been laid out for."""
         points = self.points(field, energy)
         each = (points, self.far(points, coupled=self.grid.is_coupled_outside))
@@ -162,7 +162,7 @@ class Solver(DiscretisedSystem):
         options = {"is_weak": self.expands_numerov_matrix, "in_turn": in_turn}
         return map_points(short_range, (self.inner_zone, self.channels), (points,), cost, **options)
 
-    def _in_slabs(self, kernels: dict[Any, Any], field: Array, energy: Array, mutual: np.ndarray | None) -> Any:
+    def _in_slabs(self, kernels: dict[Any, Any], field: AnyArray, energy: AnyArray, mutual: np.ndarray | None) -> Any:
         parts = []
         for start in range(0, len(field), self.slab):
             some = field[start : start + self.slab], energy[start : start + self.slab]

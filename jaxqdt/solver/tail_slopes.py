@@ -9,13 +9,13 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float
 
 from jaxqdt._runtime.batching import Cost, map_points
 from jaxqdt._runtime.compiler import quick_to_compile
 from jaxqdt.solver.propagation.tail import Boundary, FarChannel, Tail, boundary
-from jaxqdt.support.arrays import Array
 from jaxqdt.support.tracing import is_hidden, is_staging, is_traced, settle
 
 _MOST_CHANNELS = 10_000  # whose slopes are held in memory
@@ -52,7 +52,7 @@ def _rule(cost: Cost, primals: tuple, tangents: tuple) -> tuple[Boundary, Bounda
     return _with_slopes(cost, tail, *both), change
 
 
-def _instantiated(change: Array) -> Array:
+def _instantiated(change: Array) -> Array | np.ndarray:
     return np.zeros(change.shape) if isinstance(change, SymbolicZero) else change
 
 

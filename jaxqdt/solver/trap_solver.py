@@ -12,7 +12,7 @@ from jaxqdt.solver.matching import trap_normalisation
 from jaxqdt.solver.matching.response import Response
 from jaxqdt.solver.propagation.equations import BLOCK, Point
 from jaxqdt.solver.solver import Solver
-from jaxqdt.support.arrays import Array, namespace
+from jaxqdt.support.arrays import AnyArray, namespace
 from jaxqdt.systems.system import System
 from jaxqdt.systems.trap import KHZ
 
@@ -35,7 +35,7 @@ class TrapSolver(Solver):
     def with_domain(self, **changes: Any) -> "TrapSolver":
         return TrapSolver(dataclasses.replace(self.domain, **changes), self.system, self.held)
 
-    def respond(self, field: Float[Array, "point"], energy: Float[Array, "point"]) -> Response:
+    def respond(self, field: Float[AnyArray, "point"], energy: Float[AnyArray, "point"]) -> Response:
         response, trap = super().respond(field, energy), self.hamiltonian
         rotation, kappa2 = self.points(field, energy)
         xp, per_quantum = namespace(response), 2 * trap.mass * KHZ * trap.trap_kHz
@@ -47,7 +47,7 @@ class TrapSolver(Solver):
         log_normalisation = self._log_sizes(points) - _decay_to_rim(xp.maximum(below_rim, 1.0), rim)
         return response._replace(denominator=response.denominator * xp.exp(log_normalisation.sum(axis=1)))
 
-    def _log_sizes(self, points: Point) -> Float[Array, "point held"]:
+    def _log_sizes(self, points: Point) -> Float[AnyArray, "point held"]:
         each = (points, self.far(points, coupled=self.grid.green or not self.is_mqdt))
         shared, blocks = (self.channels, self.held), self.nodes.inner_blocks
         cost = self.cost(self.grid.steps // BLOCK, self.widths[1], "adding the trap")
@@ -64,7 +64,7 @@ class TrapSolver(Solver):
         return map_points(trap_normalisation.on_grid, (self._outside(BLOCK * blocks), *shared), each, cost)
 
 
-def _decay_to_rim(below_rim: Array, rim: float) -> Array:
+def _decay_to_rim(below_rim: AnyArray, rim: float) -> AnyArray:
     """Roughly, the e-folds between a wave's turning point and the rim. Both energies are in quanta."""
     xp, quanta = namespace(below_rim), rim - below_rim
     x, decay = np.sqrt(2 * rim), xp.sqrt(2 * below_rim)

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jaxtyping import Complex, Float, Inexact
 
 from jaxqdt.solver.propagation.equations import Channels, Point, Zone
@@ -23,7 +24,6 @@ from jaxqdt.solver.propagation.log_derivative import Chain, Matrix
 from jaxqdt.solver.propagation.numerov import NUMEROV_SERIES, NUMEROV_SLOPE, by_step, numerov_step
 from jaxqdt.solver.propagation.outward import off_diagonal_couplings
 from jaxqdt.solver.propagation.wronskian import diagonal_q
-from jaxqdt.support.arrays import Array
 
 _FEW_TERMS = 6  # up to so many, applying each term's matrix to the waves costs less than adding the terms up
 
@@ -83,8 +83,8 @@ def across_nodes(
         q, slope = map(times_q, *node)
 
         def times_numerov_matrix(u: Array) -> Array:
-            series = 0.0
-            for factor in reversed(NUMEROV_SERIES):
+            series = q(NUMEROV_SERIES[-1] * u)
+            for factor in reversed(NUMEROV_SERIES[:-1]):
                 series = q(factor * u + series)
             return series + NUMEROV_SLOPE * slope(slope(u))
 

@@ -4,16 +4,17 @@ Thresholds and potentials are cheap. Given NumPy arrays they are worked out on t
 compilation for each. Given JAX arrays they become part of the caller's program.
 """
 
+import operator
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cache, reduce, wraps
 from types import ModuleType
 from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 
-Array: TypeAlias = Any  # of NumPy or of JAX
-AnyArray: TypeAlias = Any  # of NumPy or of JAX; a kernel takes jax.Array
+# Kernels are typed with jax.Array. The type checker cannot follow a function that returns the kind it was given.
+AnyArray: TypeAlias = Any  # a NumPy array, a JAX array or a number
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -63,18 +64,23 @@ def concatenate(trees: list) -> Any:
 
 
 @fused()
-def ratio(top: Array, bottom: Array) -> Array:
+def ratio(top: AnyArray, bottom: AnyArray) -> AnyArray:
     """NaN where it has no meaning, without letting that NaN into the derivatives of other entries."""
     xp = namespace(top, bottom)
     valid = xp.isfinite(top) & xp.isfinite(bottom) & (bottom != 0)
     return xp.where(valid, xp.where(valid, top, 0) / xp.where(valid, bottom, 1), np.nan)
 
 
-def squared_modulus(z: Array) -> Array:
+def total(terms: Iterable[AnyArray]) -> AnyArray:
+    """The sum of one or more arrays."""
+    return reduce(operator.add, terms)
+
+
+def squared_modulus(z: AnyArray) -> AnyArray:
     return z.real**2 + z.imag**2
 
 
-def overwrite(array: Array, index: Any, values: Array) -> Array:
+def overwrite(array: AnyArray, index: Any, values: AnyArray) -> AnyArray:
     """array[index] = values, in place for NumPy arrays."""
     if (xp := namespace(array, values)) is not np:
         return xp.asarray(array).at[index].set(values)
@@ -82,7 +88,7 @@ def overwrite(array: Array, index: Any, values: Array) -> Array:
     return array
 
 
-def repeat(step: Callable[[Array], Array], state: Array, times: int) -> Array:
+def repeat(step: Callable[[AnyArray], AnyArray], state: AnyArray, times: int) -> AnyArray:
     """Apply a step several times. For JAX arrays this is one loop, which compiles once."""
     if namespace(state) is not np:
         return sys.modules["jax"].lax.scan(lambda state, _: (step(state), None), state, length=times)[0]
@@ -91,14 +97,14 @@ def repeat(step: Callable[[Array], Array], state: Array, times: int) -> Array:
     return state
 
 
-def fold(step: Callable[[Array, Array], Array], state: Array, items: Array) -> Array:
+def fold(step: Callable[[AnyArray, AnyArray], AnyArray], state: AnyArray, items: AnyArray) -> AnyArray:
     """Apply a step with each item in turn. For JAX arrays this is one loop, which compiles once."""
     if namespace(state, items) is np:
         return reduce(step, items, state)
     return sys.modules["jax"].lax.scan(lambda state, item: (step(state, item), None), state, items)[0]
 
 
-def iterate(step: Callable[[Any], Any], state: Any, most: int, is_done: Callable[[Any], Array]) -> Any:
+def iterate(step: Callable[[Any], Any], state: Any, most: int, is_done: Callable[[Any], AnyArray]) -> Any:
     """Repeat a step until done, and at most so often. For JAX arrays this is one loop, which carries no derivative."""
     state = step(state)
     if namespace(state) is not np:

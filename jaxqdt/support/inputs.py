@@ -6,13 +6,15 @@ import jax
 import numpy as np
 
 from jaxqdt.errors import AccuracyWarning, InputError
-from jaxqdt.support.arrays import Array
+from jaxqdt.support.arrays import AnyArray
 from jaxqdt.support.process import check_process
 from jaxqdt.support.quantities import in_unit
 from jaxqdt.support.tracing import is_traced, known_value
 
 
-def as_real(value: Array, name: str, *, least: float = -np.inf, most: float = np.inf, unit: str | None = None) -> Array:
+def as_real(
+    value: AnyArray, name: str, *, least: float = -np.inf, most: float = np.inf, unit: str | None = None
+) -> AnyArray:
     """A float64 array, checked wherever its numbers are known.
 
     A quantity is converted to the unit that ends `name`, as in field_G, or to `unit` if the name has none.
@@ -42,7 +44,7 @@ def as_real(value: Array, name: str, *, least: float = -np.inf, most: float = np
     return array
 
 
-def as_complex(value: Array, name: str) -> Array:
+def as_complex(value: AnyArray, name: str) -> AnyArray:
     """As `as_real`, but an array that is complex stays so."""
     leaves = jax.tree.leaves(value)
     if not any(
@@ -54,7 +56,7 @@ def as_complex(value: Array, name: str) -> Array:
     return as_real(array.real, name) + 1j * as_real(array.imag, name)
 
 
-def as_known(value: Array, name: str) -> np.ndarray:
+def as_known(value: AnyArray, name: str) -> np.ndarray:
     """The numbers behind an input that decides how many results there are."""
     known = known_value(value)
     if known is None:

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from jaxqdt.support.arrays import Array, constant, namespace
+from jaxqdt.support.arrays import AnyArray, constant, namespace
 
 Value = TypeVar("Value")
 
@@ -17,7 +17,7 @@ def is_traced(*trees: Any) -> bool:
     return jax is not None and any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def known_value(array: Array) -> np.ndarray | None:
+def known_value(array: AnyArray) -> np.ndarray | None:
     """The numbers in an array. Differentiation leaves them known; jit and vmap do not."""
     if is_traced(array):
         array = array.to_concrete_value()

@@ -21,7 +21,7 @@ from jaxqdt.solver.propagation.equations import BLOCK, Point, Zone
 from jaxqdt.solver.propagation.tail import Boundary
 from jaxqdt.solver.solver import Solver
 from jaxqdt.solver.variation import movable
-from jaxqdt.support.arrays import Array
+from jaxqdt.support.arrays import AnyArray
 from jaxqdt.support.flagging import spoilt
 from jaxqdt.support.tracing import settle
 from jaxqdt.sweeps.probabilities import Probabilities, is_elastic
@@ -44,7 +44,11 @@ def rule_serves(solver: Solver, points: int) -> bool:
 
 
 def with_derivatives(
-    found: Probabilities, solver: Solver, field: Float[Array, "point"], energy: Float[Array, "point"], exits: np.ndarray
+    found: Probabilities,
+    solver: Solver,
+    field: Float[AnyArray, "point"],
+    energy: Float[AnyArray, "point"],
+    exits: np.ndarray,
 ) -> Probabilities:
     """`found` was worked out from the same numbers as the other arguments hold, but without their derivatives."""
     elastic = is_elastic(solver, exits)
@@ -70,17 +74,17 @@ def _equations(solver: Solver) -> Equations:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _attached(request: _Request, found: Probabilities, handed: Handed) -> tuple[Array, ...]:
+def _attached(request: _Request, found: Probabilities, handed: Handed) -> tuple[AnyArray, ...]:
     """tan(delta) and the three probabilities."""
     return found[:-2]
 
 
 @partial(_attached.defjvp, symbolic_zeros=True)
-def _rule(request: _Request, primals: tuple, tangents: tuple) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+def _rule(request: _Request, primals: tuple, tangents: tuple) -> tuple[tuple[AnyArray, ...], tuple[AnyArray, ...]]:
     (found, handed), values = primals, _attached(request, *primals)
     gradients = request.gradients(settle(handed))
 
-    def moving(gradients: list[Array], arrays: Any, changes: Any) -> list[tuple[Array, Array]]:
+    def moving(gradients: list[AnyArray], arrays: Any, changes: Any) -> list[tuple[AnyArray, AnyArray]]:
         each = zip(jax.tree.leaves(arrays), jax.tree.leaves(changes), strict=True)
         pairs = zip(gradients, (change for array, change in each if movable(array)), strict=True)
         return [pair for pair in pairs if not isinstance(pair[1], SymbolicZero)]
@@ -93,15 +97,15 @@ def _rule(request: _Request, primals: tuple, tangents: tuple) -> tuple[tuple[Arr
 
 @partial(jax.jit, static_argnums=4)
 def _changes(
-    values: tuple[Array, ...],
-    ok: Bool[Array, "point"],
-    shared: list[tuple[Array, Array]],
-    own: list[tuple[Array, Array]],
+    values: tuple[AnyArray, ...],
+    ok: Bool[AnyArray, "point"],
+    shared: list[tuple[AnyArray, AnyArray]],
+    own: list[tuple[AnyArray, AnyArray]],
     has_exits: tuple[bool, bool],
-) -> tuple[Array, ...]:
+) -> tuple[AnyArray, ...]:
     """From pairs of a gradient and a change. A point that failed must not put its NaN into the others' derivatives."""
 
-    def cleared(array: Array) -> Array:
+    def cleared(array: AnyArray) -> AnyArray:
         return jnp.where(ok.reshape(-1, *[1] * (array.ndim - 1)), array, 0)
 
     pairs = [*shared, *((gradient, change[:, None]) for gradient, change in own)]

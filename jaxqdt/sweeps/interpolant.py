@@ -16,7 +16,7 @@ from jaxqdt.interpolation.axis import Axis
 from jaxqdt.interpolation.pieces import Piece, in_a_row
 from jaxqdt.solver.propagation.tail import SMALLEST_K
 from jaxqdt.solver.solver import Solver
-from jaxqdt.support.arrays import Array, constant, fused, namespace
+from jaxqdt.support.arrays import AnyArray, constant, fused, namespace
 from jaxqdt.sweeps.probabilities import error_shares, evaluate, is_elastic, threshold_powers
 
 _FEWEST_PIECES = (16, 4)  # to which the axes are padded, so that interpolants share compiled code
@@ -25,17 +25,17 @@ _FEWEST_PIECES = (16, 4)  # to which the axes are padded, so that interpolants s
 class EnergyScale(NamedTuple):
     """The energy's coordinate is asinh(k / k_unit): linear in k at threshold, and logarithmic beyond k_unit."""
 
-    two_mu: Array  # negative below threshold, where k stands for kappa
-    k_unit: Array
+    two_mu: AnyArray  # negative below threshold, where k stands for kappa
+    k_unit: AnyArray
 
-    def wavenumber(self, energy: Array) -> Array:
+    def wavenumber(self, energy: AnyArray) -> AnyArray:
         xp = namespace(energy, self)
         return xp.sqrt(xp.maximum(self.two_mu * energy, SMALLEST_K**2))
 
-    def coordinate(self, energy: Array) -> Array:
+    def coordinate(self, energy: AnyArray) -> AnyArray:
         return namespace(energy, self).arcsinh(self.wavenumber(energy) / self.k_unit)
 
-    def energy(self, coordinate: Array) -> Array:
+    def energy(self, coordinate: AnyArray) -> AnyArray:
         return (self.k_unit * namespace(coordinate, self).sinh(coordinate)) ** 2 / self.two_mu
 
 
@@ -53,8 +53,8 @@ class Interpolant:
 class AtNodes(NamedTuple):
     """The components of `Parts`, each divided by its power of k."""
 
-    values: Complex[Array, "node component"]
-    resolved: Bool[Array, "node"]
+    values: Complex[AnyArray, "node component"]
+    resolved: Bool[AnyArray, "node"]
 
 
 class Series(NamedTuple):
@@ -63,12 +63,12 @@ class Series(NamedTuple):
     fields: Piece
     energies: Piece
     scale: EnergyScale
-    powers: Float[Array, "component"]
-    length_scale: Float[Array, ""]
-    is_elastic: Bool[Array, "exit"]
-    coefficients: Complex[Array, "piece strip field_term energy_term component"]
-    errors: Float[Array, "piece strip component"]
-    relative_error: Float[Array, "piece strip"]  # over the response's size nearby; infinite if blank
+    powers: Float[AnyArray, "component"]
+    length_scale: Float[AnyArray, ""]
+    is_elastic: Bool[AnyArray, "exit"]
+    coefficients: Complex[AnyArray, "piece strip field_term energy_term component"]
+    errors: Float[AnyArray, "piece strip component"]
+    relative_error: Float[AnyArray, "piece strip"]  # over the response's size nearby; infinite if blank
 
 
 def response_at(solver: Solver, scale: EnergyScale, exits: np.ndarray, nodes: Nodes) -> AtNodes:
@@ -83,8 +83,8 @@ def response_at(solver: Solver, scale: EnergyScale, exits: np.ndarray, nodes: No
 
 @fused()
 def analyse(
-    values: Complex[Array, "cell field_node energy_node component"], elastic: Bool[Array, "exit"]
-) -> tuple[Array, Float[Array, "axis cell component"], Float[Array, "axis cell"]]:
+    values: Complex[AnyArray, "cell field_node energy_node component"], elastic: Bool[AnyArray, "exit"]
+) -> tuple[AnyArray, Float[AnyArray, "axis cell component"], Float[AnyArray, "axis cell"]]:
     """Each cell's coefficients, and along each axis its errors and its relative error."""
     xp, axes = namespace(values), [Axis(-1, 1, size) for size in values.shape[1:3]]
     coefficients = xp.moveaxis(axes[0].coefficients(axes[1].coefficients(values, 2), 2), 2, 0)
@@ -143,8 +143,8 @@ def fill(solver: Solver, interpolant: Interpolant, values: AtNodes | None = None
 
 @fused(2)
 def _arrange(
-    found: AtNodes, source: Int[Array, "piece strip"], nodes: tuple[int, int], elastic: Bool[Array, "exit"]
-) -> list[Array]:
+    found: AtNodes, source: Int[AnyArray, "piece strip"], nodes: tuple[int, int], elastic: Bool[AnyArray, "exit"]
+) -> list[AnyArray]:
     """Put each cell in its place. A blank one gets harmless numbers and infinite errors."""
     xp, values = namespace(found), found.values.reshape(-1, *nodes, found.values.shape[-1])
     is_finite = xp.isfinite(values).all(axis=(1, 2, 3))

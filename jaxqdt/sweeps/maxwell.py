@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 from numpy.polynomial import chebyshev, legendre
 
-from jaxqdt.support.arrays import Array, constant, namespace
+from jaxqdt.support.arrays import AnyArray, constant, namespace
 
 ALLOWED_ERROR = 1e-3
 HIGHEST = 40.0  # of E / kT
@@ -30,10 +30,10 @@ _TO_GAUSS_POINTS = chebyshev.chebvander(_GAUSS_POINTS, len(_NODES) - 1) @ _TO_CO
 class Rates(NamedTuple):
     """Rate coefficients at single energies."""
 
-    values: Float[Array, "point rate"]
-    most: Float[Array, "point"]  # that unitarity lets one resonance add
-    jost: Complex[Array, "point block"]
-    ok: Bool[Array, "point"]
+    values: Float[AnyArray, "point rate"]
+    most: Float[AnyArray, "point"]  # that unitarity lets one resonance add
+    jost: Complex[AnyArray, "point block"]
+    ok: Bool[AnyArray, "point"]
 
 
 class Panels(NamedTuple):
@@ -84,8 +84,8 @@ def refined(
 
 
 def averaged(
-    panels: Panels, rates: Rates, temperature: Float[Array, "temperature"]
-) -> tuple[Float[Array, "row temperature rate"], Bool[Array, "row temperature"]]:
+    panels: Panels, rates: Rates, temperature: Float[AnyArray, "temperature"]
+) -> tuple[Float[AnyArray, "row temperature rate"], Bool[AnyArray, "row temperature"]]:
     """The averages, and whether they have converged."""
     shares, errors = _shares_and_errors(panels, rates, temperature)
     total = _by_row(panels, shares)
@@ -95,7 +95,7 @@ def averaged(
     return total, has_converged & is_covered & (failures == 0)[:, None]
 
 
-def scale_of(rates: Float[Array, "*point rate"]) -> Float[Array, "*point rate"]:
+def scale_of(rates: Float[AnyArray, "*point rate"]) -> Float[AnyArray, "*point rate"]:
     """What an error in the elastic, inelastic and absorbed rate is measured against.
 
     A kind of loss that is a small part of all loss need not converge by itself, nor need rounding noise.
@@ -104,11 +104,11 @@ def scale_of(rates: Float[Array, "*point rate"]) -> Float[Array, "*point rate"]:
     return xp.maximum(rates, (0.1 * rates @ is_loss + 1e-14 * rates[..., 0])[..., None] * is_loss + 1e-300)
 
 
-def _allowed(rates: Array) -> Array:
+def _allowed(rates: AnyArray) -> AnyArray:
     return ALLOWED_ERROR * scale_of(rates)
 
 
-def _shares_and_errors(panels: Panels, rates: Rates, temperature: Array) -> tuple[Array, Array]:
+def _shares_and_errors(panels: Panels, rates: Rates, temperature: AnyArray) -> tuple[AnyArray, AnyArray]:
     """Each shaped (panel, temperature, rate)."""
     xp, count = namespace(rates, temperature), len(panels.row)
     values = xp.where(rates.ok[:, None], rates.values, 0.0).reshape(count, len(_NODES), -1)
@@ -123,14 +123,14 @@ def _shares_and_errors(panels: Panels, rates: Rates, temperature: Array) -> tupl
     return shares, weights.sum(axis=1)[..., None] * errors[:, None]
 
 
-def _weights(panels: Panels, temperature: Array) -> Float[Array, "panel point temperature"]:
+def _weights(panels: Panels, temperature: AnyArray) -> Float[AnyArray, "panel point temperature"]:
     """The share of the distribution at each Gauss point."""
     xp, x = namespace(temperature), panels.at(_GAUSS_POINTS)[..., None] ** 2 / temperature
     widths = np.outer(panels.high - panels.low, _GAUSS_WEIGHTS / 2)[..., None]
     return 4 / np.sqrt(np.pi) * x * xp.exp(-x) * widths / xp.sqrt(temperature)
 
 
-def _by_row(panels: Panels, shares: Array) -> Array:
+def _by_row(panels: Panels, shares: AnyArray) -> AnyArray:
     rows = panels.row.max() + 1
     if (xp := namespace(shares)) is not np:
         return xp.zeros((rows, *shares.shape[1:])).at[panels.row].add(shares)

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float
 
 from jaxqdt.solver.solver import Solver
-from jaxqdt.support.arrays import Array, constant, fused, namespace, squared_modulus
+from jaxqdt.support.arrays import AnyArray, constant, fused, namespace, squared_modulus
 from jaxqdt.support.flagging import blanked
 from jaxqdt.systems.hamiltonian import Hamiltonian
 
@@ -21,21 +21,21 @@ class Parts(NamedTuple):
     The absorbed flux follows if there is any, and the exits come last.
     """
 
-    values: Complex[Array, "component *points"]
-    resolved: Bool[Array, "*points"]
+    values: Complex[AnyArray, "component *points"]
+    resolved: Bool[AnyArray, "*points"]
 
 
 class Probabilities(NamedTuple):
     """The arrays of a `Scattering`."""
 
-    tan_delta: Complex[Array, "*points"]
-    loss: Float[Array, "*points"]
-    wave_change: Float[Array, "*points"]
-    absorption: Float[Array, "*points"]
-    green_shift: Float[Array, "*points"]
-    ok: Bool[Array, "*points"]
+    tan_delta: Complex[AnyArray, "*points"]
+    loss: Float[AnyArray, "*points"]
+    wave_change: Float[AnyArray, "*points"]
+    absorption: Float[AnyArray, "*points"]
+    green_shift: Float[AnyArray, "*points"]
+    ok: Bool[AnyArray, "*points"]
 
-    def served(self, ok: Bool[Array, "*points"]) -> "Probabilities":
+    def served(self, ok: Bool[AnyArray, "*points"]) -> "Probabilities":
         """With NaN at the points that are not ok."""
         tan_delta, loss, wave_change, absorption, shift = (blanked(array, ok) for array in self[:-1])
         return Probabilities(tan_delta, loss, wave_change, absorption, shift, ok)
@@ -43,10 +43,10 @@ class Probabilities(NamedTuple):
 
 def evaluate(
     solver: Solver,
-    field: Float[Array, "point"],
-    energy: Float[Array, "point"],
+    field: Float[AnyArray, "point"],
+    energy: Float[AnyArray, "point"],
     exits: np.ndarray,
-    at_branch: Array = False,
+    at_branch: AnyArray = False,
 ) -> Parts:
     """A point is not resolved if flux leaves it by a channel that is not among the exits.
 
@@ -84,8 +84,10 @@ def is_elastic(solver: Solver, exits: np.ndarray) -> Bool[np.ndarray, "exit"]:
 
 
 def error_shares(
-    errors: Float[Array, "component *points"], sizes: Float[Array, "component *points"], elastic: Bool[Array, "exit"]
-) -> list[Float[Array, "*points"]]:
+    errors: Float[AnyArray, "component *points"],
+    sizes: Float[AnyArray, "component *points"],
+    elastic: Bool[AnyArray, "exit"],
+) -> list[Float[AnyArray, "*points"]]:
     """The errors as they compare with the accuracy: of the amplitude, of the denominator, and then of any flux."""
     xp, first_exit = namespace(errors, sizes), len(sizes) - len(elastic)
     amplitude, denominator = sizes[:2] + 1e-150
@@ -102,7 +104,7 @@ def error_shares(
 
 
 @fused()
-def probabilities(parts: Parts, elastic: Bool[Array, "exit"]) -> Probabilities:
+def probabilities(parts: Parts, elastic: Bool[AnyArray, "exit"]) -> Probabilities:
     xp, first_exit = namespace(parts), len(parts.values) - len(elastic)
     amplitude, denominator = parts.values[:2]
     weight = 1 / squared_modulus(denominator)
@@ -123,5 +125,5 @@ def probabilities(parts: Parts, elastic: Bool[Array, "exit"]) -> Probabilities:
     return Probabilities(tan_delta, loss * flux, wave_change * flux, absorbed * flux, shift, ok).served(ok)
 
 
-def transition_probability(tan_delta: Array) -> Array:
+def transition_probability(tan_delta: AnyArray) -> AnyArray:
     return 4 * squared_modulus(tan_delta) / squared_modulus(1 - 1j * tan_delta)

@@ -12,7 +12,7 @@ from jaxqdt._runtime import devices
 from jaxqdt._runtime.batching import launch_on_rows, power_of_two
 from jaxqdt.interpolation.chebyshev import chebyshev_terms, to_powers
 from jaxqdt.interpolation.pieces import holds, locate
-from jaxqdt.support.arrays import Array, constant, fold, namespace, squared_modulus
+from jaxqdt.support.arrays import AnyArray, constant, fold, namespace, squared_modulus
 from jaxqdt.sweeps.interpolant import Series
 from jaxqdt.sweeps.probabilities import Parts, Probabilities, error_shares, probabilities
 
@@ -24,14 +24,14 @@ _ENERGIES_A_LAUNCH = (1 << 6, 1 << 12)  # the least and the most
 _POINTS_A_LAUNCH = 1 << 18
 
 
-def read(series: Series, field: Array, energy: Array, accuracy: float, *, strict: bool) -> Probabilities:
+def read(series: Series, field: AnyArray, energy: AnyArray, accuracy: float, *, strict: bool) -> Probabilities:
     """One program for the whole grid, whose results stay on the device."""
     budget = devices.budget_bytes()
     at_once = _CPU_VALUES if budget is None else power_of_two(budget // _BYTES_A_VALUE)
     return launch_on_rows(read_grid, (series, energy, np.float64(accuracy)), (field,), strict=strict, at_once=at_once)
 
 
-def read_in_slabs(series: Series, field: Array, energy: Array, accuracy: float) -> Probabilities:
+def read_in_slabs(series: Series, field: AnyArray, energy: AnyArray, accuracy: float) -> Probabilities:
     """The same on the host, in slabs of a few shapes, so that another number of points compiles nothing."""
     columns = int(np.clip(power_of_two(len(energy)), *_ENERGIES_A_LAUNCH)) if len(energy) > 1 else 1
     rows = min(_FIELDS_A_LAUNCH[len(field) > 8 * _FIELDS_A_LAUNCH[0]], _POINTS_A_LAUNCH // columns)
@@ -58,9 +58,9 @@ def read_in_slabs(series: Series, field: Array, energy: Array, accuracy: float) 
 
 def read_grid(
     series: Series,
-    energy: Float[Array, "energy"],
-    accuracy: Float[Array, ""],
-    field: Float[Array, "field"],
+    energy: Float[AnyArray, "energy"],
+    accuracy: Float[AnyArray, ""],
+    field: Float[AnyArray, "field"],
     *,
     strict: bool,
     at_once: int,
@@ -78,7 +78,7 @@ def read_grid(
         table = table @ weights * law
     errors, relative_error = series.errors[:, strip].swapaxes(1, 2) * constant(law), series.relative_error[:, strip]
 
-    def read_rows(field: Float[Array, "row"]) -> Probabilities:
+    def read_rows(field: Float[AnyArray, "row"]) -> Probabilities:
         piece, values = sum_over_field(series, table, field)
         if not is_summed:
             values = (values.real @ weights + 1j * (values.imag @ weights)) * law
@@ -93,7 +93,9 @@ def read_grid(
     return _map_rows(read_rows, field, max(1, at_once // (4 * max(law.size, table[0, 0, 0].size))))
 
 
-def energy_weights(series: Series, coordinate: Float[Array, "energy"]) -> tuple[Array, Float[Array, "term energy"]]:
+def energy_weights(
+    series: Series, coordinate: Float[AnyArray, "energy"]
+) -> tuple[AnyArray, Float[AnyArray, "term energy"]]:
     """Each energy's strip, and its weight on every energy term of every strip."""
     _, strips, _, terms, _ = series.coefficients.shape
     strip, unit = locate(series.energies, coordinate)
@@ -112,7 +114,7 @@ def read_points(
     return np.einsum("pct,tp->pc", summed[row, :, strip], chebyshev_terms(unit, terms))
 
 
-def by_field_term(series: Series) -> Float[Array, "piece power 2 component term"]:
+def by_field_term(series: Series) -> Float[AnyArray, "piece power 2 component term"]:
     """The real and imaginary parts in powers of the field's coordinate. A series that has converged loses no digits."""
     xp, (pieces, _, terms, _, components) = namespace(series), series.coefficients.shape
     parts = xp.stack([series.coefficients.real, series.coefficients.imag])
@@ -121,12 +123,12 @@ def by_field_term(series: Series) -> Float[Array, "piece power 2 component term"
 
 
 def sum_over_field(
-    series: Series, table: Float[Array, "piece power 2 component column"], field: Float[Array, "row"]
-) -> tuple[Int[Array, "row"], Complex[Array, "row component column"]]:
+    series: Series, table: Float[AnyArray, "piece power 2 component column"], field: Float[AnyArray, "row"]
+) -> tuple[Int[AnyArray, "row"], Complex[AnyArray, "row component column"]]:
     """Each field's piece, and its values by Horner's rule, which compiles to a single loop as Clenshaw's does not."""
     xp, (piece, unit) = namespace(table, field), locate(series.fields, field)
 
-    def add_powers(summed: Array, rows: Array) -> Array:
+    def add_powers(summed: AnyArray, rows: AnyArray) -> AnyArray:
         for row in rows[::-1]:
             own = row[piece] if xp is np else row.at[piece].get(mode="promise_in_bounds")
             summed = summed * unit[:, None, None, None] + own
@@ -138,7 +140,7 @@ def sum_over_field(
     return piece, summed[:, 0] + 1j * summed[:, 1] if xp is np else jax.lax.complex(summed[:, 0], summed[:, 1])
 
 
-def _map_rows(function: Callable[[Array], Probabilities], field: Array, most_rows: int) -> Probabilities:
+def _map_rows(function: Callable[[AnyArray], Probabilities], field: AnyArray, most_rows: int) -> Probabilities:
     """A slab of fields at a time."""
     slabs = -(-len(field) // most_rows)
     padded = jnp.pad(field, (0, -len(field) % slabs), mode="edge").reshape(slabs, -1)

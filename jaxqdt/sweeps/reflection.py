@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 from jaxtyping import Bool, Complex, Float, Int
 
 from jaxqdt._runtime.linalg import invert
@@ -20,7 +21,6 @@ from jaxqdt.solver.propagation.outward import to_channels
 from jaxqdt.solver.propagation.tail import Boundary
 from jaxqdt.solver.propagation.two_port import TwoPort, two_port
 from jaxqdt.solver.propagation.wronskian import Pair, Reference, diagonal_q
-from jaxqdt.support.arrays import Array
 
 _AIRY = 0.5  # times |Q'|^(2/3): the least k^2 that a wave shows at its turning point
 

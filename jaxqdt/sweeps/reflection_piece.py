@@ -10,7 +10,7 @@ from jaxqdt._runtime.batching import map_points
 from jaxqdt.interpolation.adaptive import interpolate
 from jaxqdt.interpolation.axis import Axis
 from jaxqdt.solver.solver import Solver
-from jaxqdt.support.arrays import Array, constant, fused, namespace
+from jaxqdt.support.arrays import AnyArray, constant, fused, namespace
 from jaxqdt.sweeps.reflection import BothSides, both_sides
 
 _TESTED_TERMS = 4  # the last ones of a series, which must all be small
@@ -19,7 +19,7 @@ _WEAK_LOSS_LENIENCE = 200.0  # the same for the error of an exit relative to the
 _LEAST_OUTFLOW = 1e-4  # times sqrt(tan delta): a weaker exit need only be right to this size
 _SHARED_PORTS = 8  # counts are multiples of this, so that similar ranges share compiled code
 
-Sampled = tuple[BothSides, Bool[Array, "point"]]  # and whether each point is resolved
+Sampled = tuple[BothSides, Bool[AnyArray, "point"]]  # and whether each point is resolved
 
 
 def ports_of(solver: Solver) -> Int[np.ndarray, "port"]:
@@ -46,7 +46,7 @@ class ReflectionPiece(NamedTuple):
     axis: Axis
     nodes: BothSides
     outflow: float  # the typical amplitude of the strongest exit
-    error: Float[Array, ""]  # of a series that lacked the tested terms; infinite if a node has failed
+    error: Float[AnyArray, ""]  # of a series that lacked the tested terms; infinite if a node has failed
 
     @classmethod
     def of(
@@ -65,8 +65,8 @@ class ReflectionPiece(NamedTuple):
 
 @fused(0)
 def _error(
-    axis: Axis, nodes: BothSides, outflow: float, is_exit: Bool[Array, "port"], ports: Int[Array, "port"]
-) -> Float[Array, ""]:
+    axis: Axis, nodes: BothSides, outflow: float, is_exit: Bool[AnyArray, "port"], ports: Int[AnyArray, "port"]
+) -> Float[AnyArray, ""]:
     """The largest error, as a phase or as a share of the wave that it belongs to."""
     xp, outer = namespace(nodes), nodes.outer
     errors, inner_errors = jax.tree.map(lambda part: 2 * axis.last_terms(part, _TESTED_TERMS).max(axis=0), nodes)

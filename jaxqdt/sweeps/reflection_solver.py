@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxqdt.solver.matching.response import Response
 from jaxqdt.solver.solver import Solver
-from jaxqdt.support.arrays import Array, concatenate
+from jaxqdt.support.arrays import AnyArray, concatenate
 from jaxqdt.support.tracing import is_staging
 from jaxqdt.sweeps.reflection_piece import Sampled, both_sides_at, ports_of
 from jaxqdt.sweeps.reflection_table import ReflectionTable
@@ -87,7 +87,9 @@ class ReflectionSolver(Solver):
         back = np.append(rows, left).argsort()
         return jax.tree.map(lambda part: part[back], concatenate(parts))
 
-    def _round_trips(self, sampled: Sampled, ports: Int[np.ndarray, "port"], field: Array, energy: Array) -> Response:
+    def _round_trips(
+        self, sampled: Sampled, ports: Int[np.ndarray, "port"], field: AnyArray, energy: AnyArray
+    ) -> Response:
         sides, resolved = sampled
         if self.purpose == "poles" and not self.is_lossless(field, energy).all():
             sides = conserving_flux(sides, ports != self.hamiltonian.entrance)

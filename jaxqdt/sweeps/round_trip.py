@@ -6,6 +6,7 @@ Both come from a table, and what is left for each point is one linear system.
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jaxtyping import Bool, Complex, Float, Int
 
 from jaxqdt._runtime.batching import Cost, map_points
@@ -13,7 +14,6 @@ from jaxqdt._runtime.linalg import solve
 from jaxqdt.solver.matching.response import Response
 from jaxqdt.solver.matching.rmatrix import TYPICAL_PHASE
 from jaxqdt.solver.solver import Solver
-from jaxqdt.support.arrays import Array
 from jaxqdt.sweeps.reflection import BothSides
 
 _CACHED_ELEMENTS = 10_000  # of the matrices of a chunk's points

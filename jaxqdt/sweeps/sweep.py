@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxqdt.solver.solver import Solver
-from jaxqdt.support.arrays import Array, concatenate, namespace, overwrite
+from jaxqdt.support.arrays import AnyArray, concatenate, namespace, overwrite
 from jaxqdt.support.tracing import is_traced, untraced
 from jaxqdt.sweeps.branch_points import exit_channels, lattice
 from jaxqdt.sweeps.derivative_rule import rule_serves, with_derivatives
@@ -18,7 +18,7 @@ _INTERPOLANT_OVERHEAD = 24  # what making and reading an interpolant costs besid
 _MANY_LEFT = 100  # so many points of one energy, if not served, get an interpolant of their own
 
 
-def propagated(solver: Solver, field: Array, energy: Array, exits: np.ndarray) -> Probabilities:
+def propagated(solver: Solver, field: AnyArray, energy: AnyArray, exits: np.ndarray) -> Probabilities:
     """At each pair of field and energy, with no interpolation."""
     if is_traced(solver.system, field, energy) and rule_serves(solver, len(field)):
         found = _propagated(solver.with_system(untraced(solver.system)), untraced(field), untraced(energy), exits)
@@ -26,7 +26,7 @@ def propagated(solver: Solver, field: Array, energy: Array, exits: np.ndarray) -
     return _propagated(solver, field, energy, exits)
 
 
-def _propagated(solver: Solver, field: Array, energy: Array, exits: np.ndarray) -> Probabilities:
+def _propagated(solver: Solver, field: AnyArray, energy: AnyArray, exits: np.ndarray) -> Probabilities:
     with np.errstate(all="ignore"):
         return probabilities(evaluate(solver, field, energy, exits), is_elastic(solver, exits))
 
@@ -39,7 +39,7 @@ class Sweep:
     """
 
     def __init__(
-        self, planner: Solver, solver: Solver, fields: tuple[Array, Array], energies: tuple[Array, Array]
+        self, planner: Solver, solver: Solver, fields: tuple[AnyArray, AnyArray], energies: tuple[AnyArray, AnyArray]
     ) -> None:
         self.planner, self.solver = planner, solver
         (self.known_field, self.field), (self.known_energy, self.energy) = fields, energies
@@ -94,7 +94,7 @@ class Sweep:
             found = read(fill(self.solver, interpolant), self.field[rows], self.energy[columns], accuracy, strict=False)
         return found if is_left is None else self._completed(found, is_left, rows, columns)
 
-    def _completed(self, found: Probabilities, is_left: np.ndarray, rows: Array, columns: Array) -> Probabilities:
+    def _completed(self, found: Probabilities, is_left: np.ndarray, rows: AnyArray, columns: AnyArray) -> Probabilities:
         """Fill in the points that an interpolant could not serve."""
 
         def put(index: tuple, parts: Probabilities) -> Probabilities:

@@ -15,7 +15,7 @@ from jaxqdt.interpolation.axis import Axis
 from jaxqdt.interpolation.chebyshev import chebyshev_terms
 from jaxqdt.interpolation.pieces import Piece, holds
 from jaxqdt.interpolation.series_roots import series_roots
-from jaxqdt.support.arrays import Array
+from jaxqdt.support.arrays import AnyArray
 from jaxqdt.sweeps.interpolant import Series
 from jaxqdt.sweeps.probabilities import Parts, probabilities, transition_probability
 from jaxqdt.sweeps.reading import by_field_term, sum_over_field
@@ -29,7 +29,9 @@ _EVEN_INTERVALS = 8
 _GAUSS_POINTS, _GAUSS_WEIGHTS = legendre.leggauss(8)
 
 
-def averages(series: Series, field: Float[Array, "field"], temperature: Array) -> Float[Array, "field 4 temperature"]:
+def averages(
+    series: Series, field: Float[AnyArray, "field"], temperature: AnyArray
+) -> Float[AnyArray, "field 4 temperature"]:
     """The elastic probability over k, the same for other states and for absorption, and their error.
 
     Temperatures are in hartree.
@@ -41,13 +43,15 @@ def averages(series: Series, field: Float[Array, "field"], temperature: Array) -
 
 
 def average(
-    series: Series, temperature: Float[Array, "temperature"], field: Float[Array, ""]
-) -> Float[Array, "4 temperature"]:
+    series: Series, temperature: Float[AnyArray, "temperature"], field: Float[AnyArray, ""]
+) -> Float[AnyArray, "4 temperature"]:
     (piece,), (summed,) = sum_over_field(series, by_field_term(series), field[None])
     strips = summed.reshape(len(summed), len(series.energies.low), -1).swapaxes(0, 1)
 
-    def over_strip(strip: Piece, coefficients: Complex[Array, "component term"], relative_error: Array) -> Array:
-        def parts_at(unit: Array) -> tuple[Array, Array]:
+    def over_strip(
+        strip: Piece, coefficients: Complex[AnyArray, "component term"], relative_error: AnyArray
+    ) -> AnyArray:
+        def parts_at(unit: AnyArray) -> tuple[AnyArray, AnyArray]:
             energy = series.scale.energy(strip.from_unit(unit))
             law = (series.scale.wavenumber(energy) * series.length_scale) ** series.powers[:, None]
             terms = chebyshev_terms(unit, coefficients.shape[1])
@@ -75,7 +79,7 @@ def average(
     return total * jnp.where(holds(series.fields, field), 1.0, jnp.nan)
 
 
-def _graded_quadrature(zeros: Complex[Array, "zero"]) -> tuple[Array, Array, Array]:
+def _graded_quadrature(zeros: Complex[AnyArray, "zero"]) -> tuple[AnyArray, AnyArray, AnyArray]:
     """Gauss points and weights on intervals that shrink towards the Jost function's zeros, and whether that was all."""
     distance = jnp.hypot(zeros.imag, jnp.maximum(jnp.abs(zeros.real) - 1, 0))
     order = jnp.argsort(distance)

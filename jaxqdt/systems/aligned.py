@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 from jaxqdt import angular
 from jaxqdt.errors import InputError
-from jaxqdt.support.arrays import Array
+from jaxqdt.support.arrays import AnyArray
 from jaxqdt.support.tracing import known_value
 from jaxqdt.systems.boundary import ShortRange
 from jaxqdt.systems.dipolar import Channel, Dipoles, Harmonic, Partners, read_partners
@@ -52,9 +52,9 @@ def aligned_dipoles(
     molecule: str | None = None,
     *,
     reduced_mass_u: float | None = None,
-    C6: Array = None,
-    dipole_D: Array = None,
-    moment_muB: Array = None,
+    C6: AnyArray = None,
+    dipole_D: AnyArray = None,
+    moment_muB: AnyArray = None,
     statistics: str | None = None,
     lmax: int | None = None,
     hard_wall_bohr: float | None = None,

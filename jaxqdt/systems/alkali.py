@@ -14,7 +14,7 @@ from jaxqdt.errors import InputError
 from jaxqdt.potentials.curves import SPINS, Curves
 from jaxqdt.potentials.error_budget import ErrorBudget, error_budget
 from jaxqdt.potentials.library import Potential
-from jaxqdt.support.arrays import Array, fused, namespace
+from jaxqdt.support.arrays import AnyArray, fused, namespace
 from jaxqdt.support.limits import check_size
 from jaxqdt.systems import spin_operators
 from jaxqdt.systems.hamiltonian import Asymptote, Hamiltonian, PowerLaw
@@ -51,7 +51,7 @@ class AlkaliHamiltonian(Hamiltonian):
     def error_budget(self) -> ErrorBudget | None:
         return error_budget(self.potential, *self.atoms)
 
-    def radial(self, params: Mapping[str, Array], r: np.ndarray) -> Array:
+    def radial(self, params: Mapping[str, AnyArray], r: np.ndarray) -> AnyArray:
         terms = [self.curves.curve(spin, params, r) for spin in SPINS]
         if self.curves.has_hyperfine:
             terms.append(_hyperfine_unit(*self.atoms) * self.curves.hyperfine_change(params, r))
@@ -63,18 +63,18 @@ class AlkaliHamiltonian(Hamiltonian):
     def tail_powers(self) -> np.ndarray:
         return np.array([6.0, 6.0] + [np.inf] * self.curves.has_hyperfine + [3.0] * (self.lmax is not None))
 
-    def tail(self, params: Mapping[str, Array]) -> PowerLaw:
+    def tail(self, params: Mapping[str, AnyArray]) -> PowerLaw:
         """The dispersion. The weak spin-spin term and retardation come on top of it."""
         return PowerLaw(6.0, params["C6"])
 
     def scale_of(self, name: str) -> float:
         return self.curves.scale_of(name)
 
-    def asymptote(self, params: Mapping[str, Array], field: Array) -> Asymptote:
+    def asymptote(self, params: Mapping[str, AnyArray], field: AnyArray) -> Asymptote:
         return self._asymptote(field)
 
     @fused(0)
-    def _asymptote(self, field: Array) -> Asymptote:
+    def _asymptote(self, field: AnyArray) -> Asymptote:
         energy_a, spin_a = breit_rabi([channel.a for channel in self.channels], field)
         energy_b, spin_b = breit_rabi([channel.b for channel in self.channels], field)
         rotation = sum(

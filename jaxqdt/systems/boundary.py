@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from jaxqdt.errors import InputError
-from jaxqdt.support.arrays import Array
+from jaxqdt.support.arrays import AnyArray
 from jaxqdt.support.inputs import as_real
 from jaxqdt.support.tracing import is_traced, known_value, plain
 
@@ -34,21 +34,21 @@ class ShortRange:
         s: The s-wave scattering length that the leading power alone would have at y = 0, over its mean length abar.
     """
 
-    y: Array = 1.0
-    s: Array = 0.0
+    y: AnyArray = 1.0
+    s: AnyArray = 0.0
 
     def __post_init__(self) -> None:
         check_loss_parameter(self.y)
         as_real(self.s, "s")
 
 
-def check_loss_parameter(y: Array) -> None:
+def check_loss_parameter(y: AnyArray) -> None:
     known = known_value(as_real(y, "y"))
     if known is not None and not ((known >= 0) & (known <= 1)).all():
         raise InputError(f"y is {known}. Give a value from 0, for no loss, to 1, for universal loss.")
 
 
-def with_short_range(params: Mapping[str, Array], short_range: ShortRange | None) -> Mapping[str, Array]:
+def with_short_range(params: Mapping[str, AnyArray], short_range: ShortRange | None) -> Mapping[str, AnyArray]:
     if short_range is None:
         return params
     if not isinstance(short_range, ShortRange):
@@ -58,7 +58,7 @@ def with_short_range(params: Mapping[str, Array], short_range: ShortRange | None
     return {**params, "y": short_range.y, "s": short_range.s}
 
 
-def inner_boundary(wall: Array, short_range: ShortRange | None) -> tuple[InnerBoundary, float]:
+def inner_boundary(wall: AnyArray, short_range: ShortRange | None) -> tuple[InnerBoundary, float]:
     """Its kind, and the least radius at which W is needed."""
     if wall is None:
         return InnerBoundary.REPULSION if short_range is None else InnerBoundary.SHORT_RANGE, NEAR_ORIGIN

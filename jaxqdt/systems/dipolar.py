@@ -15,7 +15,7 @@ from jaxtyping import Float, Int
 
 from jaxqdt import angular
 from jaxqdt.errors import InputError, unknown
-from jaxqdt.support.arrays import Array, namespace
+from jaxqdt.support.arrays import AnyArray, namespace
 from jaxqdt.support.inputs import as_real, as_whole
 from jaxqdt.support.limits import MAX_CHANNELS, MAX_PARTIAL_WAVE, check_size
 from jaxqdt.support.tracing import is_traced, known_value, plain
@@ -35,7 +35,7 @@ from jaxqdt.systems.polar_molecules import DEBYE, PolarMolecule
 from jaxqdt.systems.system import System
 from jaxqdt.systems.user_function import known_when_built
 
-Harmonic = Callable[[int], Array]
+Harmonic = Callable[[int], AnyArray]
 
 _PARITIES = {"bosons": (0,), "fermions": (1,), "distinguishable": (0, 1)}  # of l
 MOMENTS = {"dipole_D": DEBYE, "moment_muB": FINE_STRUCTURE / 2}
@@ -89,11 +89,11 @@ class Partners:
         """The projection that stands for all those whose blocks have the same rates."""
         return ml
 
-    def dressing(self, params: Parameters) -> tuple[Float[Array, "state state"], Float[Array, "state"]]:
+    def dressing(self, params: Parameters) -> tuple[Float[AnyArray, "state state"], Float[AnyArray, "state"]]:
         """The pair's states in the fixed basis, as columns, and their energies from the entrance's."""
         return np.ones((1, 1)), np.zeros(1)
 
-    def aligned_share(self, params: Parameters) -> Array:
+    def aligned_share(self, params: Parameters) -> AnyArray:
         """The d^2 of aligned dipoles that would scatter as much as the entrance state does, over the whole d^2."""
         return 1.0
 
@@ -130,10 +130,10 @@ class DipolarHamiltonian(Hamiltonian):
     def about(self) -> dict[str, str]:
         return {}
 
-    def radial(self, params: Parameters, r: Float[np.ndarray, "r"]) -> Float[Array, "r t"]:
+    def radial(self, params: Parameters, r: Float[np.ndarray, "r"]) -> Float[AnyArray, "r t"]:
         return namespace(params).stack([-params["C6"] / r**6, squared_moment(params) / r**3], axis=-1)
 
-    def asymptote(self, params: Parameters, field: Float[Array, "*field"]) -> Asymptote:
+    def asymptote(self, params: Parameters, field: Float[AnyArray, "*field"]) -> Asymptote:
         """The magnetic field has no part in it. Arrays among the parameters broadcast with the field."""
         states, energies = self.partners.dressing(params)
         state, l, ml = np.array(self.channels).T
@@ -145,7 +145,7 @@ class DipolarHamiltonian(Hamiltonian):
         thresholds = super().sampled_thresholds(params, fields)
         return np.vstack([thresholds, thresholds[:1] / params.get(SPAN, 1.0)])
 
-    def reduced_mass(self, params: Parameters) -> Array:
+    def reduced_mass(self, params: Parameters) -> AnyArray:
         return DALTON * params[MASS] if MASS in params else self.mass
 
     def scale_of(self, name: str) -> float:
@@ -185,7 +185,7 @@ class Dipoles(System):
     _hamiltonian: DipolarHamiltonian
 
     @classmethod
-    def between(cls, partners: Partners, params: dict[str, Array], l: int | None, ml: int) -> Self:
+    def between(cls, partners: Partners, params: dict[str, AnyArray], l: int | None, ml: int) -> Self:
         """In the entrance wave (l, ml), which by default is the lowest with this projection."""
         ml = as_whole(ml, "ml")
         l = _lowest_wave(ml, partners.parities) if l is None else as_whole(l, "l")
@@ -215,7 +215,7 @@ class Dipoles(System):
         """It is for the package's own use."""
         return self._hamiltonian.partners
 
-    def replace(self, **values: Array) -> Self:
+    def replace(self, **values: AnyArray) -> Self:
         system = super().replace(**values)
         system.check_values()
         return system
@@ -254,7 +254,7 @@ class Dipoles(System):
         lmax, parities = max(lmax, self._hamiltonian.lmax), self.partners.parities
         return dipolar_hamiltonian(self.partners, lmax, lmax % 2 if lmax % 2 in parities else parities[0], 0)
 
-    def dipole_length(self) -> Array:
+    def dipole_length(self) -> AnyArray:
         """mu d^2 in bohr, for aligned dipoles that scatter as much in Born's approximation."""
         return self.mass * squared_moment(self.params) * self.partners.aligned_share(self.params)
 
@@ -265,7 +265,7 @@ class Dipoles(System):
         return f"{type(self).__name__}({who}, {basis})"
 
 
-def squared_moment(params: Parameters) -> Array:
+def squared_moment(params: Parameters) -> AnyArray:
     return next((unit * params[name]) ** 2 for name, unit in MOMENTS.items() if name in params)
 
 
@@ -279,15 +279,15 @@ def _lowest_wave(ml: int, parities: tuple[int, ...]) -> int:
 
 def read_partners(
     molecule: PolarMolecule | None,
-    numbers: Mapping[str, Array],
+    numbers: Mapping[str, AnyArray],
     stand_ins: Mapping[str, float],
     *,
-    reduced_mass_u: Array,
+    reduced_mass_u: AnyArray,
     statistics: str | None,
     lmax: int | None,
-    hard_wall_bohr: Array,
+    hard_wall_bohr: AnyArray,
     short_range: ShortRange | None,
-) -> tuple[dict[str, Any], dict[str, Array]]:
+) -> tuple[dict[str, Any], dict[str, AnyArray]]:
     """The fields of `Partners`, and the parameters. The grid is made for the stand-in of a number that is hidden."""
     own = {} if molecule is None else molecule._asdict()
     reduced_mass_u = own.get("reduced_mass_u") if reduced_mass_u is None else reduced_mass_u

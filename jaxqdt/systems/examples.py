@@ -5,20 +5,20 @@ from collections.abc import Mapping
 import jax.numpy as jnp
 
 from jaxqdt.atoms.isotopes import isotope
-from jaxqdt.support.arrays import Array
+from jaxqdt.support.arrays import AnyArray
 from jaxqdt.support.units import DALTON
 from jaxqdt.systems.model import Model
 
 _YTTERBIUM_174_U = 173.9389  # model-recalled
 
 
-def _lennard_jones_pair(r: Array, p: Mapping[str, Array]) -> Array:
+def _lennard_jones_pair(r: AnyArray, p: Mapping[str, AnyArray]) -> AnyArray:
     well = p["C6"] / r**6 * ((p["sigma"] / r) ** 6 - 1)
     coupling = p["coupling"] * jnp.exp(-r)
     return jnp.array([[well, coupling], [coupling, well]])
 
 
-def _linear_zeeman(field: Array, p: Mapping[str, Array]) -> Array:
+def _linear_zeeman(field: AnyArray, p: Mapping[str, AnyArray]) -> AnyArray:
     return jnp.array([0.0, p["threshold_MHz"] + p["delta_mu_MHz_per_G"] * field])
 
 
@@ -46,7 +46,7 @@ def two_channel_rb85() -> Model:
     )
 
 
-def _polarisation_well(r: Array, p: Mapping[str, Array]) -> Array:
+def _polarisation_well(r: AnyArray, p: Mapping[str, AnyArray]) -> AnyArray:
     return p["C4"] / r**4 * ((p["sigma"] / r) ** 4 - 1)
 
 

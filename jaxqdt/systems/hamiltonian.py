@@ -13,12 +13,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
 
-from jaxqdt.support.arrays import Array
+from jaxqdt.support.arrays import AnyArray
 from jaxqdt.support.tracing import at_once
 from jaxqdt.support.units import MEAN_LENGTH
 from jaxqdt.systems.boundary import InnerBoundary
 
-Parameters = Mapping[str, Array]
+Parameters = Mapping[str, AnyArray]
 
 _FAR_BOHR = 1e8  # where only the leading power of a term is left
 _DIPOLAR = 3.5  # a tail with a lower power than this counts as r^-3
@@ -27,15 +27,15 @@ _DIPOLAR = 3.5  # a tail with a lower power than this counts as r^-3
 class Asymptote(NamedTuple):
     """The channels of the separated partners at given fields, Eq. (4)."""
 
-    rotation: Float[Array, "*field basis channel"]
-    thresholds: Float[Array, "*field channel"]  # from that of the entrance
+    rotation: Float[AnyArray, "*field basis channel"]
+    thresholds: Float[AnyArray, "*field channel"]  # from that of the entrance
 
 
 class PowerLaw(NamedTuple):
     """-coefficient / r^power. The power is infinite for what falls off faster than any."""
 
     power: float
-    coefficient: Array
+    coefficient: AnyArray
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -59,16 +59,16 @@ class Hamiltonian:
     moving_terms: tuple[int, ...] = ()  # those whose matrices may depend on the parameters
     bends: tuple[complex, ...] = ()  # the complex fields at which the entrance's threshold has a branch point
 
-    def radial(self, params: Parameters, r: Float[np.ndarray, "r"]) -> Inexact[Array, "r t"]:
+    def radial(self, params: Parameters, r: Float[np.ndarray, "r"]) -> Inexact[AnyArray, "r t"]:
         raise NotImplementedError
 
-    def matrices(self, params: Parameters) -> Float[Array, "t basis basis"]:
+    def matrices(self, params: Parameters) -> Float[AnyArray, "t basis basis"]:
         return self.couplings
 
-    def asymptote(self, params: Parameters, field: Float[Array, "*field"]) -> Asymptote:
+    def asymptote(self, params: Parameters, field: Float[AnyArray, "*field"]) -> Asymptote:
         raise NotImplementedError
 
-    def decay_rates(self, params: Parameters, field: Float[Array, "*field"]) -> Float[Array, "*field channel"]:
+    def decay_rates(self, params: Parameters, field: Float[AnyArray, "*field"]) -> Float[AnyArray, "*field channel"]:
         """gamma, for a threshold with the imaginary part -gamma / 2. Only a Hamiltonian that `has_decay` is asked."""
         raise NotImplementedError
 
@@ -78,7 +78,7 @@ class Hamiltonian:
         """Those that a grid for these fields and parameters must serve."""
         return self.asymptote(params, fields).thresholds
 
-    def reduced_mass(self, params: Parameters) -> Array:
+    def reduced_mass(self, params: Parameters) -> AnyArray:
         """`mass`, with its derivative if it has one."""
         return self.mass
 
@@ -132,7 +132,7 @@ class Hamiltonian:
             return PowerLaw(power, np.nan)
         return PowerLaw(power, -(self.radial(params, np.array([_FAR_BOHR]))[0] @ shares).real * _FAR_BOHR**power)
 
-    def mean_length(self, params: Parameters) -> Array:
+    def mean_length(self, params: Parameters) -> AnyArray:
         """Gribakin and Flambaum's abar for an r^-6 tail, and NaN for any other."""
         power, coefficient = self.tail(params)
         if power != 6 or not at_once(self.tail, self.defaults).coefficient > 0:
@@ -152,7 +152,7 @@ class Hamiltonian:
         with np.errstate(all="ignore"):
             return np.asarray(at_once(self.radial, params, _FAR_BOHR * np.array([1.0, 2.0])))
 
-    def _entrance_shares(self, params: Parameters) -> Float[Array, "t"]:
+    def _entrance_shares(self, params: Parameters) -> Float[AnyArray, "t"]:
         entrance = self.asymptote(params, np.zeros(())).rotation[:, self.entrance]
         return self.matrices(params) @ entrance @ entrance
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float, Inexact, Int
 
 from jaxqdt.errors import InputError
-from jaxqdt.support.arrays import Array, namespace
+from jaxqdt.support.arrays import AnyArray, namespace
 from jaxqdt.support.inputs import as_complex, as_real, as_whole
 from jaxqdt.support.limits import MAX_MODEL_WAVE, check_size
 from jaxqdt.support.tracing import at_once, is_hidden, is_traced, plain
@@ -45,19 +45,19 @@ class ModelHamiltonian(Hamiltonian):
     mixed_sets: tuple[tuple[int, ...], ...] | None  # of a matrix of thresholds
     error_budget: Any = None  # that a fit has left
 
-    def radial(self, params: Parameters, r: Float[np.ndarray, "r"]) -> Inexact[Array, "r t"]:
+    def radial(self, params: Parameters, r: Float[np.ndarray, "r"]) -> Inexact[AnyArray, "r t"]:
         if self.terms.radial_function.can_jump:
             params = {name: self._unless_step(name, value) for name, value in params.items()}
         return self.terms.radial(params, r)
 
-    def matrices(self, params: Parameters) -> Float[Array, "t basis basis"]:
+    def matrices(self, params: Parameters) -> Float[AnyArray, "t basis basis"]:
         return self.terms.matrices(params)
 
-    def asymptote(self, params: Parameters, field: Float[Array, "*field"]) -> Asymptote:
+    def asymptote(self, params: Parameters, field: Float[AnyArray, "*field"]) -> Asymptote:
         energies, rotation = self.channels_at(params, field)
         return Asymptote(rotation, (energies - energies[..., self.entrance, None]).real)
 
-    def decay_rates(self, params: Parameters, field: Float[Array, "*field"]) -> Float[Array, "*field channel"]:
+    def decay_rates(self, params: Parameters, field: Float[AnyArray, "*field"]) -> Float[AnyArray, "*field channel"]:
         energies, _ = self.channels_at(params, field)
         if self.mixed_sets is None:
             return -2 * energies.imag
@@ -66,14 +66,14 @@ class ModelHamiltonian(Hamiltonian):
         )
         return namespace(energies).where(is_rounding, 0.0, -2 * energies.imag)
 
-    def reduced_mass(self, params: Parameters) -> Array:
+    def reduced_mass(self, params: Parameters) -> AnyArray:
         return DALTON * params[MASS] if MASS in params else self.mass
 
     @property
     def splits_projections(self) -> bool:
         return False  # its channels name no m_l
 
-    def channels_at(self, params: Parameters, field: Float[Array, "*field"]) -> Eigensystem:
+    def channels_at(self, params: Parameters, field: Float[AnyArray, "*field"]) -> Eigensystem:
         size, given = len(self.l), MHZ * self.threshold_function.sample(field.ravel(), params)
         if self.mixed_sets is None:
             return given.reshape(*field.shape, size), namespace(given).broadcast_to(
@@ -84,7 +84,7 @@ class ModelHamiltonian(Hamiltonian):
             vectors = vectors.real
         return energies.reshape(*field.shape, size), vectors.reshape(*field.shape, size, size)
 
-    def _unless_step(self, name: str, value: Array) -> Array:
+    def _unless_step(self, name: str, value: AnyArray) -> AnyArray:
         if not is_traced(value) or name not in self.defaults | self.terms.radial_function.known:
             return value
         return checked_on_differentiation(value, name, partial(at_once, _moves_a_step, self, name))
@@ -134,7 +134,7 @@ class Model(System):
         potential: Function | Sequence[Term],
         *,
         reduced_mass_u: float,
-        thresholds_MHz: Array | Function = (0.0,),
+        thresholds_MHz: AnyArray | Function = (0.0,),
         params: Mapping[str, float] | None = None,
         l: int | Sequence[int] = 0,
         entrance: int = 0,
@@ -202,7 +202,7 @@ class Model(System):
         for function in (*terms.functions, thresholds):
             self.params |= function.closed_over
 
-    def replace(self, **values: Array) -> Self:
+    def replace(self, **values: AnyArray) -> Self:
         model, hamiltonian = super().replace(**values), self._hamiltonian
         if hamiltonian.boundary is InnerBoundary.SHORT_RANGE and "y" in values:
             check_loss_parameter(values["y"])
@@ -233,7 +233,7 @@ def _in_wave(hamiltonian: ModelHamiltonian, l: int) -> ModelHamiltonian:
     return dataclasses.replace(hamiltonian, l=np.full(len(hamiltonian.l), l))
 
 
-def one_number(value: Array, name: str, least: float = -np.inf) -> Array:
+def one_number(value: AnyArray, name: str, least: float = -np.inf) -> AnyArray:
     """One known number, which keeps its derivative."""
     number = as_real(value, name, least=least)
     if known_when_built(number, name).ndim:

@@ -19,7 +19,7 @@ from jaxtyping import Float, Int
 
 from jaxqdt import angular
 from jaxqdt.errors import AccuracyWarning, InputError
-from jaxqdt.support.arrays import Array, namespace
+from jaxqdt.support.arrays import AnyArray, namespace
 from jaxqdt.support.inputs import as_real
 from jaxqdt.support.tracing import is_hidden, is_traced, known_value
 from jaxqdt.support.units import MHZ
@@ -75,7 +75,7 @@ class ShieldedPartners(Partners):
     def same_block(self, ml: int) -> int:
         return ml % 2 if self.is_elliptical else ml
 
-    def dressing(self, params: Parameters) -> tuple[Float[Array, "state state"], Float[Array, "state"]]:
+    def dressing(self, params: Parameters) -> tuple[Float[AnyArray, "state state"], Float[AnyArray, "state"]]:
         """With |+> = u g + w e_xi and |-> = -w g + u e_xi."""
         if _ELLIPTICITY in params and not self.is_elliptical:
             raise InputError("this plan is for circular light. Plan for a system that has some ellipticity.")
@@ -99,7 +99,7 @@ class ShieldedPartners(Partners):
         energies = [zero, dark, dark, minus, minus + dark, minus + dark, 2 * minus]
         return xp.stack([xp.stack(state, axis=-1) for state in in_bare_states], axis=-1), xp.stack(energies, axis=-1)
 
-    def aligned_share(self, params: Parameters) -> Array:
+    def aligned_share(self, params: Parameters) -> AnyArray:
         xp, rabi, xi = namespace(params), params["rabi_MHz"], np.pi / 180 * params.get(_ELLIPTICITY, 0.0)
         return rabi**2 / (rabi**2 + params["detuning_MHz"] ** 2) / 12 * xp.sqrt(1 + 3 * xp.sin(2 * xi) ** 2)
 
@@ -117,7 +117,7 @@ class ShieldedPartners(Partners):
 class ShieldedMolecules(Dipoles):
     """Make one with `shielded_molecules`."""
 
-    def replace(self, **values: Array) -> Self:
+    def replace(self, **values: AnyArray) -> Self:
         """A copy with other parameter values. Ellipticity that is new takes the larger basis that it needs."""
         partners = self.partners
         if _ELLIPTICITY not in values or partners.is_elliptical:
@@ -156,7 +156,7 @@ class ShieldedMolecules(Dipoles):
         return [*super()._settable(), _ELLIPTICITY]
 
 
-def _unless_circular(ellipticity_deg: Array) -> dict[str, Array]:
+def _unless_circular(ellipticity_deg: AnyArray) -> dict[str, AnyArray]:
     angle = as_real(ellipticity_deg, _ELLIPTICITY)[()]
     return {_ELLIPTICITY: angle} if is_traced(angle) or angle.ndim or angle else {}
 
@@ -164,12 +164,12 @@ def _unless_circular(ellipticity_deg: Array) -> dict[str, Array]:
 def shielded_molecules(
     molecule: str | None = None,
     *,
-    rabi_MHz: Array,
-    detuning_MHz: Array = 0.0,
-    ellipticity_deg: Array = 0.0,
+    rabi_MHz: AnyArray,
+    detuning_MHz: AnyArray = 0.0,
+    ellipticity_deg: AnyArray = 0.0,
     lmax: int | None = None,
-    dipole_D: Array = None,
-    C6: Array = None,
+    dipole_D: AnyArray = None,
+    C6: AnyArray = None,
     reduced_mass_u: float | None = None,
     statistics: str | None = None,
     short_range: ShortRange | None = None,

@@ -16,7 +16,7 @@ from jaxqdt.potentials.curves import Curves
 from jaxqdt.potentials.error_budget import ErrorBudget, error_budget
 from jaxqdt.potentials.isotope_walls import GROUND
 from jaxqdt.potentials.library import Potential
-from jaxqdt.support.arrays import Array, namespace
+from jaxqdt.support.arrays import AnyArray, namespace
 from jaxqdt.support.limits import check_size
 from jaxqdt.systems.alkali import Channel
 from jaxqdt.systems.hamiltonian import Asymptote, Hamiltonian
@@ -42,13 +42,13 @@ class SpinlessHamiltonian(Hamiltonian):
     def error_budget(self) -> ErrorBudget | None:
         return error_budget(self.potential, *self.atoms)
 
-    def radial(self, params: Mapping[str, Array], r: np.ndarray) -> Array:
+    def radial(self, params: Mapping[str, AnyArray], r: np.ndarray) -> AnyArray:
         return self.curves.curve(GROUND, params, r)[:, None]
 
     def scale_of(self, name: str) -> float:
         return self.curves.scale_of(name)
 
-    def asymptote(self, params: Mapping[str, Array], field: Array) -> Asymptote:
+    def asymptote(self, params: Mapping[str, AnyArray], field: AnyArray) -> Asymptote:
         xp, size = namespace(field), len(self.channels)
         return Asymptote(xp.broadcast_to(np.eye(size), (*field.shape, size, size)), xp.zeros((*field.shape, size)))
 

@@ -12,7 +12,7 @@ from jax.extend.core import jaxprs_in_params
 from jaxtyping import Float
 
 from jaxqdt.errors import InputError
-from jaxqdt.support.arrays import Array
+from jaxqdt.support.arrays import AnyArray
 
 _JUMPING = {"lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem"}  # JAX's primitives that can make a step
 _NUDGE = 1e-2  # relative, of the number
@@ -29,7 +29,7 @@ def can_jump(jaxpr: Any) -> bool:
 
 
 def moves_a_step(
-    sample: Callable[[Float[np.ndarray, "r"], Array], Array], value: Array, joins: Sequence[float]
+    sample: Callable[[Float[np.ndarray, "r"], AnyArray], AnyArray], value: AnyArray, joins: Sequence[float]
 ) -> bool:
     """Whether sample(r, value) jumps at some radius as the value changes a little."""
 
@@ -58,14 +58,14 @@ def _jumps(function: Callable[[float], np.ndarray]) -> bool:
     return bool(abs(values[1] - values[0]).max() > _LEAST_JUMP * whole + 1e-12 * abs(values[0]).max())
 
 
-def checked_on_differentiation(value: Array, name: str, is_moving_step: Callable[[], bool]) -> Array:
+def checked_on_differentiation(value: AnyArray, name: str, is_moving_step: Callable[[], bool]) -> AnyArray:
     """The value itself. The search for a step is made only when a derivative is asked for."""
 
     @jax.custom_jvp
-    def same(value: Array) -> Array:
+    def same(value: AnyArray) -> AnyArray:
         return value
 
-    def refuse_if_step(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    def refuse_if_step(primals: tuple[AnyArray], tangents: tuple[AnyArray]) -> tuple[AnyArray, AnyArray]:
         if is_moving_step():
             raise InputError(
                 f"{name} moves a step in W, so there is no derivative in it. Round the step off, as with tanh, or "

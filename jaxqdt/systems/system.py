@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxqdt.errors import InputError, unknown
-from jaxqdt.support.arrays import Array
+from jaxqdt.support.arrays import AnyArray
 from jaxqdt.support.inputs import as_real
 from jaxqdt.support.tracing import known_value
 from jaxqdt.support.units import MHZ
@@ -17,7 +17,7 @@ class System:
     """The values of the parameters are the leaves of a pytree."""
 
     _hamiltonian: Any
-    params: dict[str, Array]
+    params: dict[str, AnyArray]
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
@@ -30,7 +30,7 @@ class System:
         return cls.of(hamiltonian, *children)
 
     @classmethod
-    def of(cls, hamiltonian: Any, params: dict[str, Array]) -> Self:
+    def of(cls, hamiltonian: Any, params: dict[str, AnyArray]) -> Self:
         """From a Hamiltonian that exists. It is for the package's own use."""
         system = object.__new__(cls)
         system._hamiltonian, system.params = hamiltonian, params
@@ -52,15 +52,15 @@ class System:
         return self._hamiltonian.entrance
 
     @property
-    def mass(self) -> Array:
+    def mass(self) -> AnyArray:
         """The reduced mass in atomic units, with its derivative if it has one. It is for the package's own use."""
         return self._hamiltonian.reduced_mass(self.params)
 
-    def thresholds_MHz(self, field_G: Array) -> Array:
+    def thresholds_MHz(self, field_G: AnyArray) -> AnyArray:
         """Each channel's threshold above that of the entrance, shaped (*field, channel)."""
         return self._hamiltonian.asymptote(self.params, as_real(field_G, "field_G")).thresholds / MHZ
 
-    def replace(self, **values: Array) -> Self:
+    def replace(self, **values: AnyArray) -> Self:
         """A copy with other parameter values. An array of values adds a leading axis to what `scatter` returns."""
         for name in values:
             if name not in self.params:
@@ -69,7 +69,7 @@ class System:
         system.params = self.params | {name: as_real(value, name)[()] for name, value in values.items()}
         return system
 
-    def with_params(self, params: dict[str, Array]) -> Self:
+    def with_params(self, params: dict[str, AnyArray]) -> Self:
         """A copy with these values of all the parameters, which are not checked."""
         system = copy.copy(self)
         system.params = params
@@ -92,7 +92,7 @@ class System:
         return tuple(values.items())
 
     @property
-    def swept(self) -> dict[str, Array]:
+    def swept(self) -> dict[str, AnyArray]:
         """The parameters that have been given arrays of values."""
         return {name: self.params[name] for name in self._hamiltonian.defaults if np.ndim(self.params[name])}
 

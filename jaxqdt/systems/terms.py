@@ -11,14 +11,14 @@ from jaxtyping import Float, Inexact
 
 from jaxqdt.errors import InputError
 from jaxqdt.potentials.table_probe import TablesInside
-from jaxqdt.support.arrays import Array, namespace
+from jaxqdt.support.arrays import AnyArray, namespace
 from jaxqdt.support.inputs import as_complex
 from jaxqdt.support.limits import check_size
 from jaxqdt.support.tracing import at_once, is_traced
 from jaxqdt.systems.hamiltonian import Parameters
 from jaxqdt.systems.user_function import NO_VARIABLE, Function, UserFunction
 
-Term = tuple[Function, Array | Callable[[Parameters], Array]]
+Term = tuple[Function, AnyArray | Callable[[Parameters], AnyArray]]
 
 _MOST_CHANNELS_OF_A_MATRIX = 40  # each of its elements is carried as a term of its own
 _SYMMETRIC = 1e-10  # relative
@@ -43,10 +43,10 @@ class Terms:
     def functions(self) -> list[UserFunction]:
         return [self.radial_function]
 
-    def radial(self, params: Parameters, r: Float[np.ndarray, "r"]) -> Inexact[Array, "r t"]:
+    def radial(self, params: Parameters, r: Float[np.ndarray, "r"]) -> Inexact[AnyArray, "r t"]:
         return self.radial_function.sample(r, params)
 
-    def matrices(self, params: Parameters) -> Float[Array, "t basis basis"]:
+    def matrices(self, params: Parameters) -> Float[AnyArray, "t basis basis"]:
         return self.couplings
 
     def diagonal(self, params: Parameters, r: Float[np.ndarray, "r"]) -> Float[np.ndarray, "r basis"]:
@@ -56,7 +56,7 @@ class Terms:
     def tables_inside(self) -> TablesInside:
         return TablesInside(self._curves, self._params)
 
-    def _curves(self, r: Array, params: Parameters) -> Float[Array, "basis basis"]:
+    def _curves(self, r: AnyArray, params: Parameters) -> Float[AnyArray, "basis basis"]:
         """A real matrix with W's diagonal, from the user's own functions."""
         raise NotImplementedError
 
@@ -81,7 +81,7 @@ class WholeMatrix(Terms):
         self.couplings = np.zeros((len(rows), self.size, self.size))
         self.couplings[np.arange(len(rows)), rows, columns] = self.couplings[np.arange(len(rows)), columns, rows] = 1
 
-    def radial(self, params: Parameters, r: Float[np.ndarray, "r"]) -> Inexact[Array, "r t"]:
+    def radial(self, params: Parameters, r: Float[np.ndarray, "r"]) -> Inexact[AnyArray, "r t"]:
         return self._whole(params, r)[:, *np.triu_indices(self.size)]
 
     def check_symmetry(self, r: Float[np.ndarray, "r"]) -> None:
@@ -91,10 +91,10 @@ class WholeMatrix(Terms):
                 f"W is not symmetric: W[{i},{j}] and W[{j},{i}] differ at r = {r[at]:.4g} bohr. Make them equal."
             )
 
-    def _whole(self, params: Parameters, r: Float[np.ndarray, "r"]) -> Inexact[Array, "r basis basis"]:
+    def _whole(self, params: Parameters, r: Float[np.ndarray, "r"]) -> Inexact[AnyArray, "r basis basis"]:
         return self.radial_function.sample(r, params).reshape(len(r), self.size, self.size)
 
-    def _curves(self, r: Array, params: Parameters) -> Float[Array, "basis basis"]:
+    def _curves(self, r: AnyArray, params: Parameters) -> Float[AnyArray, "basis basis"]:
         return jnp.real(self.radial_function.original(r, params))
 
 
@@ -125,7 +125,7 @@ class SumOfTerms(Terms):
     def functions(self) -> list[UserFunction]:
         return [self.radial_function, *self._moving_matrices.values()]
 
-    def matrices(self, params: Parameters) -> Float[Array, "t basis basis"]:
+    def matrices(self, params: Parameters) -> Float[AnyArray, "t basis basis"]:
         if not self.moving:
             return self.couplings
         matrices, first_imaginary = list(self.couplings), len(self.couplings) - len(self._imaginary)
@@ -136,7 +136,7 @@ class SumOfTerms(Terms):
                 matrices[first_imaginary + self._imaginary.index(t)] = matrix.imag
         return namespace(matrices).stack(matrices)
 
-    def _curves(self, r: Array, params: Parameters) -> Float[Array, "basis basis"]:
+    def _curves(self, r: AnyArray, params: Parameters) -> Float[AnyArray, "basis basis"]:
         diagonals = np.diagonal(self.couplings, axis1=1, axis2=2)
         return jnp.diag(jnp.real(self.radial_function.original(r, params)) @ diagonals)
 
@@ -162,7 +162,7 @@ def _matrix_of(matrix: Any, number: int, params: Mapping[str, float]) -> UserFun
     )
 
 
-def _evaluated(matrix: UserFunction | np.ndarray, params: Parameters) -> Inexact[Array, "basis basis"]:
+def _evaluated(matrix: UserFunction | np.ndarray, params: Parameters) -> Inexact[AnyArray, "basis basis"]:
     values = 1.0 * (matrix.sample(np.zeros(1), params)[0] if isinstance(matrix, UserFunction) else matrix)
     return values.reshape(1, 1) if values.ndim == 0 else values
 
@@ -194,14 +194,14 @@ def _check_precision(dtype: np.dtype) -> None:
         raise InputError(f"W is {dtype}. Return float64 numbers, or complex128 for decay.")
 
 
-def _stacked(radials: tuple[Function, ...], imaginary: list[int], r: Array, params: Parameters) -> Array:
+def _stacked(radials: tuple[Function, ...], imaginary: list[int], r: AnyArray, params: Parameters) -> AnyArray:
     values = [jnp.reshape(radial(r, params), ()) for radial in radials]
     return jnp.stack([*values, *(1j * values[t] for t in imaginary)])
 
 
-def _of_parameters(matrix: Callable[[Parameters], Array], _: Array, params: Parameters) -> Array:
+def _of_parameters(matrix: Callable[[Parameters], AnyArray], _: AnyArray, params: Parameters) -> AnyArray:
     return jnp.asarray(matrix(params))
 
 
-def constant_function(_: Array, params: Parameters, *, values: Array) -> Array:
+def constant_function(_: AnyArray, params: Parameters, *, values: AnyArray) -> AnyArray:
     return jnp.asarray(values)

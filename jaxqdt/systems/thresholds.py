@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Inexact, Int
 
-from jaxqdt.support.arrays import Array, constant, namespace
+from jaxqdt.support.arrays import AnyArray, constant, namespace
 
-Eigensystem = tuple[Inexact[Array, "*batch channel"], Inexact[Array, "*batch basis channel"]]
+Eigensystem = tuple[Inexact[AnyArray, "*batch channel"], Inexact[AnyArray, "*batch basis channel"]]
 
 
 def mixed_sets(is_coupled: Bool[np.ndarray, "basis basis"]) -> tuple[tuple[int, ...], ...]:
@@ -22,7 +22,7 @@ def mixed_sets(is_coupled: Bool[np.ndarray, "basis basis"]) -> tuple[tuple[int, 
 
 
 def channels_of(
-    matrix: Inexact[Array, "field basis basis"], sets: tuple[tuple[int, ...], ...], l: Int[np.ndarray, "basis"]
+    matrix: Inexact[AnyArray, "field basis basis"], sets: tuple[tuple[int, ...], ...], l: Int[np.ndarray, "basis"]
 ) -> Eigensystem:
     xp, unit = namespace(matrix), np.eye(len(l))
     energies, vectors, owners = [], [], []
@@ -40,7 +40,7 @@ def channels_of(
     return xp.take_along_axis(energy, order, axis=-1), xp.take_along_axis(vector, order[:, None], axis=-1)
 
 
-def _eigensystem(matrix: Inexact[Array, "*batch basis basis"]) -> Eigensystem:
+def _eigensystem(matrix: Inexact[AnyArray, "*batch basis basis"]) -> Eigensystem:
     """Of a real or complex symmetric matrix, with V^T V = 1. A positive first row keeps V continuous in the field."""
     xp = namespace(matrix)
     if matrix.shape[-1] == 1:
@@ -54,7 +54,7 @@ _differentiable_eigensystem = jax.custom_jvp(_eigensystem)
 
 
 @_differentiable_eigensystem.defjvp
-def _perturbation_theory(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Eigensystem, Eigensystem]:
+def _perturbation_theory(primals: tuple[AnyArray], tangents: tuple[AnyArray]) -> tuple[Eigensystem, Eigensystem]:
     """At a degeneracy the channels have no derivative, and this gives NaN."""
     values, vectors = _differentiable_eigensystem(primals[0])
     change, unit = vectors.mT @ tangents[0] @ vectors, np.eye(values.shape[-1])

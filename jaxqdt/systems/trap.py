@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxqdt.support.arrays import Array, namespace
+from jaxqdt.support.arrays import AnyArray, namespace
 from jaxqdt.support.units import MHZ
 from jaxqdt.systems.hamiltonian import Asymptote, Hamiltonian, Parameters, PowerLaw
 from jaxqdt.systems.system import System
@@ -39,27 +39,27 @@ class TrapHamiltonian(Hamiltonian):
     def r_rim(self) -> float:
         return _radius_of(self.rim, self.mass, self.trap_kHz)
 
-    def quantum(self, params: Parameters) -> Array:
+    def quantum(self, params: Parameters) -> AnyArray:
         """hbar omega. The frequency is among the parameters only if a derivative in it is wanted."""
         return KHZ * params.get("trap_kHz", self.trap_kHz)
 
-    def radial(self, params: Parameters, r: np.ndarray) -> Array:
+    def radial(self, params: Parameters, r: np.ndarray) -> AnyArray:
         parabola = self.reduced_mass(params) * (self.quantum(params) * r) ** 2 / 2
         well, free = namespace(parabola).minimum(parabola - self.rim, 0.0), self.free.radial(_of_free(params), r)
         added_terms = len(self.identity) - free.shape[1]
         return namespace(free).pad(free, ((0, 0), (0, added_terms))) + well[:, None] * self.identity
 
-    def matrices(self, params: Parameters) -> Array:
+    def matrices(self, params: Parameters) -> AnyArray:
         free = self.free.matrices(_of_free(params))
         return namespace(free).concatenate([free, self.couplings[len(free) :]])
 
-    def asymptote(self, params: Parameters, field: Array) -> Asymptote:
+    def asymptote(self, params: Parameters, field: AnyArray) -> Asymptote:
         return self.free.asymptote(_of_free(params), field)
 
-    def decay_rates(self, params: Parameters, field: Array) -> Array:
+    def decay_rates(self, params: Parameters, field: AnyArray) -> AnyArray:
         return self.free.decay_rates(_of_free(params), field)
 
-    def reduced_mass(self, params: Parameters) -> Array:
+    def reduced_mass(self, params: Parameters) -> AnyArray:
         return self.free.reduced_mass(params)
 
     def tail(self, params: Parameters) -> PowerLaw:

@@ -13,12 +13,12 @@ import numpy as np
 
 from jaxqdt._runtime.inside_shard_map import on_each_device
 from jaxqdt.errors import InputError
-from jaxqdt.support.arrays import Array
+from jaxqdt.support.arrays import AnyArray
 from jaxqdt.support.process import check_process
 from jaxqdt.support.tracing import is_traced, known_value, settle
 from jaxqdt.systems.steps import can_jump
 
-Function = Callable[[Array, Mapping[str, Array]], Array]
+Function = Callable[[AnyArray, Mapping[str, AnyArray]], AnyArray]
 
 NO_VARIABLE = ""  # for a function of the parameters alone
 _BATCH = 4096
@@ -50,13 +50,13 @@ class UserFunction:
         self.closed_over = {name: traced.consts[i] for i, name in self._names.items()}
         self.known = {name: known_when_built(value, name) for name, value in self.closed_over.items()}
 
-    def __call__(self, x: Array, params: Mapping[str, Array]) -> Array:
+    def __call__(self, x: AnyArray, params: Mapping[str, AnyArray]) -> AnyArray:
         traced, given = self._traced[0], {**self.known, **params}
         constants = [given[self._names[i]] if i in self._names else value for i, value in enumerate(traced.consts)]
         values = (jnp.asarray(params[name], float) for name in sorted(self._params))
         return jax.core.eval_jaxpr(traced.jaxpr, constants, jnp.asarray(x, float), *values)[0]
 
-    def sample(self, x: Array, params: Mapping[str, Array]) -> Array:
+    def sample(self, x: AnyArray, params: Mapping[str, AnyArray]) -> AnyArray:
         """The values for a 1-D x, which is padded so that its length seldom causes a compilation."""
         check_process()
         length = max(self._batch, 1 << (len(x) - 1).bit_length())
@@ -64,7 +64,7 @@ class UserFunction:
         own = {name: params[name] for name in (*self._params, *self.known) if name in params}
         return settle(on_each_device(self._compiled, padded, self.known | own))[: len(x)]
 
-    def original(self, x: Array, params: Mapping[str, Array]) -> Array:
+    def original(self, x: AnyArray, params: Mapping[str, AnyArray]) -> AnyArray:
         """The user's function itself, run anew."""
         return self._function(x, params)
 
@@ -78,7 +78,7 @@ class UserFunction:
             1 if self._variable == NO_VARIABLE else min(_BATCH, 1 << (_ELEMENTS // math.prod(self.shape)).bit_length())
         )
 
-    def _name_of(self, value: Array, place: int) -> str:
+    def _name_of(self, value: AnyArray, place: int) -> str:
         names = [name for name, held in _closure(self._function) if held is value]
         return f"{names[0] if names else f'constant {place + 1}'} (in the {self._role})"
 
@@ -154,7 +154,7 @@ class UserFunction:
         vars(self).update(state, _function=cloudpickle.loads(state["_function"]))
 
 
-def known_when_built(value: Array, name: str) -> np.ndarray:
+def known_when_built(value: AnyArray, name: str) -> np.ndarray:
     known = known_value(value)
     if known is None:
         raise InputError(

@@ -12,7 +12,7 @@ from jaxqdt.errors import InputError
 from jaxqdt.interpolation.axis import cardinal_polynomials
 from jaxqdt.solver.grid.scales import Scales
 from jaxqdt.solver.propagation.equations import BLOCK
-from jaxqdt.support.arrays import Array, namespace
+from jaxqdt.support.arrays import AnyArray, namespace
 
 MAX_STEPS = 400_000
 _WIDTH = 0.1  # of the bumps in ln r that make up the density of nodes
@@ -33,7 +33,7 @@ class Nodes:
     join_nodes: np.ndarray
     join_weights: np.ndarray  # (join node, quadrature point)
 
-    def weigh(self, values: Array) -> Array:
+    def weigh(self, values: AnyArray) -> AnyArray:
         """r'^2 times a function (sample, t) at the nodes. Near a join, its mean under the node's cardinal polynomial.
 
         The mean keeps the moments of a kink or step that falls between nodes, and so the order of the propagator.

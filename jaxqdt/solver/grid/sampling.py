@@ -10,7 +10,7 @@ from jaxqdt.errors import InputError
 from jaxqdt.solver.grid.core import Core
 from jaxqdt.solver.grid.radial_grid import Grid
 from jaxqdt.solver.propagation.equations import Absorber, Edge, InnerCondition, MovingWall, ReturningWave
-from jaxqdt.support.arrays import Array, constant, fused
+from jaxqdt.support.arrays import AnyArray, constant, fused
 from jaxqdt.support.tracing import is_traced
 from jaxqdt.systems.boundary import WALL, WALL_GAP, InnerBoundary
 from jaxqdt.systems.hamiltonian import Hamiltonian
@@ -23,9 +23,9 @@ _LARGEST_CHANGE_OF_Q = 0.012  # the same where the potential passes through zero
 class Sampled(NamedTuple):
     """2 mu W, term by term."""
 
-    nodes: Float[Array, "node t"]  # in units of Numerov's step, or as it is for the cross-check
-    sectors: Float[Array, "sample t"]
-    tail: Float[Array, "point t"]  # times the weights of the quadrature
+    nodes: Float[AnyArray, "node t"]  # in units of Numerov's step, or as it is for the cross-check
+    sectors: Float[AnyArray, "sample t"]
+    tail: Float[AnyArray, "point t"]  # times the weights of the quadrature
 
 
 def radii_of(grid: Grid) -> list[np.ndarray]:
@@ -33,7 +33,7 @@ def radii_of(grid: Grid) -> list[np.ndarray]:
 
 
 @fused(0)
-def sample(grid: Grid, params: Mapping[str, Array]) -> Sampled:
+def sample(grid: Grid, params: Mapping[str, AnyArray]) -> Sampled:
     radii = radii_of(grid)
     radial = 2 * grid.hamiltonian.reduced_mass(params) * grid.hamiltonian.radial(params, np.concatenate(radii))
     grid_end, tail_start = len(radii[0]), len(radii[0]) + len(radii[1])
@@ -44,7 +44,7 @@ def sample(grid: Grid, params: Mapping[str, Array]) -> Sampled:
     )
 
 
-def inner_condition(grid: Grid, params: Mapping[str, Array]) -> InnerCondition | None:
+def inner_condition(grid: Grid, params: Mapping[str, AnyArray]) -> InnerCondition | None:
     """None where the wave simply vanishes at r_min."""
     edge = Edge(grid.nodes.spacing[0], grid.nodes.stretch[0]) if hasattr(grid.nodes, "spacing") else None
     if grid.core is not None:
@@ -55,8 +55,8 @@ def inner_condition(grid: Grid, params: Mapping[str, Array]) -> InnerCondition |
     return None
 
 
-def _absorber(core: Core, hamiltonian: Hamiltonian, params: Mapping[str, Array]) -> Absorber:
-    def sampled(r: np.ndarray) -> Array:
+def _absorber(core: Core, hamiltonian: Hamiltonian, params: Mapping[str, AnyArray]) -> Absorber:
+    def sampled(r: np.ndarray) -> AnyArray:
         return 2 * hamiltonian.reduced_mass(params) * hamiltonian.radial(params, r)
 
     y, s, power = params["y"], params["s"], np.float64(core.power)
@@ -73,8 +73,11 @@ def _absorber(core: Core, hamiltonian: Hamiltonian, params: Mapping[str, Array])
 
 @fused()
 def still_fits(
-    now: Float[Array, "node t"], planned: Float[Array, "node t"], step2: Array, may_weaken: Bool[Array, "t"] = False
-) -> Bool[Array, ""]:
+    now: Float[AnyArray, "node t"],
+    planned: Float[AnyArray, "node t"],
+    step2: AnyArray,
+    may_weaken: Bool[AnyArray, "t"] = False,
+) -> Bool[AnyArray, ""]:
     """Whether a potential is close enough to the one that the grid was made for."""
     is_near = abs(constant(now) - planned) * step2 < _LARGEST_CHANGE_OF_Q + _LARGEST_CHANGE * abs(planned) * step2
     return (is_near | (may_weaken & (abs(constant(now)) <= abs(planned)))).all()

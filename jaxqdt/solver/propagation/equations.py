@@ -11,12 +11,12 @@ from typing import NamedTuple
 import jax
 from jaxtyping import Bool, Float, Inexact, Int
 
-from jaxqdt.support.arrays import Array
+from jaxqdt.support.arrays import AnyArray
 
 BLOCK = 12  # Numerov steps between restabilisations
 
 
-def is_open(kappa2: Inexact[Array, "*channel"]) -> Bool[Array, "*channel"]:
+def is_open(kappa2: Inexact[AnyArray, "*channel"]) -> Bool[AnyArray, "*channel"]:
     """A channel whose threshold decays carries nothing to infinity, and so counts as closed."""
     return (kappa2.real <= 0) & (kappa2.imag == 0) if kappa2.dtype.kind == "c" else kappa2 <= 0
 
@@ -24,40 +24,40 @@ def is_open(kappa2: Inexact[Array, "*channel"]) -> Bool[Array, "*channel"]:
 class Point(NamedTuple):
     """The channels at one field and energy."""
 
-    rotation: Float[Array, "basis channel"]
-    kappa2: Inexact[Array, "channel"]  # 2 mu (threshold - E): positive in a closed channel, and complex with decay
+    rotation: Float[AnyArray, "basis channel"]
+    kappa2: Inexact[AnyArray, "channel"]  # 2 mu (threshold - E): positive in a closed channel, and complex with decay
 
     @property
-    def is_open(self) -> Bool[Array, "channel"]:
+    def is_open(self) -> Bool[AnyArray, "channel"]:
         return is_open(self.kappa2)
 
 
 class Edge(NamedTuple):
     """The map r(x) at an end of Numerov's nodes."""
 
-    spacing: Float[Array, ""]  # r'
-    stretch: Float[Array, ""]  # r'' / r'
+    spacing: Float[AnyArray, ""]  # r'
+    stretch: Float[AnyArray, ""]  # r'' / r'
 
 
 class MovingWall(NamedTuple):
-    gap: Float[Array, ""]  # from the hard wall out to r_min
+    gap: Float[AnyArray, ""]  # from the hard wall out to r_min
 
 
 class ReturningWave(NamedTuple):
     """What comes back from the origin, where 2 mu W tends to -strength / r^power."""
 
-    y: Float[Array, ""]
-    s: Float[Array, ""]
-    strength: Float[Array, ""]
-    r: Float[Array, "point"]  # a quadrature from the origin to r_min
-    weights: Float[Array, "point"]
-    radial: Inexact[Array, "point t"]
+    y: Float[AnyArray, ""]
+    s: Float[AnyArray, ""]
+    strength: Float[AnyArray, ""]
+    r: Float[AnyArray, "point"]  # a quadrature from the origin to r_min
+    weights: Float[AnyArray, "point"]
+    radial: Inexact[AnyArray, "point t"]
 
 
 class Absorber(NamedTuple):
-    r: Float[Array, "3"]  # r_min, between two close neighbours
-    radial: Inexact[Array, "3 t"]  # 2 mu W there
-    power: Float[Array, ""]
+    r: Float[AnyArray, "3"]  # r_min, between two close neighbours
+    radial: Inexact[AnyArray, "3 t"]  # 2 mu W there
+    power: Float[AnyArray, ""]
     returning: ReturningWave | None  # None if y is one
 
 
@@ -79,25 +79,25 @@ class Traits:
 class Channels(NamedTuple):
     """What all points share."""
 
-    couplings: Float[Array, "t basis basis"]
-    l: Int[Array, "channel"]
-    entrance: Bool[Array, "channel"]
+    couplings: Float[AnyArray, "t basis basis"]
+    l: Int[AnyArray, "channel"]
+    entrance: Bool[AnyArray, "channel"]
     inner: InnerCondition | None = None  # None if the wave vanishes at r_min
     traits: Traits = Traits()
 
-    def asymptotic(self, point: Point) -> Float[Array, "t channel channel"]:
+    def asymptotic(self, point: Point) -> Float[AnyArray, "t channel channel"]:
         """The couplings between the point's channels."""
         return point.rotation.T @ self.couplings @ point.rotation
 
     @property
-    def barrier(self) -> Float[Array, "channel"]:
+    def barrier(self) -> Float[AnyArray, "channel"]:
         return self.l * (self.l + 1.0)
 
 
 class Zone(NamedTuple):
     """Q = radial . couplings + energy kappa^2 + centrifugal l (l + 1) + curvature, in units of the step."""
 
-    radial: Inexact[Array, "node t"]
-    energy: Float[Array, "node"]
-    centrifugal: Float[Array, "node"]
-    curvature: Float[Array, "node"]
+    radial: Inexact[AnyArray, "node t"]
+    energy: Float[AnyArray, "node"]
+    centrifugal: Float[AnyArray, "node"]
+    curvature: Float[AnyArray, "node"]

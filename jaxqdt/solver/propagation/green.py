@@ -26,7 +26,7 @@ from jaxqdt.solver.propagation.equations import Channels, Point
 from jaxqdt.solver.propagation.log_derivative import AtBlockEnd, Chain, Matrix, carry
 from jaxqdt.solver.propagation.numerov import Solutions
 from jaxqdt.solver.propagation.tail import exit_fade, wavenumber
-from jaxqdt.support.arrays import AnyArray
+from jaxqdt.support.arrays import AnyArray, total
 
 STEPS = 8  # of the uncoupled solutions in a sector
 COUPLING_POINTS = 8  # points of a sector at which the coupling acts
@@ -142,7 +142,7 @@ class Crossings(NamedTuple):
             (a, b), (u, v) = constants, here[0][..., None]
             terms = zip(here[1], [*couplings, *squares], strict=True)
             wave = u * a + v * b
-            source = multiply(sum(weight * matrix for weight, matrix in terms), wave)
+            source = multiply(total(weight * matrix for weight, matrix in terms), wave)
             return (a - v * source, b + u * source), wave
 
         return jax.lax.scan(couple, constants, (self.waves, jnp.hstack([self.first_order, self.second_order])))

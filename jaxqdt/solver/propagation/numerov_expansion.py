@@ -19,6 +19,7 @@ from jaxtyping import Float
 
 from jaxqdt._runtime.fusion import stored
 from jaxqdt.solver.propagation.numerov import NUMEROV_SERIES, NUMEROV_SLOPE
+from jaxqdt.support.arrays import total
 
 Weights = Float[Array, "block term"]
 
@@ -45,17 +46,17 @@ def expanded_numerov_matrix(
 
     def matrix_at(weights: Weights, slopes: Weights) -> Array:
         d, d_slope = (
-            stored(sum(each[:, t, None] * row for t, row in zip(in_diagonal, diagonals, strict=True)))
+            stored(total(each[:, t, None] * row for t, row in zip(in_diagonal, diagonals, strict=True)))
             for each in (weights, slopes)
         )
         w, w_slope = (each.T[in_weak, :, None, None] for each in (weights, slopes))
         left, right = d[:, :, None], d[:, None]
-        total, squares = left + right, left**2 + right**2
+        added, squares = left + right, left**2 + right**2
 
         own = d + d**2 * (second + d * (third + d * fourth)) + NUMEROV_SLOPE * d_slope**2
-        linear = 1 + total * (second + fourth * squares) + third * (squares + left * right)
+        linear = 1 + added * (second + fourth * squares) + third * (squares + left * right)
         linear_slope = NUMEROV_SLOPE * (d_slope[:, :, None] + d_slope[:, None])
-        quadratic = second + 1.5 * total * (third + fourth * total)
+        quadratic = second + 1.5 * added * (third + fourth * added)
         return (
             stored(own)[:, None] * np.eye(size)
             + sum((w[t] * linear + w_slope[t] * linear_slope) * matrix for t, matrix in enumerate(weak))
@@ -63,7 +64,7 @@ def expanded_numerov_matrix(
                 (w[t] * w[u] * quadratic + NUMEROV_SLOPE * w_slope[t] * w_slope[u]) * product
                 for (t, u), product in zip(pairs, products, strict=True)
             )
-            + w[-1] ** 3 * ((third + 2 * fourth * total) * cube + fourth * w[-1] * fourth_power)
+            + w[-1] ** 3 * ((third + 2 * fourth * added) * cube + fourth * w[-1] * fourth_power)
         )
 
     return matrix_at
