@@ -14,6 +14,7 @@ from cases import DIRECT
 
 import jaxqdt as qdt
 from jaxqdt._runtime import batching, devices
+from jaxqdt.benchmark.accelerator import MEMORY, launches_on_accelerator, steps_on_cuda
 from jaxqdt.cli.main import main
 from jaxqdt.solver.matching.mqdt import InnerSolution, long_range_on_sectors, short_range
 from jaxqdt.solver.preparation import solver_for
@@ -22,8 +23,6 @@ from jaxqdt.solver.propagation.tail import Boundary
 from jaxqdt.sweeps.reflection import reflection
 from jaxqdt.sweeps.reflection_piece import ports_of
 
-MEMORY = 8 << 30
-
 
 @pytest.fixture
 def accelerator(monkeypatch):
@@ -31,53 +30,17 @@ def accelerator(monkeypatch):
     monkeypatch.setattr(devices, "accelerator_bytes", lambda: MEMORY)
 
 
-def sequential_steps(jaxpr):
-    """The passes through loop bodies that must follow one another. A branch or an open loop would block the host."""
-    steps = 0
-    for equation in jaxpr.eqns:
-        is_settled = equation.params.get("branches_platforms")  # such a branch is chosen when the program is lowered
-        assert is_settled or equation.primitive.name not in ("cond", "while")
-        assert "callback" not in equation.primitive.name
-        inner = sum(
-            sequential_steps(getattr(each, "jaxpr", each)) for each in equation.params.values() if hasattr(each, "eqns")
-        )
-        if equation.primitive.name == "scan":
-            length, unroll = equation.params["length"], equation.params["unroll"]
-            inner = length * inner + (0 if unroll is True or unroll == 0 or unroll >= length else length)
-        steps += inner
-    return steps
-
-
-@pytest.fixture
-def programs(monkeypatch, accelerator):
-    """Each program that is launched, exported for CUDA: its name, sequential steps and peak bytes."""
-    seen, compiled = {}, batching.compiled
-
-    def exporting(function, static, arguments):
-        kernel, key = compiled(function, static, arguments), (static, str(jax.tree.map(np.shape, arguments)))
-        if key not in seen:
-            traced = jax.jit(lambda *arguments: function(*static, *arguments)).trace(*arguments)
-            text = traced.lower(lowering_platforms=("cuda",)).as_text()
-            assert not any(word in text for word in ("callback", "custom_call", "stablehlo.case", "stablehlo.if"))
-            memory = kernel.memory_analysis()
-            peak = memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
-            seen[key] = (static[0].__name__, sequential_steps(traced.jaxpr), peak)
-        return kernel
-
-    monkeypatch.setattr(batching, "compiled", exporting)
-    return seen
-
-
 @pytest.mark.slow
 @pytest.mark.core
-def test_the_programs_of_scan_and_resonances_suit_an_accelerator(programs, capsys):
+def test_the_programs_of_scan_and_resonances_suit_an_accelerator(capsys):
     pair = ["Rb85:2,-2", "Rb85:2,-2", "--potential", "Rb2-unretarded", "--format", "csv"]
-    assert main(["scan", *pair, "--field", "150:160:2000"]) == 0
-    capsys.readouterr()
-    assert main(["resonances", *pair, "--field", "150:160", "--energy", "1nK"]) == 0
+    with launches_on_accelerator() as launches:
+        assert main(["scan", *pair, "--field", "150:160:2000"]) == 0
+        capsys.readouterr()
+        assert main(["resonances", *pair, "--field", "150:160", "--energy", "1nK"]) == 0
     pole = float(capsys.readouterr().out.splitlines()[1].split(",")[0])
     assert pole == pytest.approx(154.72494, abs=1e-3)  # from the reference table
-    names, steps, peaks = zip(*programs.values(), strict=True)
+    names, steps, peaks = zip(*launches, strict=True)
     assert {"short_range", "boundary", "read_grid", "outer_integrals", "inner_integrals"} <= set(names)
     assert max(count for name, count in zip(names, steps, strict=True) if name == "short_range") < 20
     assert max(steps) < 600 and max(peaks) < MEMORY / 4
@@ -90,12 +53,9 @@ def test_a_chunk_of_a_large_basis_stays_inside_the_memory_budget(accelerator):
     width = batching.chunk_width(10_000, cost)
     assert batching.chunk_width(1, cost) == 1 < width < 10_000
     shared, points = (solver.inner_zone, solver.channels), solver.points(np.full(width, 500.0), np.zeros(width))
-    traced = jax.jit(jax.vmap(lambda point: short_range(*shared, point, is_weak=solver.expands_numerov_matrix))).trace(
-        points
-    )
-    assert "stablehlo.while" in traced.lower(lowering_platforms=("cuda",)).as_text()
-    assert sequential_steps(traced.jaxpr) < 12 + 11 * 60
-    assert traced.lower().compile().memory_analysis().temp_size_in_bytes < MEMORY / 4
+    chunk = jax.vmap(lambda point: short_range(*shared, point, is_weak=solver.expands_numerov_matrix))
+    assert 0 < steps_on_cuda(chunk, points) < 12 + 11 * 60
+    assert jax.jit(chunk).lower(points).compile().memory_analysis().temp_size_in_bytes < MEMORY / 4
 
 
 @pytest.mark.parametrize("kernel", [long_range_on_sectors, reflection])
@@ -108,10 +68,13 @@ def test_the_outer_zone_of_a_basis_with_dropped_channels_lowers_for_cuda(acceler
     far = Boundary(*(np.ones((*shape, size)) for shape in [(2,), (2,), (), (2, 2)]))
     inside = InnerSolution(np.eye(size) + 0j, np.zeros(()))
     own = (ports_of(solver), point, far) if kernel is reflection else (point, far, inside)
-    traced = jax.jit(kernel).trace(solver.outside_on_sectors, solver.channels, *own)
-    text = traced.lower(lowering_platforms=("cuda",)).as_text()
-    assert not any(word in text for word in ("callback", "custom_call", "stablehlo.case", "stablehlo.if"))
-    assert sequential_steps(traced.jaxpr) < (sectors + 6) * size
+    assert steps_on_cuda(kernel, solver.outside_on_sectors, solver.channels, *own) < (sectors + 6) * size
+
+
+def test_a_program_that_would_wait_on_the_host_is_caught():
+    assert steps_on_cuda(lambda x: jax.lax.scan(lambda x, _: (x * x, None), x, length=7), 1.0) == 7
+    with pytest.raises(qdt.CalculationError, match="wait on the host"):
+        steps_on_cuda(lambda x: jax.lax.while_loop(lambda x: x < 9, lambda x: x + 1, x), 1.0)
 
 
 def test_an_accelerator_gets_one_chunk_at_a_time(accelerator, monkeypatch):

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxqdt.benchmark import agreement, decks, rotor, workloads
 from jaxqdt.benchmark.agreement import Agreement
+from jaxqdt.benchmark.engine_cases import ENGINE_CASES
 from jaxqdt.benchmark.fit_cases import FIT_CASES
 from jaxqdt.benchmark.molecule_cases import MOLECULE_CASES
 from jaxqdt.benchmark.peer import BASIC, Peer
@@ -217,6 +218,7 @@ CASES: dict[str, Callable[[Peer | None], Iterator[Row]]] = {
     "drawn": partial(drawn, 0),
     "zero": from_zero,
     "levels": levels,
+    **ENGINE_CASES,
     **FIT_CASES,
     **MOLECULE_CASES,
     "reverse": reverse_mode,

@@ -4,17 +4,18 @@ import pickle
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import jax
 import numpy as np
 
 import jaxqdt as qdt
 from jaxqdt._runtime import batching
-from jaxqdt.benchmark import fit_jobs, rotor, workloads
+from jaxqdt.benchmark import accelerator, fit_jobs, rotor, workloads
 from jaxqdt.benchmark.agreement import FIELD_TOLERANCE_G
 from jaxqdt.benchmark.processes import Timing, best_in_turn, cold_and_warm, timed
 from jaxqdt.benchmark.workloads import Collision, Sweep
@@ -44,6 +45,14 @@ def sweep_alone(sweep: Sweep) -> Timing:
     axes = sweep.axes()
     timing = _warm(lambda: _tan_delta(sweep.collision, *axes, Settings(fast=sweep.fast)).size)
     return timing._replace(result=len(_pair(sweep.collision).channels))
+
+
+def sweep_with(sweep: Sweep, limits: dict[str, int]) -> Timing:
+    """With other values for some of the package's constants, each named by its module."""
+    with ExitStack() as stack:
+        for name, value in limits.items():
+            stack.enter_context(patch(f"jaxqdt.{name}", value))
+        return sweep_alone(sweep)
 
 
 def shifted_sample(sweep: Sweep) -> Timing:
@@ -80,6 +89,27 @@ def sweep_gradient(sweep: Sweep) -> Timing:
     compiled = jax.jit(jax.grad(scalar))
     start = {name: np.float64(pair.params[name]) for name in workloads.GRADIENT_PARAMETERS}
     return _warm(lambda: _finite(np.array(jax.tree.leaves(compiled(start)))))
+
+
+def scatter_gradients(collision: Collision) -> Timing:
+    """The result is the processor time of each call, in the order in which a user would make them."""
+    pair, field = _pair(collision), np.float64(160.0)
+    start = {name: np.float64(pair.params[name]) for name in workloads.GRADIENT_PARAMETERS}
+
+    def length(values: dict[str, Any], field: Any) -> Any:
+        return scatter(pair.replace(**values), field).scattering_length_bohr.real
+
+    def call(function: Callable[..., Any], values: dict[str, Any]) -> Timing:
+        return timed(lambda: _finite(np.array(jax.tree.leaves(function(values, field)))))
+
+    times = {
+        "first value": call(length, {}),
+        "first": call(jax.grad(length), {"C6": start["C6"]}),
+        "further": call(jax.grad(length, 1), {}),
+        "warm value": cold_and_warm(partial(call, length, start))[1],
+        "warm": cold_and_warm(partial(call, jax.grad(length), start))[1],
+    }
+    return Timing(0.0, {name: timing.processor_seconds for name, timing in times.items()})
 
 
 def jitted_and_plain(sweep: Sweep) -> Timing:
@@ -182,4 +212,4 @@ def _warm(call: Callable[[], Any]) -> Timing:
 if __name__ == "__main__":
     exchange = Path(sys.argv[1])
     name, arguments = pickle.loads(exchange.read_bytes())
-    exchange.write_bytes(pickle.dumps((globals() | vars(fit_jobs))[name](*arguments)))
+    exchange.write_bytes(pickle.dumps((globals() | vars(fit_jobs) | vars(accelerator))[name](*arguments)))

@@ -42,9 +42,13 @@ def cores() -> int:
 
 
 def timed(call: Callable[[], Any]) -> Timing:
-    start, used = time.perf_counter(), sum(os.times()[:4])
+    start, used = time.perf_counter(), _processor_seconds()
     result = call()
-    return Timing(time.perf_counter() - start, result, processor_seconds=sum(os.times()[:4]) - used)
+    return Timing(time.perf_counter() - start, result, processor_seconds=_processor_seconds() - used)
+
+
+def _processor_seconds() -> float:
+    return time.process_time() + os.times().children_user + os.times().children_system
 
 
 def best_in_turn(sides: Sequence[Callable[[], Timing]]) -> list[Timing]:

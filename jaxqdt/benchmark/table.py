@@ -20,7 +20,7 @@ NOTES = f"""\
 time: the wall time of a repeat call in one process, set-up propagations included, unless the row says "process".
   Repeats, the baseline's too, are the best of {REPEATS}, or of fewer once they have taken {ENOUGH_SECONDS:g} s.
   The cases spin-spin and drawn count processor seconds of whole processes with a warm cache, on both sides.
-  The case rotor counts processor seconds too.
+  The cases rotor, gradients and routes count processor seconds too. The case accelerator only counts steps.
 compile: how much longer the first call or process took, from an empty cache. Only a first run's time includes it.
 baseline: "from N" means scaled from a sample of N points, spread evenly over the sweep.
 agreement: the worst point of the sample. One tol is 1e-4 of tan(delta) plus its change over 1 mG (plus 1e-6 if l > 0).
@@ -73,7 +73,7 @@ def _cells(row: Row) -> dict[str, str]:
     verdicts = [target.met for target in row.targets]
     return {
         "work": row.work,
-        "time": duration(row.ours.seconds),
+        "time": duration(row.ours.seconds or None),
         "compile": duration(row.ours.compile_seconds),
         "baseline": f"{duration(row.baseline_seconds)} {row.baseline_note}".strip(),
         "ratio": _rounded(row.baseline_seconds / row.ours.seconds) if row.baseline_seconds else "",
