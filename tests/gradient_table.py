@@ -43,7 +43,7 @@ def collision(spin_spin):
     if spin_spin:
         pair = _rubidium("2,-2", [("2,-2", "2,-1"), ("3,-2", "3,-2")])
         driven = _rubidium("2,-1", [("2,-2", "2,-2"), ("3,-2", "3,-1")])
-        along, steps = {"C8": (576_000.0, 577_300.0)}, {"C6": 1e-3, "wall_triplet": 3e-10, "spin_orbit": 1e-2}
+        along, steps = {"C8": (574_500.0, 575_600.0)}, {"C6": 1e-3, "wall_triplet": 3e-10, "spin_orbit": 1e-2}
         return Collision(pair, driven, (250.0, 254.0), 253.0, along, steps)
     model = qdt.two_channel_rb85()
     along, steps = {"delta_mu_MHz_per_G": (-3.2, -3.0)}, {"C6": 1e-3, "coupling": 1e-4, "threshold_MHz": 0.03}
@@ -84,7 +84,9 @@ FUNCTIONS = {
         "density_per_MHz binding_MHz",
     ),
 }
-LONGER_STEPS = {"effective_range": 10, "resonances-along": 30}  # these results have fewer digits to spare
+# These two are second differences themselves, and have fewer digits to spare.
+LONGER_STEPS = {"effective_range": 10, "resonances-along": 30}
+TOLERANCES = dict.fromkeys(FUNCTIONS, 1e-6) | dict.fromkeys(LONGER_STEPS, 2e-5)
 
 
 class Way(NamedTuple):

@@ -173,7 +173,7 @@ def test_the_list_and_the_manual_give_each_defaults_standing_and_miss(capsys):
     for name, line in listed.items():
         potential = built_in(name)
         (row,) = (text for text in page if text.startswith(f"| `{name}` |"))
-        assert f" {potential.standing} " in line and f"| {potential.standing} |" in row
+        assert f" {potential.standing} " in f"{line} " and f"| {potential.standing} |" in row
         assert potential.typical_miss_G is None or f"| {potential.typical_miss_G:g} G |" in row
     assert "0 of 4 rows, 9 of 16 constants" in listed["LiCs-calibrated"]
 

@@ -39,7 +39,7 @@ def test_a_plan_follows_a_decaying_level_with_its_derivative():
 
     value, slope = jax.jit(jax.value_and_grad(width))(2.6)
     assert value == pytest.approx(-2 * pole_MHz(2.6, 0.05).imag, rel=1e-4)
-    assert slope == pytest.approx(value / 1.6, rel=1e-4)  # the width is proportional to s - 1
+    assert slope == pytest.approx(float(value) / 1.6, rel=1e-4)  # the width is proportional to s - 1
 
 
 def test_an_optical_resonance_is_a_decaying_pole_in_the_detuning():

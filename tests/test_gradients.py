@@ -8,6 +8,7 @@ import pytest
 from cases import DIRECT, rb85
 from gradient_table import (
     FUNCTIONS,
+    TOLERANCES,
     Inputs,
     Way,
     as_function,
@@ -29,7 +30,7 @@ OPTIMISED = [Way(reverse=True, plan=True, spin_spin=False), Way(reverse=False, p
 
 @pytest.mark.parametrize(("name", "way"), [(name, way) for name in FUNCTIONS for way in ways_of(name)], ids=str)
 def test_against_finite_differences(name, way):
-    assert_derivative(*as_function(name, way), reverse=way.reverse)
+    assert_derivative(*as_function(name, way), reverse=way.reverse, tolerance=TOLERANCES[name])
 
 
 @pytest.mark.parametrize("way", OPTIMISED, ids=str)

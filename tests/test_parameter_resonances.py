@@ -39,6 +39,17 @@ def test_the_poeschl_teller_well_has_a_pole_at_each_odd_s():
     assert np.isnan(found.zero[0]) and found.zero[1] == pytest.approx(brentq(sech_length, 2.1, 2.9), rel=1e-6)
 
 
+def test_an_exit_just_at_its_threshold_adds_no_pole():
+    """The phase of its wave at r_m turns with the parameter, though it takes no flux."""
+    terms = [(lambda r, p: -p["C6"] / r**6, np.eye(2)), (lambda r, p: 1e-12 * jnp.exp(-r / 5), 1 - np.eye(2))]
+    options = {"reduced_mass_u": VDW_MASS / DALTON, "params": {"C6": 4700.0}, "hard_wall_bohr": 20.0}
+    two_waves = qdt.Model(terms, l=[0, 2], thresholds_MHz=[0, 0], **options)
+    s_waves, d_waves, both = (
+        qdt.resonances(each, along={"C6": (3000, 6000)}).C6 for each in (van_der_waals(0), van_der_waals(2), two_waves)
+    )
+    assert len(s_waves) > 1 and both == pytest.approx(np.sort([*s_waves, *d_waves]), rel=1e-6)
+
+
 def test_a_van_der_waals_tail_has_a_pole_at_each_zero_of_a_bessel_function():
     wall, c6 = 20.0, np.linspace(3000, 6000, 100)
 

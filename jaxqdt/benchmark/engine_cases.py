@@ -15,7 +15,7 @@ LEAST_GAIN = 1.5
 _RB85, _KRB = workloads.RB85._replace(lmax=2), workloads.KRB
 # For each second route: the limit that switches it on, and a sweep that it serves.
 _ROUTES = {
-    "sectors": ("solver.grid.sectors._MOST_SECTORS", 0, Sweep(_RB85, (1, 1000, 10_000))),
+    "sectors": ("solver.grid.sectors._MOST_WEAK_SECTORS", 0, Sweep(_RB85, (1, 1000, 10_000))),
     "dropping channels": ("solver.grid.decayed_channels._FEWEST_CHANNELS", 1000, Sweep(_KRB, (500, 510, 32))),
     "expanded matrix": ("solver.discretised._EXPANSION_FROM", 1000, Sweep(_KRB, (500, 510, 8), fast=False)),
     "stepping in turn": ("solver.solver._IN_TURN_FROM", 1000, Sweep(_KRB, (500, 510, 32))),

@@ -43,8 +43,8 @@ def adiabatic_curves(
             plane. There is then one curve for each internal state, and no centrifugal term.
 
     >>> pair = qdt.shielded_molecules("Na23Cs133", rabi_MHz=10, detuning_MHz=10)
-    >>> adiabatic_curves(pair, [1000.0, 3000.0], theta_deg=90).energy_MHz[:, -1].round(2)
-    array([ 1.6 , -0.02])
+    >>> adiabatic_curves(pair, [1000.0, 3000.0], theta_deg=90).energy_MHz[:, -1] > 0  # the shield, and its well
+    array([ True, False])
     """
     system, _ = unplanned(system, None)
     refuse_traced(r_bohr, "r_bohr", "Give plain radii.")

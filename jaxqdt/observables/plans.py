@@ -192,7 +192,7 @@ def plan(
     cannot serve comes back as NaN with `ok` false.
 
     >>> made = plan(qdt.Pair("Rb85:2,-2", "Rb85:2,-2", potential="Rb2"), field_G=(150, 170))
-    >>> jax.jit(lambda field: qdt.scatter(made, field).ok)(jnp.array([160.0, 180.0])).tolist()
+    >>> jax.jit(lambda field: qdt.scatter(made, field).ok)(np.array([160.0, 180.0])).tolist()
     [True, False]
     """
     check_system(system)

@@ -193,7 +193,7 @@ def _entrance_waves(system: System, projections: Sequence[int] | None) -> list[t
         return [(system, len(_allowed(projections, int(l[0]))))]
     if projections is not None:
         raise InputError("a Model of several waves does not know their projections. Leave ml out.")
-    return [(system, 1)] * (own_waves == 1)
+    return [(system, 1)] if own_waves == 1 else []
 
 
 def _allowed(projections: Sequence[int] | None, lmax: int) -> Sequence[int]:

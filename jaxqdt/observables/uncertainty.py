@@ -15,6 +15,7 @@ from jaxtyping import Float, Inexact
 from jaxqdt.errors import CalculationError, InputError
 from jaxqdt.observables.requests import check_system
 from jaxqdt.potentials.error_budget import ErrorBudget
+from jaxqdt.roots.controls import STENCIL
 from jaxqdt.roots.found import FoundLevels, FoundResonances
 from jaxqdt.roots.poles import poles_near, width_of
 from jaxqdt.roots.states import energy_shift
@@ -33,6 +34,7 @@ _SEARCH_MARGIN_G = 0.5  # a root moves far less than this in a difference
 # A width's error costs propagations for each parameter. It is given only for wide resonances of a small basis,
 # and not for a list of many pairs of states.
 _WIDE_G, _MOST_CHANNELS = 1e-2, 16
+_WIDER = 5.0  # times the usual stencil, whose rounding errors would show in the difference of two broad widths
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -251,7 +253,8 @@ def resonance_sigmas(found: FoundResonances) -> tuple[np.ndarray, np.ndarray]:
     width = width_of(poles)
     wide = np.flatnonzero((np.abs(width) > _WIDE_G) & solver.hamiltonian.has_length(found.energy))
     if wide.size and solver.size <= _MOST_CHANNELS and len(solver.domain.companions) == 1:
-        stencils, shifts = found.stencils.of(wide), _energy_shifts(found, poles.position.real)
+        stencils = found.stencils.of(wide).widened(STENCIL * found.control.scale, _WIDER)
+        shifts = _energy_shifts(found, poles.position.real)
         nodes = np.prod([axis.size for axis in solver.domain.table_axes or ()])
         solver = solver.with_domain(table_axes=None) if len(stencils.owner) < nodes else solver
 
@@ -259,8 +262,7 @@ def resonance_sigmas(found: FoundResonances) -> tuple[np.ndarray, np.ndarray]:
             control = dataclasses.replace(found.control, solver=solver.with_system(system))
             return width_of(poles_near(control, stencils, (poles.position - shifts(system) / slope)[wide]))
 
-        # Further digits would be those of the difference, and not of the error bar.
-        width_sigma[wide] = [
-            float(f"{one:.2g}") for one in _propagated(widths, solver.system, _STEP, width[wide]).sigma
-        ]
+        # The differences start from a width that is worked out as the others are. Two digits of them are sure.
+        sigmas = _propagated(widths, solver.system, _STEP, widths(solver.system)).sigma
+        width_sigma[wide] = [float(f"{one:.2g}") for one in sigmas]
     return sigma, width_sigma

@@ -23,9 +23,14 @@ class Answer(NamedTuple):
         return -self.response.amplitudes[:, entrance] / self.wavenumber ** (2 * l + 1)
 
     def cleaned(self, *parts: Complex[AnyArray, "point"]) -> Complex[AnyArray, "part point"]:
-        """Real where nothing is lost, and NaN where the grid does not resolve the wave."""
-        values, resolved = namespace(parts).stack(parts), self.response.resolved
-        return (values.real + 1j * ~self.is_lossless * values.imag) * namespace(resolved).where(resolved, 1.0, np.nan)
+        """Real where nothing is lost, and NaN where the grid does not resolve the wave.
+
+        An exit that lies just at its threshold takes no flux, but its phase has been divided out and must be put back.
+        """
+        xp = namespace(parts, self)
+        values = xp.stack(parts)
+        values = xp.where(self.is_lossless, (values * self.response.exit_phase).real, values)
+        return values * xp.where(self.response.resolved, 1.0, np.nan)
 
 
 def answer_at(solver: Solver, field: Float[AnyArray, "point"], energy: Float[AnyArray, "point"]) -> Answer:
@@ -45,8 +50,10 @@ class WantedLength(NamedTuple):
         return (mismatch * denominator.conj() if self.is_lossy else mismatch).real + 0j
 
     def samples(self, response: Response, numerator: AnyArray) -> Samples:
-        values, phase = self.mismatch(response.denominator, numerator), response.exit_phase
-        return Samples(values, np.ones(len(values), bool), None, abs(phase) ** 2 if self.is_lossy else phase.real)
+        denominator, phase, is_real = response.denominator, response.exit_phase, np.ones(len(numerator), bool)
+        if self.is_lossy:
+            return Samples(self.mismatch(denominator, numerator), is_real, None, abs(phase) ** 2)
+        return Samples(self.mismatch(denominator * phase, numerator * phase), is_real, None)
 
 
 def energy_below(solver: Solver, kappa: AnyArray) -> AnyArray:

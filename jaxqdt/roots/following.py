@@ -88,8 +88,7 @@ def _by_continuation(before: Control, after: Control, stencils: Stencils, planne
     densities suffice for it, takes two and one.
     """
     old, new = (before.system.params, before.held), constant((before.system.params | after.system.params, after.held))
-    has_room = ~stencils.is_broad & (stencils.half_width >= STENCIL * before.scale)  # no branch point is near
-    stencils = replace(stencils, half_width=np.where(has_room, _WIDER, 1.0) * stencils.half_width)
+    stencils = stencils.widened(STENCIL * before.scale, _WIDER)
 
     def stage(state: tuple[AnyArray, Guess]) -> tuple[AnyArray, Guess]:
         share, predicted = _STAGE_GROWTH * state[0], planned + _STAGE_GROWTH * (state[1].approached - planned)

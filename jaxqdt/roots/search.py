@@ -37,7 +37,8 @@ class Samples(NamedTuple):
     values: np.ndarray  # complex
     is_real: np.ndarray  # here the function is real, and only real roots count
     levels: np.ndarray | None  # a count that steps by one at each real root
-    continuing: np.ndarray | None = None  # a factor that makes the function continuous at a branch point
+    # A factor that makes the function continuous at a branch point, and real where it is said to be.
+    continuing: np.ndarray | None = None
 
 
 class Search(NamedTuple):
@@ -119,7 +120,11 @@ def _reach(piece: Piece, position: complex) -> float:
 def _roots_in(piece: Piece, samples: Samples, tolerance: float, deepest: float) -> list[tuple[complex, float]] | None:
     """Positions and errors, or None if the piece must be split."""
     is_real, half = bool(samples.is_real.all()), (piece.high - piece.low) / 2
-    values = samples.values * (samples.continuing if piece.meets_branch and samples.continuing is not None else 1)
+    values, factor = samples.values, 1.0 if samples.continuing is None else samples.continuing
+    if piece.meets_branch:
+        values = values * factor
+    elif is_real:
+        values = values * factor / np.abs(factor)
     values = values.real if is_real else values
     size, at_limit = np.abs(values), half < _NARROWEST * tolerance
     error = _UNIT.error(values) + _ROUNDING * size.max()

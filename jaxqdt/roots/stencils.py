@@ -5,7 +5,7 @@ implicit-function theorem.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -50,6 +50,11 @@ class Stencils:
 
     def of(self, roots: np.ndarray) -> "Stencils":
         return Stencils(self.half_width[roots], self.is_broad[roots], self.line[roots], self.limits)
+
+    def widened(self, narrow: float, factor: float) -> "Stencils":
+        """Those of the half width `narrow`, which no branch point has cut short, made wider by a factor."""
+        has_room = ~self.is_broad & (self.half_width >= narrow)
+        return replace(self, half_width=np.where(has_room, factor, 1.0) * self.half_width)
 
     @cached_property
     def _sizes(self) -> np.ndarray:

@@ -21,6 +21,7 @@ from jaxqdt.systems.boundary import InnerBoundary
 Parameters = Mapping[str, AnyArray]
 
 _FAR_BOHR = 1e8  # where only the leading power of a term is left
+_NOTHING = 1e-20  # hartree; a constant below this is what a capped exponent leaves, and no tail
 _DIPOLAR = 3.5  # a tail with a lower power than this counts as r^-3
 
 
@@ -166,4 +167,5 @@ class Hamiltonian:
 def _powers(at_r_and_2r: Inexact[np.ndarray, "2 *t"]) -> Float[np.ndarray, "*t"]:
     near, far = abs(at_r_and_2r)
     with np.errstate(all="ignore"):
-        return np.where(far > 0, np.log2(near / far).round(2), np.inf)
+        has_ended = (far == 0) | ((far < _NOTHING) & (far >= near))
+        return np.where(has_ended, np.inf, np.log2(near / far).round(2))

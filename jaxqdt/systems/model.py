@@ -122,6 +122,7 @@ class Model(System):
     their globals had then. Put a number that is to change in `params`. A Model that is built inside `jax.grad` carries
     the derivative of every number that goes into it.
 
+    >>> import jax.numpy as jnp
     >>> well = Model(lambda r, p: -p["depth"] / jnp.cosh(r) ** 2, reduced_mass_u=1.0, params={"depth": 1e-4})
     >>> well
     Model(1 channel)
