@@ -12,7 +12,7 @@ import pytest
 from cases import reference_rows
 
 from jaxqdt.benchmark import agreement, cases, checkouts, decks, peer, rotor, workloads
-from jaxqdt.benchmark.processes import Timing, best_in_turn, best_of
+from jaxqdt.benchmark.processes import Timing, best_in_turn, best_of, run_job
 from jaxqdt.benchmark.table import Row, table
 from jaxqdt.cli.commands.benchmark import run
 from jaxqdt.errors import CalculationError, InputError
@@ -188,3 +188,7 @@ def test_the_packaged_poles_are_those_of_the_study():
 def test_the_measuring_process_stays_free_of_jax():
     code = "import sys, jaxqdt.cli.commands.benchmark; sys.exit('jax' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_a_job_runs_in_its_own_process():
+    assert run_job("devices").result.endswith("x cpu")

@@ -128,7 +128,7 @@ def test_it_is_plain_autodiff_where_the_coupling_reaches_r_max_on_the_nodes(monk
     """The energy's terms inside and beyond r_max nearly cancel, so that any slip between them would show."""
     tensor = np.array([[0.0, 0.4], [0.4, 0.3]])
     terms = [(lambda r, p: well(r), np.eye(2)), (lambda r, p: -p["C3"] / r**3, tensor)]
-    model = qdt.Model(terms, params={"C3": 1e-3}, l=[2, 4], reduced_mass_u=3.0)
+    model = qdt.Model(terms, params={"C3": 1e-3}, l=[2, 4], thresholds_MHz=[0, 0], reduced_mass_u=3.0)
 
     def tangent(x):
         return row(qdt.scatter(model.replace(C3=x[0]), 0.0, x[1], settings=qdt.Settings(green=True)).tan_delta)

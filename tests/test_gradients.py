@@ -21,7 +21,7 @@ from gradient_table import (
 )
 
 import jaxqdt as qdt
-from jaxqdt.support.units import DALTON
+from jaxqdt.support.units import DALTON, MHZ
 from jaxqdt.systems import examples
 
 MODEL = collision(False).system
@@ -52,7 +52,7 @@ def of_mass(mass_u):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in FUNCTIONS if name != "franck_condon"])
+@pytest.mark.parametrize("name", [name for name in FUNCTIONS if name not in ("franck_condon", "adiabatic_curves")])
 def test_the_reduced_mass_reaches_every_function(name):
     """Each mass has its own grid, whose error enters the differences."""
     fixed, mass = collision(False), MODEL.mass / DALTON
@@ -60,17 +60,27 @@ def test_the_reduced_mass_reaches_every_function(name):
     def function(x):
         model = of_mass(x[0]) if isinstance(x, jax.core.Tracer) else _of_plain_mass(x[0])
         both = fixed._replace(driven=model.replace(coupling=0.19))
-        return results_of(name, Inputs(model, fixed.field, 0.7, both)) if name != "matrices" else _k(model)
+        if name in _WITHOUT_A_RADIUS:
+            return row(_WITHOUT_A_RADIUS[name](model, fixed.field, 0.7))
+        return results_of(name, Inputs(model, fixed.field, 0.7, both))
 
     assert_derivative(function, [mass], np.array([1e-6 * mass]), reverse=False, tolerance=2e-5)
 
 
 _of_plain_mass = cache(of_mass)
+# R and closed_fraction are taken at radii that move with the grid, while a derivative holds them still.
+_WITHOUT_A_RADIUS = {
+    "matrices": lambda *given: qdt.matrices(*given).K,
+    "wavefunction": lambda *given: qdt.wavefunction(*given).closed_per_MHz,
+}
 
 
-def _k(model):
-    """R depends on the radius of the match, which moves with the grid."""
-    return row(qdt.matrices(model, 162.0, 0.7).K)
+def test_the_reduced_mass_reaches_a_curve_through_its_barrier():
+    def height(mass_u):
+        model = qdt.Model(lambda r, p: 1e-4 * ((10 / r) ** 12 - 2 * (10 / r) ** 6), reduced_mass_u=mass_u, l=2)
+        return qdt.adiabatic_curves(model, [20.0]).energy_MHz.sum()
+
+    assert jax.grad(height)(3.0) == pytest.approx(-6 / (2 * DALTON * 3.0**2 * 20.0**2) / MHZ, rel=1e-9)
 
 
 def test_spin_exchange_in_parameters_field_and_energy():

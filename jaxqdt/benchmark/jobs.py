@@ -212,4 +212,5 @@ def _warm(call: Callable[[], Any]) -> Timing:
 if __name__ == "__main__":
     exchange = Path(sys.argv[1])
     name, arguments = pickle.loads(exchange.read_bytes())
-    exchange.write_bytes(pickle.dumps((globals() | vars(fit_jobs) | vars(accelerator))[name](*arguments)))
+    job = (vars(accelerator) | vars(fit_jobs) | globals())[name]
+    exchange.write_bytes(pickle.dumps(job(*arguments)))

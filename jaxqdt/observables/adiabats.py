@@ -61,7 +61,8 @@ def adiabatic_curves(
         matrices, barrier = _at_angle(system, theta_deg), 0.0
         rotation, thresholds = system.partners.dressing(params)  # type: ignore[attr-defined]
     radial = hamiltonian.radial(params, r.ravel()).real
-    xp, diagonal = namespace(radial, matrices, thresholds), thresholds + barrier / r.reshape(-1, 1) ** 2
+    diagonal = thresholds + barrier / r.reshape(-1, 1) ** 2
+    xp = namespace(radial, matrices, diagonal)
     whole = xp.tensordot(radial, rotation.T @ matrices @ rotation, 1) + diagonal[..., None] * np.eye(len(thresholds))
     about = (("system", repr(system)), ("l", int(hamiltonian.l[system.entrance])))
     return Adiabats(r, xp.linalg.eigvalsh(whole.real).reshape(*r.shape, len(thresholds)) / MHZ, about)
