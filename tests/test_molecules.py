@@ -15,6 +15,7 @@ from scipy.sparse.linalg import eigsh
 import jaxqdt as qdt
 from jaxqdt.cli.curves import length_curve
 from jaxqdt.cli.main import main
+from jaxqdt.roots import level_search
 from jaxqdt.roots.level_lines import FOR_NAMES, LevelLines
 from jaxqdt.roots.level_search import LevelSearch, level_solver
 from jaxqdt.support.units import DALTON, MHZ, MICROKELVIN
@@ -54,6 +55,15 @@ def sech_state(r, s):
 def coupling_integral(s):
     r = np.linspace(0, 2000, 40001)
     return np.trapezoid(sech_state(r, s) * sech_state(r, 3) * np.exp(-((r / SECH_RANGE) ** 2)), r)
+
+
+def test_an_interpolant_over_many_fields_gives_the_two_levels_and_none_at_threshold(monkeypatch):
+    monkeypatch.setattr(level_search, "_INTERPOLANT_PAYS", 0)
+    fields, depth = np.linspace(0.01, 0.6, 40), 3 * UNIT
+    search = LevelSearch.at(level_solver(TWO_WELLS, qdt.Settings(), (0.01, 0.6), depth), fields, depth)
+    assert search.series is not None
+    kappa = search.guesses(fields).kappa.real * SECH_RANGE
+    np.testing.assert_allclose(kappa, np.column_stack([np.ones(40), np.sqrt(fields)]).ravel(), rtol=1e-4)
 
 
 def test_a_narrow_crossing_between_two_fields_has_twice_the_coupling_as_its_gap():

@@ -49,7 +49,8 @@ class _InterpolatedKappa(KappaControl):
     series: Series
 
     def parts(self, x: np.ndarray, lines: Lines) -> np.ndarray:
-        return read_points(self.series, self.held[lines], np.arcsinh(x / self.series.scale.k_unit))[None, :, 1]
+        coordinate = self.series.scale.coordinate(energy_below(self.solver, x))
+        return read_points(self.series, self.held[lines], coordinate)[None, :, 1]
 
     def samples(self, x: np.ndarray, lines: Lines, wanted: WantedLength | None) -> Samples:
         is_lossless = self.solver.is_lossless(self.held, energy_below(self.solver, 0 * self.held))

@@ -106,12 +106,13 @@ def energy_weights(
 def read_points(
     series: Series, field: Float[np.ndarray, "point"], coordinate: Float[np.ndarray, "point"]
 ) -> Complex[np.ndarray, "point component"]:
-    """At pairs of field and energy's coordinate, with each component divided by its power of k."""
+    """At pairs of field and energy's coordinate, with each component divided by its power of k. NaN outside."""
     fields, row = np.unique(field, return_inverse=True)
     _, strips, _, terms, components = series.coefficients.shape
     summed = sum_over_field(series, by_field_term(series), fields)[1].reshape(-1, components, strips, terms)
     strip, unit = locate(series.energies, coordinate)
-    return np.einsum("pct,tp->pc", summed[row, :, strip], chebyshev_terms(unit, terms))
+    values = np.einsum("pct,tp->pc", summed[row, :, strip], chebyshev_terms(unit, terms))
+    return np.where((holds(series.fields, field) & holds(series.energies, coordinate))[:, None], values, np.nan)
 
 
 def by_field_term(series: Series) -> Float[AnyArray, "piece power 2 component term"]:
