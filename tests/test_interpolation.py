@@ -32,11 +32,12 @@ def test_a_cell_grows_along_the_axis_that_needs_it_and_samples_no_node_twice():
 
 
 @pytest.mark.parametrize("pivoting", [False, True])
-def test_an_inverse_in_panels_has_the_determinant_and_the_signs_of_the_eigenvalues(pivoting):
+def test_an_inverse_in_panels_has_the_determinant_and_the_signs_of_the_eigenvalues(pivoting, monkeypatch):
+    monkeypatch.setattr(linalg.devices, "is_accelerator", lambda: True)
+    monkeypatch.delattr(linalg, "_row_by_row")
     matrix = np.random.default_rng(1).normal(size=(67, 67))
     matrix += matrix.T
     matrix[0, 0] = 0.0 if pivoting else 1e20  # as at a hard wall
-    assert matrix.nbytes > linalg._CACHED_BYTES
     found = jax.jit(linalg.invert, static_argnums=1)(matrix, pivoting)
     sign, log_det = np.linalg.slogdet(matrix)
     np.testing.assert_allclose(found.matrix, np.linalg.inv(matrix), rtol=1e-8)

@@ -18,7 +18,7 @@ def compiler_options() -> dict[str, bool]:
 
 
 def quick_to_compile(kernel: Kernel) -> Kernel:
-    """For a kernel of very many small steps. It compiles a third faster with fewer passes, and runs no slower."""
+    """For a kernel of very many small steps. It compiles up to a third faster with fewer passes, and runs no slower."""
     _quick_kernels.append(kernel)
     return kernel
 

@@ -20,7 +20,6 @@ from jaxqdt.support.arrays import AnyArray, total
 
 _CACHED_ELEMENTS = 6500  # of matrices that are worked on together
 _SMALL = 8  # up to this size, vectorising across matrices beats a library product
-_CACHED_BYTES = 32_000  # of a matrix that a CPU can sweep once for each pivot
 _PANEL = 8  # pivots
 _TINY_PIVOT = 1e-100  # stands in for zero
 _SOLVED_AT_ONCE, _MOST_BLOCKS = 24, 3  # rows in a block of `solve`, and its blocks, each of which is compiled anew
@@ -43,8 +42,8 @@ def multiply(a: Array, b: Array) -> Array:
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
 def invert(matrix: Inexact[Array, "n n"], pivoting: bool = False) -> Inverse:
     """Gauss-Jordan elimination. Unpivoted, a real symmetric matrix has as many negative pivots as eigenvalues."""
-    is_large = len(matrix) > _SMALL if devices.is_accelerator() else matrix.size * matrix.itemsize > _CACHED_BYTES
-    work, pivots, order = (_in_panels if is_large else _row_by_row)(matrix, pivoting)
+    eliminate = _in_panels if devices.is_accelerator() and len(matrix) > _SMALL else _row_by_row
+    work, pivots, order = eliminate(matrix, pivoting)
     changes, index = jnp.zeros(()), jnp.arange(len(matrix))
     if pivoting:
         work = work[order][:, jnp.argsort(order)]
@@ -83,7 +82,7 @@ def _row_by_row(matrix: Inexact[Array, "n n"], pivoting: bool) -> tuple[Array, A
 def _in_panels(matrix: Inexact[Array, "n n"], pivoting: bool) -> tuple[Array, Array, Array]:
     """The same steps, noted down for a panel of columns and then applied to the whole matrix as one product.
 
-    That is GAIN times quicker on a CPU for 88 complex channels, and takes an accelerator an eighth of the passes.
+    That takes an accelerator an eighth of the passes. A CPU gains nothing by it below 128 channels, and little above.
     """
     size, spare = len(matrix), -len(matrix) % _PANEL
     index, slots = jnp.arange(size + spare), jnp.arange(_PANEL)

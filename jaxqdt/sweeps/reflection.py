@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Complex, Float, Int
 
+from jaxqdt._runtime.compiler import quick_to_compile
 from jaxqdt._runtime.linalg import invert
 from jaxqdt.solver.matching.mqdt import InnerSolution, OutsideOnSectors, handover_of, reference_on_sectors
 from jaxqdt.solver.matching.rmatrix import Match, add_tail, match_solutions, scattering_conditions
@@ -44,6 +45,7 @@ class BothSides(NamedTuple):
     inner: InnerSolution
 
 
+@quick_to_compile
 def both_sides(
     outside: OutsideOnSectors,
     channels: Channels,

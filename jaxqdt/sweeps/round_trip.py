@@ -10,6 +10,7 @@ from jax import Array
 from jaxtyping import Bool, Complex, Float, Int
 
 from jaxqdt._runtime.batching import Cost, map_points
+from jaxqdt._runtime.compiler import quick_to_compile
 from jaxqdt._runtime.linalg import solve
 from jaxqdt.solver.matching.response import Response
 from jaxqdt.solver.matching.rmatrix import TYPICAL_PHASE
@@ -31,6 +32,7 @@ def round_trips(
     return map_points(round_trip, (solver.channels.entrance, ports), (sides, is_open), cost, with_bare=with_bare)
 
 
+@quick_to_compile
 def round_trip(
     is_entrance: Bool[Array, "channel"],
     ports: Int[Array, "port"],
