@@ -11,10 +11,10 @@ import optax
 import jaxqdt as qdt
 
 WANTED_BOHR, ENERGY_UK, STEPS = 1000.0, 0.1, 60
-LOW, HIGH = np.array([4.0, 1.3]), np.array([20.0, 2.1])  # the Rabi frequency in MHz, and the detuning over it
+LOW, HIGH = np.array([6.0, 0.2]), np.array([12.0, 1.0])  # the Rabi frequency in MHz, and the detuning over it
 STIFFNESS = 100.0  # a miss of 10 % in a costs as much as a factor e in the loss
 
-pair = qdt.shielded_molecules("Na23Cs133", rabi_MHz=8, detuning_MHz=12, lmax=8)
+pair = qdt.shielded_molecules("Na23Cs133", rabi_MHz=8, detuning_MHz=5, lmax=12)
 
 
 def length_and_loss(setting: jax.Array) -> jax.Array:
@@ -30,7 +30,7 @@ def cost(place: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 slope = jax.jit(jax.grad(cost, has_aux=True))
-optimiser, place = optax.adam(optax.cosine_decay_schedule(0.08, STEPS), b1=0.6, b2=0.7), jnp.array([0.3, 0.8])
+optimiser, place = optax.adam(optax.cosine_decay_schedule(0.08, STEPS), b1=0.6, b2=0.7), jnp.array([0.8, 0.6])
 state, path = optimiser.init(place), []
 for _ in range(STEPS):
     gradient, (length, loss) = slope(place)
@@ -39,6 +39,8 @@ for _ in range(STEPS):
     place = optax.projections.projection_box(optax.apply_updates(place, step), 0, 1)
 rabi, ratio = path[-1]
 print(f"optax: Rabi {rabi:.2f} MHz, detuning {ratio * rabi:.2f} MHz, a = {length:.0f} bohr, loss {loss:.3g} cm^3/s")
+best = qdt.total_rates(pair.replace(rabi_MHz=rabi, detuning_MHz=ratio * rabi), energy_uK=ENERGY_UK)
+print(f"       all projections: loss {best.k_inel_cm3_s + best.k_loss_cm3_s:.3g} cm^3/s, elastic {best.k_el_cm3_s:.3g}")
 
 rabis, ratios = np.linspace(LOW, HIGH, 9).T
 forward = jax.jit(length_and_loss)

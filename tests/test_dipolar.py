@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import pytest
 from cases import COUPLED, ROOT, mixture, rb85
-from scipy.constants import Boltzmann, Planck
+from scipy.constants import Boltzmann, Planck, atomic_mass
 from scipy.integrate import quad
 from scipy.special import gamma
 
@@ -76,6 +76,25 @@ def test_all_waves_together_reach_the_born_limit(statistics, born):
     )
     assert (found.sigma_el_cm2 / BOHR_IN_CM**2 / np.pi - s_wave) / length**2 == pytest.approx(born, rel=1e-3)
     assert found.k_loss_cm3_s == found.k_inel_cm3_s == 0
+
+
+@small_basis
+def test_partial_loss_in_blocks_that_are_filled_up_with_empty_channels():
+    y, s = 0.4, 2.5
+    pair = qdt.aligned_dipoles(
+        reduced_mass_u=110.0, C6=1.4e5, dipole_D=0, statistics="bosons", lmax=8, short_range=qdt.ShortRange(y, s)
+    )
+    expected = mean_length(110.0, 1.4e5) * (s + y * (1 + (1 - s) ** 2) / (1j + y * (1 - s)))
+    assert qdt.total_rates(pair, energy_uK=1e-5).scattering_length_bohr == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize("energy_uK", [0.0, 1e-12, 1e-9])
+def test_high_waves_take_no_flux_at_threshold(energy_uK):
+    """So all of Im a is absorption, whose rate is 4 h |Im a| / mu for identical bosons."""
+    pair = qdt.aligned_dipoles(reduced_mass_u=63.4, C6=16133, dipole_D=0.4, statistics="bosons", lmax=16)
+    found = qdt.scatter(pair, 0.0, energy_uK)
+    rate = 4 * Planck * -found.scattering_length_bohr.imag * BOHR_IN_CM / (63.4 * atomic_mass) * 1e4
+    assert found.k_loss_cm3_s / rate == pytest.approx(1, rel=1e-3)
 
 
 def test_the_basis_is_raised_for_each_point_as_far_as_it_needs():

@@ -159,7 +159,8 @@ def _solved(
     matched = add_tail(match(y, *pair, point.is_open), far, channels.entrance)
     conditions = scattering_conditions(point.is_open, channels.entrance)
     solutions, _ = matched.solve(conditions)
-    outflow = matched.b @ (solutions @ channels.entrance) * point.is_open
+    entrance = channels.entrance[:, None]
+    outflow = matched.b_of(solutions @ entrance, entrance)[:, 0] * point.is_open
     rows = [channels.entrance[None], 2 * exits * outflow.conj()]
     incoming = jnp.concatenate(rows + [-1j * channels.entrance[None]] * channels.traits.is_lossy)
     values = incoming @ solutions.T

@@ -34,6 +34,7 @@ _MOST_WEAK_TERMS = 2  # their products grow as the square of their number
 _EXPANSION_ERROR = 0.1  # times the accuracy
 _SHARE_FOR_ROUGHNESS = 0.3  # of the most steps; the test takes a finer grid as well
 _LEAST_K2 = 1e-9
+_LEAST_DIPOLAR_K2 = 1e-16  # such a tail may reach 1e8 bohr, over which even 1 nK has a thousand wavelengths
 _SHARED_ORDERS = (0, 2, 4, 8, 13, 20, 30, 40)  # bounds on l, so that partial waves share compiled code
 
 
@@ -95,14 +96,15 @@ def _domain(
 ) -> Domain:
     kappa2 = {each: _thresholds(each, values, fields) for each in (hamiltonian, *hamiltonians)}
     lowest, highest = (2 * hamiltonian.mass * energy for energy in energies)
+    least_k2 = _LEAST_DIPOLAR_K2 if hamiltonian.has_dipolar_tail else _LEAST_K2
     envelope = Envelope(
-        open_k2=_round_up(highest - min(part.min() for part in kappa2.values()), _LEAST_K2),
+        open_k2=_round_up(highest - min(part.min() for part in kappa2.values()), least_k2),
         closed_k2=_round_up(max(part.max() for part in kappa2.values()) - lowest, _LEAST_K2),
         field=float(np.copysign(_round_up(max(map(abs, fields)), 1.0), sum(fields))),
-        slowest_k2=_round_down(lowest) if hamiltonian.has_dipolar_tail else 0.0,
-        slowest_exit_k2=_round_down(_slowest_exit_k2(kappa2.values(), lowest)),
+        slowest_k2=_round_down(lowest, least_k2) if hamiltonian.has_dipolar_tail else 0.0,
+        slowest_exit_k2=_round_down(_slowest_exit_k2(kappa2.values(), lowest), _LEAST_K2),
     )
-    grid = _grid(hamiltonian, values, Demand(envelope, _round_up(highest, _LEAST_K2)), settings, purpose)
+    grid = _grid(hamiltonian, values, Demand(envelope, _round_up(highest, least_k2)), settings, purpose)
 
     size = max(len(each.l) for each in kappa2)
     return Domain(
@@ -201,9 +203,9 @@ def _round_up(value: float, least: float) -> float:
     return float(2 ** np.ceil(np.log2(max(value, least))))
 
 
-def _round_down(value: float) -> float:
+def _round_down(value: float, least: float) -> float:
     """To a power of four, or to zero."""
-    return float(4 ** np.floor(np.log2(value) / 2)) if value > _LEAST_K2 else 0.0
+    return float(4 ** np.floor(np.log2(value) / 2)) if value > least else 0.0
 
 
 def _slowest_exit_k2(thresholds: Iterable[np.ndarray], entrance_k2: float) -> float:

@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxqdt.solver.grid.nodes import node_density, padded
 from jaxqdt.solver.grid.scales import Envelope, Scales
+from jaxqdt.solver.propagation.constant_perturbation import doublings_for
 from jaxqdt.solver.propagation.green import (
     COUPLING_POINTS,
     COUPLING_POSITIONS,
@@ -19,6 +20,7 @@ from jaxqdt.solver.propagation.green import (
     KINK_ERROR,
     SAMPLE_POSITIONS,
     SAMPLE_WEIGHTS,
+    STEPS,
     Sectors,
 )
 from jaxqdt.solver.propagation.tail import FADED_PHASE
@@ -92,7 +94,7 @@ def make_sectors(
     matters = turns.sum(axis=0) > _NEGLIGIBLE * accuracy
     matters |= np.isin(mixing.terms, [*hamiltonian.moving_terms, *hamiltonian.dipolar_terms, mixing.terms[-1]])
     matters |= not hamiltonian.is_trusted  # a user's parameter may switch a coupling on
-    limits = np.float64(fade_from), np.array(exit_k2)
+    limits = np.float64(fade_from), np.array(exit_k2), doublings_for(np.sqrt(envelope.open_k2) * width.max() / STEPS)
     return Sectors(width, samples, radial, mixing.weights[:, matters], mixing.terms[matters], *limits)
 
 

@@ -12,6 +12,7 @@ from jaxqdt.solver.propagation.log_derivative import Matrix
 from jaxqdt.solver.propagation.tail import Boundary
 
 TYPICAL_PHASE = 1 / 6  # radians by which a wave at r_m turns in one step
+_CANCELLED = 1e-11  # a sum that is this small beside its terms has no sure digit left after a solve
 
 Wave = Inexact[Array, "2 channel"]  # a value and a slope in each channel
 Mask = Bool[Array, "channel"]
@@ -28,6 +29,16 @@ class Match(NamedTuple):
         """(A - t B)^-1 for a diagonal t, and log det(A - t B) of the rows over their size."""
         inverse = invert((self.a - conditions[:, None] * self.b) / self.size[:, None], True)
         return inverse.matrix / self.size, inverse.log_det + 1j * jnp.pi * inverse.sign_changes
+
+    def b_of(self, solutions: Complex[Array, "solution wave"], comes_in: Bool[Array, "channel wave"]) -> Matrix:
+        """B of these combinations. Far under a barrier its terms cancel wholly, and what is left counts as zero."""
+        b = multiply(self.b, solutions)
+        terms = multiply(*(_magnitude(jax.lax.stop_gradient(part)) for part in (self.b, solutions)))
+        return jnp.where((_magnitude(b) < _CANCELLED * terms) & ~comes_in, 0, b)
+
+
+def _magnitude(values: Array) -> Array:
+    return abs(values.real) + abs(values.imag)
 
 
 class Eliminated(NamedTuple):
@@ -65,7 +76,7 @@ def eliminate(matched: Match, conditions: Complex[Array, "channel"]) -> Eliminat
     one with an outgoing wave, which takes the step of Eq. (20) in the same solve.
     """
     solutions, log_det = matched.solve(conditions)
-    return Eliminated(multiply(matched.b, solutions), solutions, log_det)
+    return Eliminated(matched.b_of(solutions, jnp.eye(len(solutions), dtype=bool)), solutions, log_det)
 
 
 def r_matrix(matched: Match) -> Matrix:

@@ -18,8 +18,8 @@ GAUSS_POINTS, GAUSS_WEIGHTS = legendre.leggauss(3)
 _AT_POINTS = legendre.legvander(GAUSS_POINTS, 2)  # (point, degree)
 _TO_SERIES = np.linalg.inv(_AT_POINTS)
 
-_DOUBLINGS = 8  # with the series below, good to rounding for a step of up to 700 radians
-_SERIES_TERMS = 9
+_SERIES_TERMS, _SERIES_PHASE = 9, 2.7  # so many terms are good to rounding for a step of so many radians
+_SHARED_DOUBLINGS = 8  # counts are multiples of this, so that similar problems share compiled code
 
 
 class Eta(NamedTuple):
@@ -50,9 +50,15 @@ class Step(NamedTuple):
     samples: Float[Array, "3 2 *each"]  # to its closest parabola, at the Gauss points
 
 
-def eta_functions(z: Float[Array, "*each"]) -> Eta:
+def doublings_for(phase: float) -> Float[np.ndarray, "doubling"]:
+    """The growth of z, from the series' own step to each doubled one, for steps of up to so many radians."""
+    least = np.log2(max(phase / _SERIES_PHASE, 2))
+    return 4.0 ** np.arange(_SHARED_DOUBLINGS * np.ceil(least / _SHARED_DOUBLINGS))
+
+
+def eta_functions(z: Float[Array, "*each"], doublings: Float[Array, "doubling"]) -> Eta:
     """By series on a short step, doubled up. One formula so serves open and closed channels, with no branch."""
-    small = z / 4**_DOUBLINGS
+    small = z / 4.0 ** len(doublings)
 
     def series(order: int) -> Array:
         total = jnp.zeros_like(small)
@@ -64,16 +70,17 @@ def eta_functions(z: Float[Array, "*each"]) -> Eta:
     eta1 = small * eta3 + 5 * eta2
     eta0 = small * eta2 + 3 * eta1
     start = Eta(small * eta1 + eta0, eta0, eta1, eta2, eta3)
-    scales = 4.0 ** np.arange(_DOUBLINGS)
-    return jax.lax.scan(lambda eta, scale: (eta.doubled(scale * small), None), start, scales)[0]
+    return jax.lax.scan(lambda eta, scale: (eta.doubled(scale * small), None), start, doublings)[0]
 
 
-def long_steps(q: Float[Array, "3 step *each"], width: Float[Array, "*each"]) -> Step:
+def long_steps(
+    q: Float[Array, "3 step *each"], width: Float[Array, "*each"], doublings: Float[Array, "doubling"]
+) -> Step:
     """Cross y'' = Q y, given Q at the three Gauss points of each of a row of equal steps."""
     z, linear, quadratic = (width**2 * sum(row[i] * q[i] for i in range(3)) for row in _TO_SERIES)
     # Without the cubic part Q would jump between steps, and a fast wave would be reflected there.
     cubic = jnp.tensordot(np.asarray(np.gradient(np.eye(len(z)), axis=0, edge_order=2)) / 10, quadratic, 1)
-    half = eta_functions(z / 4)
+    half = eta_functions(z / 4, doublings)
     xi, eta0, eta1, eta2, eta3 = half.doubled(z / 4)
 
     second_order = linear**2 / 24

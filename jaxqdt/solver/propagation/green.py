@@ -70,6 +70,7 @@ class Sectors(NamedTuple):
     mixing_terms: Int[AnyArray, "mixing"]  # the coupling matrix that goes with each
     fade_from: Float[AnyArray, ""]  # the radius beyond which the coupling to exit waves fades
     exit_k2: Float[AnyArray, "2"]  # the least and the most that an exit may have, above the entrance's
+    doublings: Float[AnyArray, "doubling"]  # for the fastest exit in the widest sector
 
     def serve(self, channels: Channels, point: Point) -> Bool[Array, ""]:
         entrance = (point.kappa2 * channels.entrance).sum()
@@ -101,7 +102,7 @@ def uncoupled_solutions(
     decay2 = stored(decay2)
     excess = stored(_softly_at_least_one(decay2 / FASTEST_DECAY**2))
     q = stored(decay2 / excess / width**2)[:-COUPLING_POINTS].reshape(STEPS, 3, *decay2.shape[1:])
-    steps = long_steps(q.swapaxes(0, 1), width / STEPS)
+    steps = long_steps(q.swapaxes(0, 1), width / STEPS, sectors.doublings)
 
     def advance(pair: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
         onward, samples = (matrix[:, 0, None] * pair[0] + matrix[:, 1, None] * pair[1] for matrix in step)

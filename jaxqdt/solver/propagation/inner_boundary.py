@@ -46,10 +46,12 @@ def _absorbing(absorber: Absorber, channels: Channels, point: Point) -> Complex[
     def wavenumbers(r: Float[Array, "r"], radial: Inexact[Array, "r t"]) -> Inexact[Array, "r channel channel"]:
         langer = 1 / 4 - ((absorber.power - 2) / 4) ** 2
         diagonal = point.kappa2 + (channels.barrier + langer) / r[:, None] ** 2
-        q = jnp.tensordot(radial, channels.asymptotic(point), 1) + diagonal[:, None] * unit
-        return jax.vmap(_square_root)(-q)
+        q = jnp.tensordot(radial, couplings, 1) + diagonal[:, None] * unit
+        own = (jnp.diagonal(q, axis1=1, axis2=2) * channels.entrance).sum(axis=1)
+        return jax.vmap(_square_root)(-jnp.where(is_empty, own[:, None, None] * unit, q))
 
-    unit = jnp.eye(len(channels.l))
+    unit, couplings = jnp.eye(len(channels.l)), channels.asymptotic(point)
+    is_empty = (couplings == 0).all(axis=(0, 1))  # a channel that only fills up a block has no K, and borrows one
     before, k, after = wavenumbers(absorber.r, absorber.radial)
     # The amplitude's slope, K' / 2K, without which the boundary would reflect a percent of the flux.
     narrowing = symmetrised(multiply(invert(k).matrix, after - before)) / (2 * (absorber.r[2] - absorber.r[0]))
