@@ -26,13 +26,14 @@ def true_poles(truth: dict[str, float]) -> list[tuple[str, float]]:
 # The held parameters are wrong on purpose, so some sheets have too high a chi2.
 warnings.simplefilter("ignore", qdt.AccuracyWarning)
 warnings.simplefilter("ignore", qdt.PotentialWarning)
-rng, pulls = np.random.default_rng(0), []
+rng, pulls, chi2s = np.random.default_rng(0), [], []
 for _ in range(SHEETS):
     truth = {name: rng.normal(*prior) for name, prior in PRIORS.items()}
     *poles, (state, unfitted) = true_poles(truth)
     rows = [qdt.Measurement(state, state, rng.normal(pole, NOISE_G), NOISE_G) for state, pole in poles]
     result = qdt.fit(rows, "C6,a_singlet,a_triplet", keep_outliers=True)
     assert result.converged
+    chi2s.append(result.chi2)
     predicted = qdt.resonances(qdt.Pair(state, state, potential=result.potential), (unfitted - 5, unfitted + 5))
     miss = result.values["C6"] - truth["C6"]
     pulls.append(
@@ -49,4 +50,5 @@ for name, own in zip(
     ("C6, sigma_total", "C6, sigma", f"the pole at {unfitted:.0f} G"), np.transpose(pulls), strict=True
 ):
     within = [f"{(np.abs(own) < sigmas).mean():.0%}" for sigmas in (1, 2)]
-    print(f"{name}: within one and two errors in {' and '.join(within)}; rms pull {np.sqrt(np.mean(own**2)):.2f}")
+    print(f"{name}: within one and two errors in {' and '.join(within)}; median pull {np.median(abs(own)):.2f}")
+print("the five largest chi2:", np.sort(chi2s)[-5:].round())

@@ -23,6 +23,7 @@ def pytest_configure(config):
     flags = os.environ.get("XLA_FLAGS", "")
     os.environ["XLA_FLAGS"] = " ".join([*(flag for flag in _XLA_FLAGS if flag not in flags), flags]).strip()
     os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "true")
+    os.environ.pop("COLUMNS", None)  # tables would be cut to it
     apply_to_whole_process()
     gc.set_threshold(200_000)  # tracing makes many objects, and few of them are garbage
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:

@@ -19,7 +19,7 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "(?:python|sh)")], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [page for page in PAGES[1:] if blocks(page, "(?:python|sh)")], ids=lambda p: p.name)
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec("\n".join(blocks(page, "python")), {})
@@ -28,11 +28,19 @@ def test_examples(page, tmp_path, monkeypatch):
             assert main(shlex.split(line)[1:]) == 0
 
 
-def test_the_readme_shows_what_its_command_prints(capsys, tmp_path, monkeypatch):
+@pytest.mark.parametrize("use", range(3))
+def test_the_readme_shows_what_is_printed(use, capsys, tmp_path, monkeypatch):
+    """This pins the manual's text to the product. It says nothing of whether the numbers are right."""
     monkeypatch.chdir(tmp_path)
-    assert main(shlex.split(re.search(r"bin/jaxqdt (resonances .*)", PAGES[0].read_text(encoding="utf-8"))[1])) == 0
-    for printed, shown in zip(capsys.readouterr().out.split(), blocks(PAGES[0], "text")[0].split(), strict=True):
-        assert printed == shown or float(printed) == pytest.approx(float(shown), rel=1e-4, abs=2e-6)
+    monkeypatch.setenv("COLUMNS", "100")
+    commands = re.findall(r"bin/jaxqdt (.*)", PAGES[0].read_text(encoding="utf-8"))
+    if use < len(commands):
+        assert main([str(ROOT / word) if "/" in word else word for word in shlex.split(commands[use])]) == 0
+    else:
+        exec(blocks(PAGES[0], "python")[0], {})
+    shown = blocks(PAGES[0], "text")[use].split()
+    for printed, word in zip(capsys.readouterr().out.split()[: len(shown)], shown, strict=True):
+        assert printed == word or float(printed) == pytest.approx(float(word), rel=1e-4, abs=2e-6)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -49,6 +57,7 @@ def test_docstrings():
 
 @pytest.mark.parametrize("study", ["potassium", "two_channel_model"])
 def test_a_study_prints_the_chi2_on_its_page(study, capsys):
+    """This too only pins the text."""
     runpy.run_path(str(ROOT / f"fits/{study}.py"))
     assert re.search(r"chi2 = \S+", capsys.readouterr().out)[0] in (ROOT / f"fits/{study}.md").read_text(
         encoding="utf-8"

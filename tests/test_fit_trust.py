@@ -209,3 +209,9 @@ def test_shifts_in_a_trap_give_the_parameters_back():
         assert result.values[name] == pytest.approx(MODEL.params[name], abs=0.1 * result.sigmas[name])
     with pytest.raises(qdt.InputError, match="trap's frequency"):
         qdt.fit(rows[0] | {"trap_kHz": None}, VARY, potential=MODEL)
+
+
+def test_two_features_that_are_matched_to_one_root_are_named(sheet):
+    with pytest.warns(qdt.AccuracyWarning) as caught:
+        qdt.fit([sheet[0], row(sheet[0].field_G + 1), *sheet[4:]], VARY, potential=MODEL, keep_outliers=True)
+    assert any("matched to the same root as" in str(warning.message) for warning in caught)

@@ -1,8 +1,11 @@
 """What limits trust in a fit, in words."""
 
+from itertools import compress
+
 import numpy as np
 
 from jaxqdt.files.formats import Columns
+from jaxqdt.files.measurements import Measurement
 from jaxqdt.fitting.descent import Descent
 from jaxqdt.fitting.explanations import explain
 from jaxqdt.fitting.held import Held
@@ -72,8 +75,24 @@ def _stray_rows(descent: Descent, state: State, table: Columns) -> list[str]:
             descent.say(f"looking for what {name_of(row)} might be")
             guesses = explain(problem, state.shifts, number, _tolerance_G(descent, state, number))
         advice = f"It might be {', or '.join(guesses)}." if guesses else "Check its states, kind, l and lmax."
+        if twins := _sharing_its_root(descent, state, number):
+            advice += (
+                f" It is matched to the same root as {names_of(twins)}. If they are different features, the starting "
+                "potential is too far off: fit without them first, and start from the result."
+            )
         messages.append(f"{text} {advice}")
     return messages
+
+
+def _sharing_its_root(descent: Descent, state: State, number: int) -> list[Measurement]:
+    problem, roots = descent.problem, {one.row: one for one in state.assignments}
+
+    def line(row: int) -> tuple:
+        return problem.systems[row].hamiltonian, roots[row].goal, roots[row].across
+
+    others = [row for row in roots if row != number and number in roots and line(row) == line(number)]
+    is_same = (abs(roots[row].position - roots[number].position) < roots[row].tolerance for row in others)
+    return [problem.rows[row] for row in compress(others, is_same)]
 
 
 def _tolerance_G(descent: Descent, state: State, number: int) -> float:
