@@ -104,6 +104,15 @@ def test_the_basis_is_raised_for_each_point_as_far_as_it_needs():
     assert found.k_loss_cm3_s[1, 0, 0] / 5.0334146e-11 == pytest.approx(1, rel=2e-3)
 
 
+@small_basis
+def test_energies_that_no_one_grid_could_serve():
+    """The reference row has 0.3 uK, and Wigner's law for a p wave holds at the two lowest."""
+    pair, energy = potassium_rubidium(0.2, lmax=11), np.array([2e-6, 0.3, 1e-6])
+    for found in (qdt.total_rates(pair, energy_uK=energy, ml=0), qdt.scatter(pair, 0.0, energy)):
+        assert found.k_loss_cm3_s[1] / 4.9964045e-11 == pytest.approx(1, rel=2e-3)
+        assert found.k_loss_cm3_s[0] / found.k_loss_cm3_s[2] == pytest.approx(2, rel=1e-3)
+
+
 def test_a_basis_that_is_too_small_says_so():
     """Its miss is that from the reference row with lmax 11, and a little more for the waves beyond those."""
     with pytest.warns(qdt.AccuracyWarning, match="not converged at lmax = 5"):

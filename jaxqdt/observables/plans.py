@@ -125,9 +125,10 @@ class Plan(System):
         """A part of the plan. It is worked out once, on plain numbers, even inside a caller's jit."""
         return self._parts[key] if key in self._parts else self._parts.setdefault(key, at_once(work))
 
-    def solver(self, energies: Range, slopes: tuple[bool, bool]) -> Solver:
+    def solver(self, energies: Range, slopes: tuple[bool, bool], temperature: float = 0.0) -> Solver:
         """For the planned system at these energies, with room for derivatives in field and in energy."""
-        return tabulated(solver_for(self.planned, self.settings, self.fields, energies), MOST_PROPAGATIONS, slopes)
+        solver = solver_for(self.planned, self.settings, self.fields, energies, temperature=temperature)
+        return tabulated(solver, MOST_PROPAGATIONS, slopes)
 
     def sweep(self, at_threshold: bool = False, slopes: tuple[bool, bool] = (False, False)) -> Interpolated:
         """An axis that is a single value gets some width if derivatives may be taken along it."""

@@ -9,6 +9,7 @@ import numpy as np
 from jaxqdt._runtime.placement import gathered
 from jaxqdt.observables.plans import Plan
 from jaxqdt.observables.requests import LEAST_ENERGY_UK, extent, grid_points, solver_at
+from jaxqdt.solver.energy_bands import energy_bands, joined
 from jaxqdt.solver.grid.radial_grid import Range
 from jaxqdt.solver.preparation import solver_for
 from jaxqdt.solver.settings import Settings
@@ -99,6 +100,9 @@ def sweep_system(
         return at_once(sweep_system, system, field, energy_uK, settings)
 
     known_field, known_energy = plain((field, energy))
+    if len(bands := energy_bands(plain(system), settings, extent(field, (0, 0)), known_energy)) > 1:
+        parts, solvers = zip(*(sweep_system(system, field, energy_uK[band], settings) for band in bands), strict=True)
+        return joined(list(parts), bands), solvers[0]
     planner = solver_for(plain(system), settings, extent(field, (0, 0)), extent(energy, (0, 0)))
     planner = tabulated(planner, field.size * energy.size / 2, (is_traced(field), is_traced(energy)))
     is_differentiated = is_traced(system, field, energy)

@@ -1,6 +1,7 @@
 """Rate coefficients averaged over a Maxwell-Boltzmann distribution of collision energies."""
 
 import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -131,7 +132,8 @@ def _of_plan(plan: Plan, field: AnyArray, temperature: AnyArray) -> tuple[AnyArr
     """Shaped (*parameters, field, 4, temperature), and the solver that describes them."""
     energies, slopes = thermal_energies(plan.planned, plan.energies), (plan.fields[0] == plan.fields[1], False)
     spans = Span(*plan.fields, None, True), Span(*energies)
-    interpolated = plan.kept("thermal", lambda: Interpolated.of(plan.solver(energies, slopes), *spans, THERMAL_ERROR))
+    solver = partial(plan.solver, energies, slopes, temperature=plan.energies[0])
+    interpolated = plan.kept("thermal", lambda: Interpolated.of(solver(), *spans, THERMAL_ERROR))
     if plan.batch_shape:
         return plan.over_sets("thermal", lambda *given: _of_plan(*given)[0], field, temperature), interpolated.solver
     low, high = plan.energies
@@ -144,8 +146,9 @@ def _of_plan(plan: Plan, field: AnyArray, temperature: AnyArray) -> tuple[AnyArr
 def _of_system(
     system: System, field: AnyArray, temperature: AnyArray, settings: Settings | None
 ) -> tuple[AnyArray, Solver]:
-    energies = thermal_energies(system, extent(temperature, (0, 0)))
-    planner = solver_for(searchable(system), settings or Settings(), extent(field, (0, 0)), energies)
+    temperatures = extent(temperature, (0, 0))
+    ranges = extent(field, (0, 0)), thermal_energies(system, temperatures)
+    planner = solver_for(searchable(system), settings or Settings(), *ranges, temperature=temperatures[0])
     planner = at_once(tabulated, planner, MOST_PROPAGATIONS, (is_traced(field), False))
     solver = planner.with_system(system) if is_traced(system) else planner
     rows, parts = [], []

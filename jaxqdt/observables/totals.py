@@ -274,13 +274,14 @@ def _warn_of_basis(system: Dipoles, lmax: AnyArray, error: AnyArray, ok: AnyArra
     lmax, error, ok = untraced((lmax, error, ok))
     if not (is_short := ok & (error.max(axis=-1) > CONVERGED)).any():
         return
-    elastic, lossy = error[is_short, 0].max(), error[is_short, 1:].max()
+    worst = error[is_short, 0].max(), error[is_short, 1:].max()
+    elastic, lossy = (f"{share:.1%}" if share < 1 else "more than its size" for share in worst)
     highest = int(lmax[is_short].max())
     remedy = "Raise lmax, or leave it out" if system.partners.fits(highest + 2) else "No larger basis fits the limits"
     where = f" at {is_short.sum()} of {ok.size} points" * (ok.size > 1)
     warnings.warn(
-        f"the rates have not converged at lmax = {highest}{where}: the elastic rate may be off by {elastic:.1%} and "
-        f"the loss by {lossy:.1%} (see basis_error). {remedy}.",
+        f"the rates have not converged at lmax = {highest}{where}: the elastic rate may be off by {elastic} and "
+        f"the loss by {lossy} (see basis_error). {remedy}.",
         AccuracyWarning,
         stacklevel=3,
     )

@@ -11,13 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
-from jaxqdt.observables.requests import LEAST_ENERGY_UK, describe
+from jaxqdt.observables.requests import LEAST_ENERGY_UK, describe, extent
 from jaxqdt.observables.scattering import cross_section, speed
+from jaxqdt.solver.energy_bands import Band, energy_bands, joined
 from jaxqdt.solver.grid.radial_grid import Range
 from jaxqdt.solver.matching.response import Transitions
 from jaxqdt.solver.preparation import solver_for, solver_for_block
 from jaxqdt.solver.settings import Settings
-from jaxqdt.support.arrays import AnyArray, concatenate, constant, fused, namespace, squared_modulus
+from jaxqdt.support.arrays import AnyArray, concatenate, constant, fused, namespace, not_negative, squared_modulus
 from jaxqdt.support.progress import stage
 from jaxqdt.support.tracing import is_hidden, is_staging, is_traced, untraced
 from jaxqdt.support.units import MICROKELVIN
@@ -80,14 +81,33 @@ class WaveSum:
         low, high = request.energies
         self._floor = max(_THERMAL_FLOOR * low, LEAST_ENERGY_UK * MICROKELVIN)
         self._energies = (self._floor, (1 + 1e-9) * maxwell.HIGHEST * high) if request.is_thermal else (low, high)
+        self._temperature = low * request.is_thermal
 
     def totals(self) -> Totals:
         request, rows = self.request, len(self.request.field)
         if request.is_thermal:
             return Totals(*self._thermal(), None)
+        if len(bands := self._bands()) > 1:
+            return joined([self._in_band(band) for band in bands], bands)
         row, column = np.divmod(np.arange(rows * len(request.energy)), len(request.energy))
         rates, tan_delta = self._at(row, request.energy[column])
         return Totals(rates.values.reshape(rows, -1, 3), rates.ok.reshape(rows, -1), tan_delta.reshape(rows, -1))
+
+    def _bands(self) -> list[Band]:
+        """A plan keeps its one grid."""
+        bare = self._bare
+        if bare.planned or self.request.is_fixed:
+            return []
+        return energy_bands(self._planned(0), bare.settings, bare.fields, bare.energy)
+
+    def _in_band(self, band: Band) -> Totals:
+        energy = self.request.energy[band]
+        summed = WaveSum(
+            self.blocks, self.widest, self.request._replace(energy=energy, energies=extent(energy, (0, 0)))
+        )
+        totals = summed.totals()
+        self.about = summed.about
+        return totals
 
     def _thermal(self) -> tuple[AnyArray, AnyArray]:
         request, is_final = self.request, self.request.is_fixed
@@ -149,7 +169,8 @@ class WaveSum:
         points = self.request.of_rows(row)
         system = points.system
         params = system.params | {name: system.params[name][0] for name in _shaping_potential(system)}
-        solver = solver_for(self._planned(row[0]), points.settings, points.fields, self._energies)
+        ranges = points.fields, self._energies
+        solver = solver_for(self._planned(row[0]), points.settings, *ranges, temperature=self._temperature)
         self.about, found = describe(solver), []
         for (block, weight), size in zip(self.blocks.items(), sizes, strict=True):
             own = solver_for_block(solver, system.of(block, params), size)
@@ -187,7 +208,7 @@ class _Block(NamedTuple):
 def _probabilities(found: Transitions, is_entrance: Bool[AnyArray, "channel"], weight: int, entrance: int) -> _Block:
     xp = namespace(found)
     outflow = squared_modulus(xp.where(is_entrance, found.t, 0)).sum(axis=-1)
-    kinds = outflow * is_entrance, outflow * ~is_entrance, xp.where(is_entrance, found.absorbed, 0)
+    kinds = outflow * is_entrance, outflow * ~is_entrance, xp.where(is_entrance, not_negative(found.absorbed), 0)
     summed = weight * xp.stack([kind.sum(axis=-1) for kind in kinds], axis=-1)
     return _Block(summed, constant(found.jost), found.resolved, found.t[:, entrance, entrance])
 

@@ -35,6 +35,7 @@ _EXPANSION_ERROR = 0.1  # times the accuracy
 _SHARE_FOR_ROUGHNESS = 0.3  # of the most steps; the test takes a finer grid as well
 _LEAST_K2 = 1e-9
 _LEAST_DIPOLAR_K2 = 1e-16  # such a tail may reach 1e8 bohr, over which even 1 nK has a thousand wavelengths
+_SLOWEST_THERMAL = 0.25  # of kT
 _SHARED_ORDERS = (0, 2, 4, 8, 13, 20, 30, 40)  # bounds on l, so that partial waves share compiled code
 
 
@@ -66,6 +67,7 @@ def solver_for(
     companions: tuple[Hamiltonian, ...] = (),
     *,
     purpose: Purpose = "matching",
+    temperature: float = 0.0,
 ) -> Solver:
     """Lay the system out for fields in gauss, and energies in hartree from the entrance threshold.
 
@@ -74,14 +76,15 @@ def solver_for(
             one size. They then share compiled kernels.
         purpose: Integrals over a level take sectors wherever they can.
             Waves and matrices need Numerov's grid out to r_max.
+        temperature: The lowest kT, if the energies are those of a thermal average. Far slower waves have next to no
+            weight in it, so an r^-3 tail is not followed out to their wavelength.
     """
     if system.batch_shape:
         raise InputError("arrays of parameter values need `scatter` or a plan. Give one value for each parameter.")
     hamiltonians = companions or _companies.get(system.hamiltonian, (system.hamiltonian,))
-    values = system.planning_values()
-    return Solver(
-        at_once(_domain, system.hamiltonian, hamiltonians, values, settings, fields, energies, purpose), system
-    )
+    values, slowest = system.planning_values(), max(energies[0], _SLOWEST_THERMAL * temperature)
+    domain = at_once(_domain, system.hamiltonian, hamiltonians, values, settings, fields, energies, slowest, purpose)
+    return Solver(domain, system)
 
 
 @lru_cache(maxsize=256)
@@ -92,6 +95,7 @@ def _domain(
     settings: Settings,
     fields: Range,
     energies: Range,
+    slowest: float,
     purpose: Purpose,
 ) -> Domain:
     kappa2 = {each: _thresholds(each, values, fields) for each in (hamiltonian, *hamiltonians)}
@@ -101,7 +105,7 @@ def _domain(
         open_k2=_round_up(highest - min(part.min() for part in kappa2.values()), least_k2),
         closed_k2=_round_up(max(part.max() for part in kappa2.values()) - lowest, _LEAST_K2),
         field=float(np.copysign(_round_up(max(map(abs, fields)), 1.0), sum(fields))),
-        slowest_k2=_round_down(lowest, least_k2) if hamiltonian.has_dipolar_tail else 0.0,
+        slowest_k2=_round_down(2 * hamiltonian.mass * slowest, least_k2) if hamiltonian.has_dipolar_tail else 0.0,
         slowest_exit_k2=_round_down(_slowest_exit_k2(kappa2.values(), lowest), _LEAST_K2),
     )
     grid = _grid(hamiltonian, values, Demand(envelope, _round_up(highest, least_k2)), settings, purpose)

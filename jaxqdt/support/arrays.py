@@ -80,6 +80,11 @@ def squared_modulus(z: AnyArray) -> AnyArray:
     return z.real**2 + z.imag**2
 
 
+def not_negative(values: AnyArray) -> AnyArray:
+    """For what only rounding takes below zero. The derivative passes, since it need not vanish there."""
+    return values - constant(namespace(values).minimum(values, 0))
+
+
 def overwrite(array: AnyArray, index: Any, values: AnyArray) -> AnyArray:
     """array[index] = values, in place for NumPy arrays."""
     if (xp := namespace(array, values)) is not np:

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float
 
 from jaxqdt.solver.solver import Solver
-from jaxqdt.support.arrays import AnyArray, constant, fused, namespace, squared_modulus
+from jaxqdt.support.arrays import AnyArray, constant, fused, namespace, not_negative, squared_modulus
 from jaxqdt.support.flagging import blanked
 from jaxqdt.systems.hamiltonian import Hamiltonian
 
@@ -114,7 +114,7 @@ def probabilities(parts: Parts, elastic: Bool[AnyArray, "exit"]) -> Probabilitie
 
     # The optical theorem gives the imaginary part, which so keeps its sign and its relative accuracy.
     real = (amplitude.real * denominator.real + amplitude.imag * denominator.imag) * weight
-    absorbed = parts.values[first_exit - 1].real * weight if first_exit % 2 else xp.zeros(real.shape)
+    absorbed = not_negative(parts.values[first_exit - 1].real * weight) if first_exit % 2 else xp.zeros(real.shape)
     tan_delta = real + 1j * (loss + wave_change + absorbed)
     flux = 4 / (real**2 + (1 + tan_delta.imag) ** 2)
     shift = xp.zeros(real.shape)

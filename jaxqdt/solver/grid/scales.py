@@ -225,7 +225,7 @@ def check_affordable(found: Scales, envelope: Envelope, step: float) -> None:
     free, closed = np.sqrt(envelope.open_k2), np.minimum(found.decay_rate, np.sqrt(envelope.closed_k2))
     causes = {
         f"the kinetic energy in the open channels is too high to follow out to {found.r_max:.4g} bohr. Lower the "
-        "energy, or set a shorter r_max_bohr": lengths.sum() * free,
+        "energy, narrow its range, or set a shorter r_max_bohr": lengths.sum() * free,
         "the well holds too many levels. Check that W is in hartree and bohr, and the mass in daltons": (
             lengths @ (found.wavenumber - free)
         ),
