@@ -59,7 +59,7 @@ ROTOR: Keywords = {
     "ISCRU": 2,
     "RMIN": 0.775,  # at 0.8 the wall's place shifts S by 2e-4
     "DRS": 0.025,
-    "RMID": 2.0,
+    "RMID": 2.3,
     "DRL": 0.06,
     "POWRL": 1.25,
     "RMAX": 32,  # at 20 the neglected tail shifts S by 6e-4

@@ -134,19 +134,19 @@ def planned_grid(sweep: Sweep) -> Timing:
 
 
 def planned_and_plain(sweep: Sweep) -> Timing:
-    """Planning and one jitted sweep. The result is the time of the plain call."""
+    """Planning and one jitted sweep. The result is the time of the plain call. Neither counts its compilation."""
     pair, fields = _pair(sweep.collision), sweep.axes()[0]
-    jitted = jax.jit(lambda plan, field: scatter(plan, field).scattering_length_bohr)
-    sides = (
-        lambda: timed(
-            lambda: _finite(np.asarray(jitted(qdt.plan(pair, sweep.fields[:2], sweep.energies[:2]), fields)))
-        ),
-        lambda: timed(lambda: _finite(scatter(pair, fields).scattering_length_bohr)),
-    )
+
+    def planned() -> Timing:
+        planning = timed(partial(qdt.plan, pair, sweep.fields[:2], sweep.energies[:2]))
+        jitted = jax.jit(lambda field: scatter(planning.result, field).scattering_length_bohr)
+        return _compiled_and_run(planning, jitted, fields)
+
+    sides = planned, lambda: timed(lambda: _finite(scatter(pair, fields).scattering_length_bohr))
     for compile_first in sides:
         compile_first()
-    planned, plain = best_in_turn(sides)
-    return planned._replace(result=plain.seconds)
+    ours, plain = best_in_turn(sides)
+    return ours._replace(result=plain.seconds)
 
 
 def planned_potentials(sweep: Sweep, count: int) -> Timing:
@@ -154,12 +154,19 @@ def planned_potentials(sweep: Sweep, count: int) -> Timing:
     pair, fields = _pair(sweep.collision), sweep.axes()[0]
     c6 = pair.params["C6"] * np.linspace(1 - workloads.C6_SPREAD, 1 + workloads.C6_SPREAD, count)
     make_plan = partial(qdt.plan, pair, sweep.fields[:2], sweep.energies[:2])
-    jitted = jax.jit(lambda plan, c6, field: scatter(plan.replace(C6=c6), field).scattering_length_bohr)
-    compiling = timed(lambda: jitted.lower(make_plan(), c6, fields).compile())
+    make_plan()
     with time_in_kernels() as spent:
         planning = timed(make_plan)
-    running = timed(lambda: _finite(np.asarray(compiling.result(planning.result, c6, fields))))
-    return Timing(planning.seconds + running.seconds, spent() + running.seconds, compiling.seconds - planning.seconds)
+    jitted = jax.jit(lambda c6, field: scatter(planning.result.replace(C6=c6), field).scattering_length_bohr)
+    whole = _compiled_and_run(planning, jitted, c6, fields)
+    return whole._replace(result=spent() + whole.seconds - planning.seconds)
+
+
+def _compiled_and_run(planning: Timing, jitted: Any, *arguments: np.ndarray) -> Timing:
+    """The time of planning and of one run, and apart from it that of compiling."""
+    compiling = timed(lambda: jitted.lower(*arguments).compile())
+    running = timed(lambda: _finite(np.asarray(compiling.result(*arguments))))
+    return Timing(planning.seconds + running.seconds, None, compiling.seconds)
 
 
 @contextmanager

@@ -24,7 +24,8 @@ def as_real(
         raise InputError("JAX is set to float32, which is too coarse. Call jax.config.update('jax_enable_x64', True).")
     value = in_unit(value, name, unit)
     try:
-        array = jax.numpy.asarray(value) if is_traced(value) else np.asarray(value)
+        # Under grad, even a conversion that changes nothing takes milliseconds.
+        array = value if isinstance(value, jax.core.Tracer) else (jax.numpy if is_traced(value) else np).asarray(value)
     except (TypeError, ValueError):
         raise InputError(f"{name} is no regular array. Give real numbers, in rows of equal length.") from None
     if array.dtype.kind not in "iuf":
@@ -32,7 +33,8 @@ def as_real(
     if array.dtype.kind == "f" and array.dtype.itemsize < 8:
         message = f"{name} is {array.dtype}, good to 7 digits at best. Import jaxqdt before making JAX arrays."
         warnings.warn(message, AccuracyWarning, stacklevel=3)
-    array = array.astype(np.float64, copy=False)
+    if array.dtype != np.float64 or getattr(array, "weak_type", False):
+        array = array.astype(np.float64)
     known = known_value(array)
     if known is not None and known.size:
         if not np.isfinite(known).all():

@@ -16,7 +16,7 @@ from jaxqdt.support.arrays import AnyArray, constant, fold, namespace, squared_m
 from jaxqdt.sweeps.interpolant import Series
 from jaxqdt.sweeps.probabilities import Parts, Probabilities, error_shares, probabilities
 
-CONVERGED = 1e-2  # times the accuracy: a cell with less error serves every point, however near a pole or a zero
+CONVERGED = 0.1  # times the accuracy: a cell with less error serves every point, however near a pole or a zero
 _CPU_VALUES = 1 << 16  # interpolated at once, which stay in a core's cache
 _BYTES_A_VALUE = 256  # at the kernel's peak, with room to spare
 _FIELDS_A_LAUNCH = (1 << 10, 1 << 16)  # for a short sweep and a long one
