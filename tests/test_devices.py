@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import threading
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -56,6 +57,13 @@ def test_a_chunk_of_a_large_basis_stays_inside_the_memory_budget(accelerator):
     chunk = jax.vmap(lambda point: short_range(*shared, point, is_weak=solver.expands_numerov_matrix))
     assert 0 < steps_on_cuda(chunk, points) < 12 + 11 * 60
     assert jax.jit(chunk).lower(points).compile().memory_analysis().temp_size_in_bytes < MEMORY / 4
+
+
+def test_the_expanded_numerov_matrix_lowers_for_cuda(accelerator):
+    solver = solver_for(qdt.Pair("Rb85:2,-2", "Rb85:2,-2", lmax=2), qdt.Settings(), (500, 500), (0, 0))
+    assert solver.expands_numerov_matrix
+    point = Point(np.eye(solver.size), np.ones(solver.size))
+    assert 0 < steps_on_cuda(partial(short_range, is_weak=True), solver.inner_zone, solver.channels, point) < 200
 
 
 @pytest.mark.parametrize("kernel", [long_range_on_sectors, reflection])

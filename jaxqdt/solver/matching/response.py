@@ -76,7 +76,7 @@ def transitions(matched: Matched) -> Transitions:
     absorbed = jnp.zeros(len(t))
     if joined.traits.is_lossy:
         # A unit sine wave brings in a flux of 1/4.
-        missing = (2 * jnp.diagonal(t).real - squared_modulus(t).sum(axis=0)) / 4
+        missing = (2 * (t.real * jnp.eye(len(t))).sum(axis=0) - squared_modulus(t).sum(axis=0)) / 4
         absorbed = 4 * _absorbed(joined, outgoing.solutions, missing) * joined.is_open
     return Transitions(t, absorbed, _determinant(joined, outgoing.log_det), resolved)
 

@@ -35,7 +35,7 @@ def expanded_numerov_matrix(
     couplings = [t for t in range(count - 2) if t not in curves]
     in_diagonal, in_weak = np.array([*curves, count - 2, count - 1, count]), np.array([*couplings, count])
     mean = jnp.trace(thresholds) / size  # holds the energy, which need not be small
-    diagonals = [*(jnp.diagonal(matrices[t]) for t in in_diagonal[:-1]), mean]
+    diagonals = [*jnp.diagonal(matrices[in_diagonal[:-1]], axis1=1, axis2=2), mean]
     weak = [*(matrices[t] for t in couplings), thresholds - mean * np.eye(size)]
 
     pairs = list(combinations_with_replacement(range(len(weak)), 2))
