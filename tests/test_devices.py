@@ -47,6 +47,16 @@ def test_the_programs_of_scan_and_resonances_suit_an_accelerator(capsys):
     assert max(steps) < 600 and max(peaks) < MEMORY / 4
 
 
+@pytest.mark.slow
+def test_a_fit_at_an_accelerators_shapes_finds_the_reference_potential():
+    row = qdt.Measurement("Rb85:2,-2", "Rb85:2,-2", 154.72494, 1e-3)  # from the reference table
+    published = qdt.Pair(row.state_a, row.state_b, potential="Rb2-unretarded").a_triplet_bohr
+    with launches_on_accelerator() as launches:
+        found = qdt.fit(row, "a_triplet", potential="Rb2-unretarded")
+    assert found.values["a_triplet"] == pytest.approx(published, abs=2 * found.sigmas["a_triplet"])
+    assert 0 < max(steps for name, steps, _ in launches if name == "root_step") < 300
+
+
 def test_a_chunk_of_a_large_basis_stays_inside_the_memory_budget(accelerator):
     pair = qdt.Pair("Rb87:1,1", "Rb87:1,1", lmax=4, potential="Rb2")
     solver = solver_for(pair, qdt.Settings(), (500, 500), (0, 0))

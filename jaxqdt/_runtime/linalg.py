@@ -137,6 +137,25 @@ def solve(matrix: Complex[Array, "n n"], vector: Complex[Array, "n"]) -> tuple[C
     return solution, log_det
 
 
+def linear_recurrence(
+    matrices: Inexact[Array, "step n n"], sources: Inexact[Array, "step n"], first: Inexact[Array, "n"]
+) -> Inexact[Array, "step n"]:
+    """x after each step x -> matrix (x + source). An accelerator joins the steps in pairs, in a few rounds."""
+
+    def apply(matrix: Array, vector: Array) -> Array:
+        return (matrix * vector[..., None, :]).sum(axis=-1)
+
+    def step(x: Array, here: tuple[Array, Array]) -> tuple[Array, Array]:
+        return (apply(here[0], x + here[1]),) * 2
+
+    def join(earlier: tuple[Array, Array], later: tuple[Array, Array]) -> tuple[Array, Array]:
+        return later[0] @ earlier[0], apply(later[0], earlier[1]) + later[1]
+
+    if not devices.is_accelerator():
+        return jax.lax.scan(step, first, (matrices, sources))[1]
+    return jax.lax.associative_scan(join, (matrices, apply(matrices, sources.at[0].add(first))))[1]
+
+
 class Stack:
     """One square matrix for each block of a grid. Small ones keep the block as their last axis."""
 

@@ -21,7 +21,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Complex, Float, Int
 
-from jaxqdt._runtime.linalg import Stack, invert, multiply
+from jaxqdt._runtime.linalg import Stack, invert, linear_recurrence, multiply
 from jaxqdt.solver.matching.mqdt import Outside
 from jaxqdt.solver.matching.rmatrix import Match, add_tail, reference_functions, row_size
 from jaxqdt.solver.propagation.equations import BLOCK, Channels, Point, Zone
@@ -170,20 +170,15 @@ def _solve(regular: Chain, transfer: Transfer, conditions: Array, incoming: Arra
     def apply(matrix: Array, vector: Array) -> Array:
         return (matrix * vector).sum(axis=-1)
 
-    def forward(drive: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
-        return apply(block[0].T, drive + block[1]), drive + block[1]
-
-    def backward(value: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
-        return (apply(block[0], value - block[1]),) * 2
-
     def iterate(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
         sources = (metric * state[0]).ravel()
         largest = jax.lax.stop_gradient(sources[jnp.abs(sources).argmax()])
         sources = (sources / jnp.where(largest == 0, 1.0, largest)).reshape(blocks, size)
-        drive, drives = jax.lax.scan(forward, jnp.zeros(size, complex), (regular.back_steps, sources))
+        at_ends = linear_recurrence(regular.back_steps.swapaxes(1, 2), sources, jnp.zeros(size, complex))
+        drive, drives = at_ends[-1], sources.at[1:].add(at_ends[:-1])
         last = apply(inverse, incoming - apply(conditions[:, size:], drive))
         driven = apply(transfer[0][:, :, size:], drives[:, None])
-        values = jax.lax.scan(backward, last, (regular.back_steps, driven), reverse=True)[1]
+        values = linear_recurrence(regular.back_steps[::-1], -driven[::-1], last)[::-1]
         return (values, drives, jnp.concatenate([last, drive]), (sources * values).sum()), None
 
     arbitrary = np.sin(np.arange(blocks * size) ** 2.0).reshape(blocks, size) + 0j
