@@ -120,7 +120,7 @@ class DiscretisedSystem:
         return Zone(self.sampled.nodes[nodes], spacing**2, (spacing / r) ** 2, self.nodes.curvature[nodes])
 
     def _outside(self, first_node: int) -> Outside:
-        return Outside(self._zone(slice(first_node, None)), Edge(self.nodes.spacing[-3], self.nodes.stretch[-3]))
+        return Outside(self._zone(slice(first_node, None)), Edge(self.nodes.spacing[-3], self.nodes.spacing_growth[-3]))
 
     def _coupled_sectors(self) -> CoupledSectors:
         width = np.diff(self.nodes.r)

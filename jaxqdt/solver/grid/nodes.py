@@ -26,7 +26,7 @@ class Nodes:
 
     r: np.ndarray
     spacing: np.ndarray  # dr/dx
-    stretch: np.ndarray  # r''/r'
+    spacing_growth: np.ndarray  # r''/r'
     curvature: np.ndarray
     inner_blocks: int
     samples: np.ndarray  # the nodes, then the quadrature points of the joins
@@ -119,7 +119,7 @@ def make_nodes(
     return Nodes(
         r=np.exp(s),
         spacing=np.exp(s) / density,
-        stretch=(1 - first / density) / density,
+        spacing_growth=(1 - first / density) / density,
         curvature=(0.25 + second / density / 2 - 0.75 * (first / density) ** 2) / density**2,
         inner_blocks=int(blocks[0]),
         samples=np.exp(np.concatenate([s, point_s])),

@@ -46,7 +46,7 @@ def sample(grid: Grid, params: Mapping[str, AnyArray]) -> Sampled:
 
 def inner_condition(grid: Grid, params: Mapping[str, AnyArray]) -> InnerCondition | None:
     """None where the wave simply vanishes at r_min."""
-    edge = Edge(grid.nodes.spacing[0], grid.nodes.stretch[0]) if hasattr(grid.nodes, "spacing") else None
+    edge = Edge(grid.nodes.spacing[0], grid.nodes.spacing_growth[0]) if hasattr(grid.nodes, "spacing") else None
     if grid.core is not None:
         return InnerCondition(_absorber(grid.core, grid.hamiltonian, params), edge)
     if grid.hamiltonian.boundary is InnerBoundary.MOVING_WALL:

@@ -36,7 +36,7 @@ class Edge(NamedTuple):
     """The map r(x) at an end of Numerov's nodes."""
 
     spacing: Float[AnyArray, ""]  # r'
-    stretch: Float[AnyArray, ""]  # r'' / r'
+    spacing_growth: Float[AnyArray, ""]  # r'' / r'
 
 
 class MovingWall(NamedTuple):

@@ -68,7 +68,7 @@ def in_numerov_variables(
     """A value and a slope in r as u and its forward difference. `q` holds Q and its first three derivatives in x."""
     here, first, second, third = q
     z = wave[0] / jnp.sqrt(edge.spacing)
-    slope = wave[1] * jnp.sqrt(edge.spacing) - edge.stretch / 2 * z
+    slope = wave[1] * jnp.sqrt(edge.spacing) - edge.spacing_growth / 2 * z
 
     # The series for u[n] and for (u[n+1] - u[n-1]) / 2 in z and z', to the order of the propagator.
     square = product(here, here)

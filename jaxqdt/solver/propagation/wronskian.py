@@ -61,7 +61,7 @@ def starting_pair(
 ) -> Pair:
     """phi and psi on the grid at r_max."""
     value, slope = boundary.c
-    steepest = (edge.stretch / 2 - FASTEST_DECAY) * value / edge.spacing
+    steepest = (edge.spacing_growth / 2 - FASTEST_DECAY) * value / edge.spacing
     c = jnp.stack([value, jnp.where(is_open | (slope.real > steepest.real), slope, steepest)])
     return unit_pair(boundary._replace(s=to_numerov(boundary.s, edge, q), c=to_numerov(c, edge, q)), is_open)
 
