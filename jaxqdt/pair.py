@@ -17,8 +17,9 @@ from jaxqdt.potentials.library import Potential, load_potential
 from jaxqdt.roots import wall_shift
 from jaxqdt.support.arrays import AnyArray
 from jaxqdt.support.inputs import as_whole
-from jaxqdt.systems.alkali import AlkaliHamiltonian, Channel, alkali_hamiltonian
-from jaxqdt.systems.spinless import SpinlessHamiltonian, spinless_hamiltonian
+from jaxqdt.systems.alkali import alkali_hamiltonian
+from jaxqdt.systems.atom_pair import AtomPairHamiltonian, Channel
+from jaxqdt.systems.spinless import spinless_hamiltonian
 from jaxqdt.systems.system import System
 
 
@@ -39,7 +40,7 @@ class Pair(System):
     Pair(Rb85:2,-2 Rb85:2,-2 l=0 ml=0, 5 channels, potential Rb2, published)
     """
 
-    _hamiltonian: AlkaliHamiltonian | SpinlessHamiltonian
+    _hamiltonian: AtomPairHamiltonian
 
     def __init__(
         self,
@@ -122,7 +123,7 @@ class Pair(System):
 
 def _hamiltonian_of(
     entrance: Channel, lmax: int | None, potential: Potential, kept: frozenset[frozenset[State]] | None
-) -> AlkaliHamiltonian | SpinlessHamiltonian:
+) -> AtomPairHamiltonian:
     if potential.spins == SPINS:
         return alkali_hamiltonian(entrance, lmax, potential, kept)
     if kept and kept != {frozenset(entrance[:2])}:

@@ -4,52 +4,24 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import product
-from typing import NamedTuple
 
 import numpy as np
 
 from jaxqdt.atoms.isotopes import Isotope, reduced_mass
 from jaxqdt.atoms.states import State, breit_rabi, breit_rabi_bend, is_allowed, states_of
 from jaxqdt.errors import InputError
-from jaxqdt.potentials.curves import SPINS, Curves
-from jaxqdt.potentials.error_budget import ErrorBudget, error_budget
+from jaxqdt.potentials.curves import SPINS
 from jaxqdt.potentials.library import Potential
 from jaxqdt.support.arrays import AnyArray, fused, namespace
 from jaxqdt.support.limits import check_size
 from jaxqdt.systems import spin_operators
-from jaxqdt.systems.hamiltonian import Asymptote, Hamiltonian, PowerLaw
-
-
-class Channel(NamedTuple):
-    a: State
-    b: State
-    l: int
-    ml: int
-
-    def __str__(self) -> str:
-        return f"{self.a} {self.b} l={self.l} ml={self.ml}"
+from jaxqdt.systems.atom_pair import AtomPairHamiltonian, Channel
+from jaxqdt.systems.hamiltonian import Asymptote, PowerLaw
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class AlkaliHamiltonian(Hamiltonian):
-    potential: Potential
-    curves: Curves
-    channels: tuple[Channel, ...]
+class AlkaliHamiltonian(AtomPairHamiltonian):
     overlaps: np.ndarray  # (basis function, channel, m_s of a, m_s of b)
-    lmax: int | None
-    kept: frozenset[frozenset[State]] | None
-
-    @property
-    def atoms(self) -> tuple[Isotope, Isotope]:
-        return self.channels[0].a.atom, self.channels[0].b.atom
-
-    @property
-    def about(self) -> dict[str, str]:
-        return {"potential": self.potential.name, "standing": self.potential.standing}
-
-    @property
-    def error_budget(self) -> ErrorBudget | None:
-        return error_budget(self.potential, *self.atoms)
 
     def radial(self, params: Mapping[str, AnyArray], r: np.ndarray) -> AnyArray:
         terms = [self.curves.curve(spin, params, r) for spin in SPINS]
@@ -66,9 +38,6 @@ class AlkaliHamiltonian(Hamiltonian):
     def tail(self, params: Mapping[str, AnyArray]) -> PowerLaw:
         """The dispersion. The weak spin-spin term and retardation come on top of it."""
         return PowerLaw(6.0, params["C6"])
-
-    def scale_of(self, name: str) -> float:
-        return self.curves.scale_of(name)
 
     def asymptote(self, params: Mapping[str, AnyArray], field: AnyArray) -> Asymptote:
         return self._asymptote(field)

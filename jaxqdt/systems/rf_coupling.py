@@ -8,7 +8,8 @@ from jaxtyping import Float
 
 from jaxqdt.atoms.states import State, breit_rabi
 from jaxqdt.errors import InputError
-from jaxqdt.systems.alkali import AlkaliHamiltonian, Channel
+from jaxqdt.systems.alkali import AlkaliHamiltonian
+from jaxqdt.systems.atom_pair import Channel
 
 _FORBIDDEN = 1e-9  # Bohr magnetons
 

@@ -10,43 +10,20 @@ from functools import lru_cache
 
 import numpy as np
 
-from jaxqdt.atoms.isotopes import Isotope, reduced_mass
+from jaxqdt.atoms.isotopes import reduced_mass
 from jaxqdt.atoms.states import are_identical
-from jaxqdt.potentials.curves import Curves
-from jaxqdt.potentials.error_budget import ErrorBudget, error_budget
 from jaxqdt.potentials.isotope_walls import GROUND
 from jaxqdt.potentials.library import Potential
 from jaxqdt.support.arrays import AnyArray, namespace
 from jaxqdt.support.limits import check_size
-from jaxqdt.systems.alkali import Channel
-from jaxqdt.systems.hamiltonian import Asymptote, Hamiltonian
+from jaxqdt.systems.atom_pair import AtomPairHamiltonian, Channel
+from jaxqdt.systems.hamiltonian import Asymptote
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class SpinlessHamiltonian(Hamiltonian):
-    potential: Potential
-    curves: Curves
-    channels: tuple[Channel, ...]
-    lmax: int | None
-    kept: None = None  # there is one pair of states, so none can be dropped
-
-    @property
-    def atoms(self) -> tuple[Isotope, Isotope]:
-        return self.channels[0].a.atom, self.channels[0].b.atom
-
-    @property
-    def about(self) -> dict[str, str]:
-        return {"potential": self.potential.name, "standing": self.potential.standing}
-
-    @property
-    def error_budget(self) -> ErrorBudget | None:
-        return error_budget(self.potential, *self.atoms)
-
+class SpinlessHamiltonian(AtomPairHamiltonian):
     def radial(self, params: Mapping[str, AnyArray], r: np.ndarray) -> AnyArray:
         return self.curves.curve(GROUND, params, r)[:, None]
-
-    def scale_of(self, name: str) -> float:
-        return self.curves.scale_of(name)
 
     def asymptote(self, params: Mapping[str, AnyArray], field: AnyArray) -> Asymptote:
         xp, size = namespace(field), len(self.channels)
