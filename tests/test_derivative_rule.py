@@ -16,15 +16,18 @@ def slope(function, x, direction):
 
 
 def test_it_is_plain_autodiff_through_the_scans_and_the_sectors(monkeypatch):
-    function, x, _ = as_function("scatter", Way(reverse=True, plan=False, spin_spin=True))
+    function, x, steps = as_function("scatter", Way(reverse=True, plan=False, spin_spin=True))
 
-    def jacobian():
+    def changes():
+        """Of each result, over each input's step."""
         value, pull_back = jax.vjp(function, x)
-        return [pull_back(weights)[0] for weights in np.eye(len(value))]
+        return np.array([pull_back(weights)[0] for weights in np.eye(len(value))]) * steps
 
-    by_rule, asked = jacobian(), []
+    by_rule, asked = changes(), []
     monkeypatch.setattr(sweep, "rule_serves", lambda *_: asked.append(True))
-    np.testing.assert_allclose(by_rule, jacobian(), rtol=1e-7)
+    for ours, plain in zip(by_rule, changes(), strict=True):
+        # The last bit of an input moves plain autodiff's own smallest changes by 2e-12 of the largest.
+        np.testing.assert_allclose(ours, plain, rtol=1e-7, atol=2e-11 * np.abs(plain).max())
     assert asked
 
 
