@@ -28,6 +28,18 @@ def loss(data: str, differentiate: bool) -> Timing:
     return timing
 
 
+def followed_poles(data: str) -> Timing:
+    """The same gradient with no Newton step: the poles are followed from plans, as `resonances` follows them."""
+    states = dict.fromkeys((row.state_a, row.state_b) for row in qdt.read_measurements(data)[: workloads.LOSS_ROWS])
+    plans = [qdt.plan(qdt.Pair(*pair), field_G=workloads.LOSS_FIELDS_G) for pair in states]
+
+    def total(values: dict[str, Any]) -> Any:
+        return sum(qdt.resonances(plan.replace(**values), workloads.LOSS_FIELDS_G).field_G.sum() for plan in plans)
+
+    start, compiled = {name: plans[0].params[name] for name in workloads.GRADIENT_PARAMETERS}, jax.jit(jax.grad(total))
+    return cold_and_warm(lambda: timed(lambda: jax.device_get(compiled(start))))[1]
+
+
 def nuts(data: str, draws: int) -> Timing:
     """The fit, and one chain whose mass matrix is the fit's. The result is the draws' spread over the fit's errors."""
     import blackjax

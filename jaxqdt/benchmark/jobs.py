@@ -47,12 +47,12 @@ def sweep_alone(sweep: Sweep) -> Timing:
     return timing._replace(result=len(_pair(sweep.collision).channels))
 
 
-def sweep_with(sweep: Sweep, limits: dict[str, int]) -> Timing:
-    """With other values for some of the package's constants, each named by its module."""
+def with_changes(changes: dict[str, Any], job: str, *arguments: Any) -> Timing:
+    """Another job, with other values for some of the package's constants. Each is named by its module."""
     with ExitStack() as stack:
-        for name, value in limits.items():
+        for name, value in changes.items():
             stack.enter_context(patch(f"jaxqdt.{name}", value))
-        return sweep_alone(sweep)
+        return _job(job)(*arguments)
 
 
 def shifted_sample(sweep: Sweep) -> Timing:
@@ -216,8 +216,11 @@ def _warm(call: Callable[[], Any]) -> Timing:
     return cold_and_warm(lambda: timed(call))[1]
 
 
+def _job(name: str) -> Callable[..., Timing]:
+    return (vars(accelerator) | vars(fit_jobs) | globals())[name]
+
+
 if __name__ == "__main__":
     exchange = Path(sys.argv[1])
     name, arguments = pickle.loads(exchange.read_bytes())
-    job = (vars(accelerator) | vars(fit_jobs) | globals())[name]
-    exchange.write_bytes(pickle.dumps(job(*arguments)))
+    exchange.write_bytes(pickle.dumps(_job(name)(*arguments)))

@@ -117,6 +117,7 @@ FIT_DATA = "K39_poles.csv"
 FIT_VARIES = "a_singlet,a_triplet"
 FIT_MODEL_ERROR_G = 0.02
 LOSS_ROWS = 7  # two entrance states; each further one would only add its compilation
+LOSS_FIELDS_G = (10.0, 760.0)  # which hold their poles
 
 GRADIENT_PARAMETERS = (
     *("C6", "C8", "C10", "exchange", "exchange_decay"),
