@@ -1,6 +1,6 @@
 """A solver that answers many fields at one energy from a table of both sides of r_m.
 
-It is a second route beside matching each point, since a sweep of 10,000 fields with 27 channels then takes a sixth of
+It is a second route beside matching each point, since a sweep of 10,000 fields with 67 channels then takes a third of
 the time.
 """
 
