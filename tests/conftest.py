@@ -32,6 +32,10 @@ def pytest_configure(config):
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
 
 
+def pytest_sessionfinish():
+    gc.freeze()  # or each worker spends its last ten seconds on collecting garbage
+
+
 @pytest.fixture(autouse=True, scope="module")
 def room_for_programs():
     maps = Path("/proc/self/maps")
