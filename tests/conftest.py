@@ -48,7 +48,7 @@ def room_for_programs():
 
 @pytest.fixture
 def optimising():
-    """The compiler as users have it."""
+    """The compiler as users have it. It also pays in a test that runs for longer than it compiles."""
     import jax
 
     before = jax.config.read("jax_disable_most_optimizations")

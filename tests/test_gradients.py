@@ -25,7 +25,10 @@ from jaxqdt.support.units import DALTON, MHZ
 from jaxqdt.systems import examples
 
 MODEL = collision(False).system
-OPTIMISED = [Way(reverse=True, plan=True, spin_spin=False), Way(reverse=False, plan=False, spin_spin=True)]
+OPTIMISED = [
+    pytest.param(Way(reverse=True, plan=True, spin_spin=False), marks=pytest.mark.core),
+    Way(reverse=False, plan=False, spin_spin=True),
+]
 
 
 @pytest.mark.parametrize(("name", "way"), [(name, way) for name in FUNCTIONS for way in ways_of(name)], ids=str)

@@ -235,7 +235,7 @@ def test_a_level_is_listed_once_and_keeps_its_name_as_a_lower_threshold_sinks_pa
 
 
 @pytest.mark.slow
-def test_the_manuals_ramp_meets_the_halo_of_rbcs_above_both_broad_resonances(run):
+def test_the_manuals_ramp_meets_the_halo_of_rbcs_above_both_broad_resonances(run, optimising):
     """The first comparison only pins the manual's text."""
     page = (ROOT / "docs/molecules.md").read_text(encoding="utf-8")
     command, shown = re.search(r"jaxqdt (bound Rb87.*?) --plot.*?```text\n(.*?)```", page, re.DOTALL).groups()
@@ -245,7 +245,7 @@ def test_the_manuals_ramp_meets_the_halo_of_rbcs_above_both_broad_resonances(run
 
 
 @pytest.mark.slow
-def test_the_feshbach_molecule_of_krb_keeps_its_name_through_the_crossings_below_its_resonance():
+def test_the_feshbach_molecule_of_krb_keeps_its_name_through_the_crossings_below_its_resonance(optimising):
     pair = qdt.Pair("K40:9/2,-9/2", "Rb87:1,1", lmax=2, potential="KRb")
     found = qdt.bound_levels(pair, [510.0, 518.0, 527.0, 546.0], depth_MHz=160)
     halo = np.flatnonzero(found.field_G == 546)[-1]

@@ -89,8 +89,7 @@ def difference(function, step):
 
 
 @pytest.mark.slow
-@pytest.mark.core
-def test_optimised_gradients_of_a_planned_sweep_in_parameter_field_and_energy(model, optimising):
+def test_jitted_gradients_of_a_planned_sweep_in_parameter_field_and_energy(model):
     field = np.linspace(160, 175, 200)
 
     def mean_length(system, x):
