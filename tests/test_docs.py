@@ -19,13 +19,17 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
 
 
+def arguments(command):
+    return [str(ROOT / word) if word.startswith("fits/") else word for word in shlex.split(command)]
+
+
 @pytest.mark.parametrize("page", [page for page in PAGES[1:] if blocks(page, "(?:python|sh)")], ids=lambda p: p.name)
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec("\n".join(blocks(page, "python")), {})
     for line in "".join(blocks(page, "sh")).splitlines():
         if line.startswith("jaxqdt "):
-            assert main(shlex.split(line)[1:]) == 0
+            assert main(arguments(line)[1:]) == 0
 
 
 @pytest.mark.parametrize("use", range(3))
@@ -35,7 +39,7 @@ def test_the_readme_shows_what_is_printed(use, capsys, tmp_path, monkeypatch):
     monkeypatch.setenv("COLUMNS", "100")
     commands = re.findall(r"bin/jaxqdt (.*)", PAGES[0].read_text(encoding="utf-8"))
     if use < len(commands):
-        assert main([str(ROOT / word) if "/" in word else word for word in shlex.split(commands[use])]) == 0
+        assert main(arguments(commands[use])) == 0
     else:
         exec(blocks(PAGES[0], "python")[0], {})
     shown = blocks(PAGES[0], "text")[use].split()
