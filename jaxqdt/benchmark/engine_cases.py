@@ -29,7 +29,7 @@ _ROUTES = {
     "dropping channels": ({"solver.grid.decayed_channels._FEWEST_CHANNELS": _NEVER}, "rotor", ("rotor_sweep", 1e-6)),
     "expanded matrix": (
         {"solver.discretised._EXPANSION_FROM": _NEVER},
-        *_sweep(Sweep(_KRB, (500, 510, 8), fast=False)),
+        *_sweep(Sweep(workloads.LARGE[-1], (500, 510, 2), fast=False)),
     ),
     "stepping in turn": (
         {"solver.solver._IN_TURN_FROM": _NEVER},

@@ -5,7 +5,7 @@ decaying wave, equal to one at r_max, and s is zero.
 """
 
 from collections.abc import Callable, Iterable
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -213,8 +213,18 @@ def _waves(tail: Tail, channel: FarChannel) -> _Waves:
 
 
 def boundary(tail: Tail, channel: FarChannel, entrance: FarChannel | None) -> Boundary:
-    own, is_open = _waves(tail, channel), equations.is_open(channel.kappa2)
-    (ss, sc), (_, cc) = _integrals(tail, tail.radial @ channel.couplings, own, own)
+    """The channel and the entrance go through each step as one batch, which compiles faster than each on its own."""
+    sides = jax.tree.map(lambda *parts: jnp.stack(parts), *([channel] if entrance is None else [channel, entrance]))
+    waves, potentials = jax.vmap(partial(_waves, tail))(sides), sides.couplings @ tail.radial.T
+    own, incoming = (_Waves(*(part[side] for part in waves)) for side in (0, -1))
+    is_open = equations.is_open(channel.kappa2)
+    if entrance is not None:
+        # At threshold this coupling has no first-order effect, and its size against the waves would cost every digit.
+        counts = is_open & (incoming.k * tail.r[0] > _LEAST_COUPLED_PHASE)
+        fade = exit_fade(own.k - incoming.k, tail.r - tail.fade_from)
+        potentials = jnp.stack([potentials[0], counts * fade * potentials[1]])
+    integrals = jax.vmap(partial(_integrals, tail), (0, 0, None))(potentials, waves, own)
+    (ss, sc), (_, cc) = integrals[0]
 
     # Shears, in the order in which an incoming wave meets them, keep the Wronskian exactly one.
     sine, cosine = jnp.stack([own.values[:, 0], own.slopes], axis=1)
@@ -222,11 +232,7 @@ def boundary(tail: Tail, channel: FarChannel, entrance: FarChannel | None) -> Bo
 
     between = jnp.zeros((2, 2))
     if entrance is not None:
-        incoming = _waves(tail, entrance)
-        # At threshold this coupling has no first-order effect, and its size against the waves would cost every digit.
-        counts = is_open & (incoming.k * tail.r[0] > _LEAST_COUPLED_PHASE)
-        fade = exit_fade(own.k - incoming.k, tail.r - tail.fade_from)
-        between = _integrals(tail, counts * fade * (tail.radial @ entrance.couplings), incoming, own)
-        # So would the phase of a higher wave there, which multiplies its huge irregular part.
+        between = integrals[1]
+        # At threshold the phase of a higher wave would cost every digit too, as it multiplies a huge irregular part.
         ss = jnp.where(is_open & (own.l > incoming.l) & (own.k * tail.r[0] <= _LEAST_COUPLED_PHASE), 0.0, ss)
     return Boundary(jnp.exp(-sc) * sine, cosine, ss, between)
