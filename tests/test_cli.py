@@ -172,6 +172,13 @@ def test_a_width_that_means_nothing_is_pointed_out(run, monkeypatch):
     assert "1 of 1 resonances are left out" in run("resonances K41:1,1 Rb87:1,1 --field 70:90 --min-width 2").err
 
 
+@pytest.mark.parametrize("fields", ["840:890", "600:890"])
+def test_no_width_is_given_on_a_background_that_passes_through_zero(run, fields):
+    """Less both poles, the scattering length is positive at 619 G and negative at 865 G."""
+    remarks = run(f"resonances K39:2,0 Rb87:1,1 --field {fields} --min-width 1").err
+    assert "read its strength" in remarks and "G wide" not in remarks
+
+
 def test_several_pairs_share_a_table_and_a_plot(run, tmp_path):
     command = f"scan {RB85} --also Rb87:1,-1 Rb85:e --also 85Rb:e Rb85:e --field 150,270 --energy 1"
     found = rows(run(f"{command} --format csv --plot a.svg").out)

@@ -52,7 +52,8 @@ def line_shapes(found: FoundPoles, followed: Followed, volumes: tuple[Poles, Pol
     zero = overwrite(xp.where(has_strength & has_length, nearby_zero(poles), np.nan), found.zeros.pole, followed.zeros)
 
     overlaps, strongest = _overlapping(planned, has_length or volumes is not None)
-    a_common = xp.where(has_background, _common_background(poles, overlaps, strongest, followed.ok), np.nan)
+    is_shared = has_background & _share_one_background(planned, overlaps, strongest)
+    a_common = xp.where(is_shared, _common_background(poles, overlaps, strongest, followed.ok), np.nan)
     width_ok = _describes_the_curve(*constant((poles, width, zero))) & followed.ok
     return LineShapes(width, a_bg, strength, zero, gamma, a_res, width_ok, a_common, ratio(strength, a_common))
 
@@ -66,6 +67,15 @@ def _overlapping(poles: Poles, has_residues: bool) -> tuple[Bool[np.ndarray, "po
     )
     overlaps = counts & (np.abs(poles.position[:, None] - poles.position) < _OVERLAP * np.maximum.outer(width, width))
     return overlaps, np.where((overlaps | itself) & has_steady_background(poles), strength, itself - 2.0).argmax(axis=1)
+
+
+def _share_one_background(
+    poles: Poles, overlaps: Bool[np.ndarray, "pole other"], strongest: Int[np.ndarray, "pole"]
+) -> Bool[np.ndarray, "pole"]:
+    """Not if, from one pole of a group to another, what is left without the wings changes by more than itself."""
+    bare = (poles.background - wings(poles.position, poles.residue, overlaps)).real
+    common = bare[strongest, None]
+    return ~(overlaps & (np.abs(bare - common) > np.abs(common))).any(axis=1)
 
 
 @fused()

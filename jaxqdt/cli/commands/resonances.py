@@ -206,8 +206,10 @@ def _remarks_on_widths(columns: Columns) -> list[str]:
     for row in rows:
         field, width, common = (columns[name][row] for name in ("field_G", "width_G", "width_common_G"))
         remarks.append(f"at {field:.2f} G a width_G of {width:.4g} G means nothing: a_bg changes too much over it")
-        if np.isfinite(common):
+        if np.isfinite(common) and not np.isclose(common, width):
             remarks.append(f"on the background that it shares with its neighbours, that pole is {common:.3g} G wide")
+        else:
+            remarks.append("it shares no steady background with a neighbour either, so read its strength")
     return remarks
 
 
