@@ -32,6 +32,7 @@ def accelerator(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.core
 def test_the_programs_of_scan_and_resonances_suit_an_accelerator(capsys):
     pair = ["Rb85:2,-2", "Rb85:2,-2", "--potential", "Rb2-unretarded", "--format", "csv"]
     with launches_on_accelerator() as launches:

@@ -89,7 +89,8 @@ def difference(function, step):
 
 
 @pytest.mark.slow
-def test_jitted_gradients_of_a_planned_sweep_in_parameter_field_and_energy(model):
+@pytest.mark.core
+def test_optimised_gradients_of_a_planned_sweep_in_parameter_field_and_energy(model, optimising):
     field = np.linspace(160, 175, 200)
 
     def mean_length(system, x):
