@@ -40,6 +40,7 @@ _ROUTES = {
         *_sweep(Sweep(_KRB, (1, 1000, 10_000))),
     ),
 }
+# This goes to another process, and a lambda cannot be pickled.
 _IN_TURN_ON_ANY_DEVICE = {"solver.propagation.outward.devices": SimpleNamespace(is_accelerator=partial(bool, False))}
 
 

@@ -58,13 +58,16 @@ def line_shapes(found: FoundPoles, followed: Followed, volumes: tuple[Poles, Pol
     return LineShapes(width, a_bg, strength, zero, gamma, a_res, width_ok, a_common, ratio(strength, a_common))
 
 
+def _without_wings(poles: Poles, others: Bool[AnyArray, "*pole other"]) -> Float[AnyArray, "pole"]:
+    """Each pole's background, less the wings of these others."""
+    return (poles.background - wings(poles.position, poles.residue, others)).real
+
+
 def _overlapping(poles: Poles, has_residues: bool) -> tuple[Bool[np.ndarray, "pole other"], Int[np.ndarray, "pole"]]:
     """Which poles overlap, and for each the strongest of those and itself that has a steady background."""
     counts, itself = has_converged_strength(poles) & has_residues, np.eye(len(poles.position), dtype=bool)
     strength = np.where(counts, np.abs(poles.residue.real), 0.0)
-    width = np.nan_to_num(
-        ratio(strength, np.abs((poles.background - wings(poles.position, poles.residue, counts)).real))
-    )
+    width = np.nan_to_num(ratio(strength, np.abs(_without_wings(poles, counts))))
     overlaps = counts & (np.abs(poles.position[:, None] - poles.position) < _OVERLAP * np.maximum.outer(width, width))
     return overlaps, np.where((overlaps | itself) & has_steady_background(poles), strength, itself - 2.0).argmax(axis=1)
 
@@ -73,7 +76,7 @@ def _share_one_background(
     poles: Poles, overlaps: Bool[np.ndarray, "pole other"], strongest: Int[np.ndarray, "pole"]
 ) -> Bool[np.ndarray, "pole"]:
     """Not if, from one pole of a group to another, what is left without the wings changes by more than itself."""
-    bare = (poles.background - wings(poles.position, poles.residue, overlaps)).real
+    bare = _without_wings(poles, overlaps)
     common = bare[strongest, None]
     return ~(overlaps & (np.abs(bare - common) > np.abs(common))).any(axis=1)
 
@@ -84,8 +87,7 @@ def _common_background(
 ) -> Float[AnyArray, "pole"]:
     """That of the strongest pole of a group, less the wings of the others. It needs them all to have been followed."""
     xp = namespace(poles, ok)
-    position = xp.where(ok, poles.position, 0.0)
-    bare = (poles.background - wings(position, poles.residue, overlaps & ok)).real
+    bare = _without_wings(poles._replace(position=xp.where(ok, poles.position, 0.0)), overlaps & ok)
     return xp.where(ok & (ok | ~overlaps).all(axis=1), bare, np.nan)[strongest]
 
 

@@ -215,7 +215,8 @@ def _waves(tail: Tail, channel: FarChannel) -> _Waves:
 def boundary(tail: Tail, channel: FarChannel, entrance: FarChannel | None) -> Boundary:
     """The channel and the entrance go through each step as one batch, which compiles faster than each on its own."""
     sides = jax.tree.map(lambda *parts: jnp.stack(parts), *([channel] if entrance is None else [channel, entrance]))
-    waves, potentials = jax.vmap(partial(_waves, tail))(sides), sides.couplings @ tail.radial.T
+    waves = jax.vmap(partial(_waves, tail))(sides)
+    potentials = sides.couplings @ tail.radial.T  # (side, point): the channel's own, then its coupling to the entrance
     own, incoming = (_Waves(*(part[side] for part in waves)) for side in (0, -1))
     is_open = equations.is_open(channel.kappa2)
     if entrance is not None:
@@ -223,7 +224,7 @@ def boundary(tail: Tail, channel: FarChannel, entrance: FarChannel | None) -> Bo
         counts = is_open & (incoming.k * tail.r[0] > _LEAST_COUPLED_PHASE)
         fade = exit_fade(own.k - incoming.k, tail.r - tail.fade_from)
         potentials = jnp.stack([potentials[0], counts * fade * potentials[1]])
-    integrals = jax.vmap(partial(_integrals, tail), (0, 0, None))(potentials, waves, own)
+    integrals = jax.vmap(partial(_integrals, tail), (0, 0, None))(potentials, waves, own)  # (side, 2, 2)
     (ss, sc), (_, cc) = integrals[0]
 
     # Shears, in the order in which an incoming wave meets them, keep the Wronskian exactly one.
