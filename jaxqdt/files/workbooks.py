@@ -88,16 +88,19 @@ def _xlsx_text(cell: Any, formulas: Any) -> str:
     return stored_text(cell.value)
 
 
-def _values_only(data: bytes) -> list[Sheet]:
+def _values_only(data: bytes, *, knows_merges: bool = True) -> list[Sheet]:
     """Calamine reads every format, but tells nothing of a row's or a cell's appearance."""
+    import python_calamine
     from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
+    # Newer releases must be asked for merged cells, and refuse a format in which they cannot find them.
+    asking = {"load_merged_cells": knows_merges} if hasattr(python_calamine, "MergedCellsNotSupported") else {}
     book = CalamineWorkbook.from_filelike(io.BytesIO(data))
     sheets = []
     for about in book.sheets_metadata:
         if about.typ != SheetTypeEnum.WorkSheet:
             continue
-        page = book.get_sheet_by_name(about.name)
+        page = book.get_sheet_by_name(about.name, **asking)
         cells = {
             (row, column): stored_text(value)
             for row, values in enumerate(page.to_python(skip_empty_area=False), 1)
@@ -105,14 +108,14 @@ def _values_only(data: bytes) -> list[Sheet]:
             if value != ""
         }
         sheets.append(sheet := Sheet(about.name, about.visible != SheetVisibleEnum.Visible, cells))
-        for (top, left), (bottom, _) in page.merged_cell_ranges or ():
+        for (top, left), (bottom, _) in (knows_merges and page.merged_cell_ranges) or ():
             sheet.merge(top + 1, bottom + 1, left + 1)
     return sheets
 
 
 def _open_document(data: bytes) -> list[Sheet]:
     """The values, with what calamine leaves out: hidden rows, merged cells, errors and percentages."""
-    sheets = {sheet.title: sheet for sheet in _values_only(data)}
+    sheets = {sheet.title: sheet for sheet in _values_only(data, knows_merges=False)}
     content = ElementTree.fromstring(zipfile.ZipFile(io.BytesIO(data)).read("content.xml"))
     for page in content.iterfind(f"*/*/{_ODS}table"):
         sheet = sheets[page.attrib[f"{_ODS}name"]]
