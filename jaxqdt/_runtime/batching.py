@@ -1,6 +1,7 @@
 """Launching kernels: one point's kernel over many points, in chunks of one size so that it compiles once.
 
-Plain arrays go through stored kernels, or are shared out over the devices. Traced arrays join the caller's program.
+Plain arrays go through stored kernels, or are shared out over the devices. So do derivatives outside jit, on one
+device. Other traced arrays join the caller's program.
 """
 
 import os
@@ -15,16 +16,18 @@ import numpy as np
 from jax.sharding import NamedSharding
 
 from jaxqdt._runtime import devices
+from jaxqdt._runtime.derivative_kernels import Mapped, with_derivative_kernels
 from jaxqdt._runtime.inside_shard_map import on_each_device
 from jaxqdt._runtime.placement import free_devices, gathered, runs_on_the_only_device, split_of, spread
 from jaxqdt._runtime.stored_kernels import compiled
 from jaxqdt.support.arrays import concatenate
 from jaxqdt.support.process import check_process
 from jaxqdt.support.progress import stage
-from jaxqdt.support.tracing import is_hidden, is_staging, is_traced, settle
+from jaxqdt.support.tracing import is_differentiated_at_once, is_hidden, is_staging, is_traced, settle
 
 _FEW = 8  # a derivative takes seconds to compile, so it comes in two widths only
 _STORED_CHUNKS = 8  # past this many, reverse mode recomputes each chunk instead of storing it
+_DERIVATIVE_BYTES = 4  # times those of the value
 _turns: dict[tuple, threading.Lock] = {}
 
 
@@ -114,6 +117,10 @@ def map_points(kernel: Callable[..., Any], shared: tuple, points: tuple, cost: C
     """kernel(*shared, *point, **options) for each point along the leading axis. NumPy arrays give NumPy arrays."""
     check_process()
     shared, points = gathered(settle((shared, points)))
+    if is_differentiated_at_once(shared, points) and runs_on_the_only_device():
+        larger = cost._replace(bytes_a_point=_DERIVATIVE_BYTES * cost.bytes_a_point, doing="differentiating")
+        mapped = Mapped(kernel, tuple(options.items()), *(partial(map_points, cost=each) for each in (cost, larger)))
+        return settle(with_derivative_kernels(mapped, (shared, points)))
     count, staging, split = len(jax.tree.leaves(points)[0]), is_staging(), free_devices(shared, points)
     width, traced = chunk_width(count, cost, split.num_devices if split else 1), staging or is_traced(shared, points)
     if staging or is_hidden(shared, points):

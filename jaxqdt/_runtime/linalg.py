@@ -183,7 +183,7 @@ class Stack:
         return total(self.scalars(weights[:, t]) * self.constant(matrices[t]) for t in range(len(matrices)))
 
     def product(self, a: Array, b: Array) -> Array:
-        return small_product(a, b) if self.blocks_last else a @ b
+        return small_product(a.astype(jnp.result_type(a, b)), b) if self.blocks_last else a @ b
 
     def unit_solutions(self, blocks: int) -> tuple[Array, Array]:
         """The values (I, 0) and slopes (0, I) from which a block's transfer matrix grows."""
@@ -202,3 +202,7 @@ class Stack:
 
     def blocks_first(self, matrices: Array) -> Array:
         return jnp.moveaxis(matrices, -1, 0) if self.blocks_last else matrices
+
+    def blocks_placed(self, matrices: Array) -> Array:
+        """The way back from `blocks_first`."""
+        return jnp.moveaxis(matrices, 0, -1) if self.blocks_last else matrices

@@ -63,7 +63,7 @@ def _compile(function: Callable[..., Any], static: tuple, tree: Any, shapes: tup
     inputs = [jax.ShapeDtypeStruct(*shape) for shape in shapes]
     program: Callable[..., Any] = kernel
     if folder := cache_folder():
-        code = [part for part in (function, *static) if callable(part)]
+        code = [part for part in (function, *jax.tree.leaves(static)) if callable(part)]
         modules = modules_behind(code)
         _register_results(modules)
         path = folder / f"jaxqdt-{_name(fingerprint(code, modules), static, tree, shapes)}.kernel"
@@ -84,7 +84,7 @@ def _sparing_lapack(exported: Any) -> Any:
 
 
 def _name(code: bytes, static: tuple, tree: Any, shapes: tuple) -> str:
-    options = [part for part in static if not callable(part)]
+    options = jax.tree.map(lambda part: None if callable(part) else part, static)
     config: Any = jax.config
     library = (
         jax.__version__,

@@ -169,7 +169,7 @@ def scatter(
             found, solver = sweep_system(gathered(system), field.ravel(), energy.ravel(), settings or Settings())
             warn_of_failures(found.ok)
         found = _without_false_slopes(found, solver.grid.green, system, field, energy.ravel())
-        arrays, hamiltonian = (array.reshape(shape) for array in found), system.hamiltonian
+        arrays, hamiltonian = found.shaped(shape), system.hamiltonian
         facts = system.mass, describe(solver), hamiltonian.is_lossy, hamiltonian.identical
         result = Scattering(field, energy, system.swept, *arrays, *facts)  # type: ignore
         return on_device(result) if isinstance(system, Plan) else result

@@ -82,7 +82,7 @@ def _every_point(solver: Solver, field: AnyArray, energy: AnyArray, is_allowed: 
     is_s_wave = solver.hamiltonian.l[solver.hamiltonian.entrance] == 0
     is_allowed &= (energy >= LEAST_ENERGY_UK * MICROKELVIN * _SLACK) | is_s_wave
     ok = (found.ok & solver.serves(fields, energies)).reshape(len(field), len(energy)) & is_allowed
-    return Probabilities(*(array.reshape(ok.shape) for array in found)).served(ok)
+    return found.shaped(ok.shape).served(ok)
 
 
 def sweep_system(

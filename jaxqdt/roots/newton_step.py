@@ -8,9 +8,8 @@ products of matrices with vectors. The overlap h = source . F has a pole at each
 So the step to the level is h over the expectation value of dQ along the line searched, and the level's derivative in
 any parameter is the ratio of two expectation values. With an incoming wave for a source, the same holds for tan(delta).
 
-This is the integral of `solver.variation` for G = F. Here it is summed from the wavefunction at the nodes, to the order
-of the propagator, since a fit needs it at every step and already has Numerov's matrices. The gradient of seven poles
-is then over 40 times as quick as by following them.
+That is the `integral` of every other derivative, with G = F. A fit needs it at each step, so it is part of the step:
+the gradient of seven poles is then over 40 times as quick as by following them.
 """
 
 from functools import partial
@@ -27,9 +26,18 @@ from jaxqdt.solver.matching.mqdt import Outside
 from jaxqdt.solver.matching.rmatrix import Match, add_tail, reference_functions, row_size
 from jaxqdt.solver.propagation.equations import BLOCK, Channels, Point, Zone
 from jaxqdt.solver.propagation.log_derivative import Chain, from_wall
-from jaxqdt.solver.propagation.numerov import Solutions, Transfer, by_step, numerov_matrix, numerov_step
-from jaxqdt.solver.propagation.outward import off_diagonal_couplings
+from jaxqdt.solver.propagation.numerov import Solutions, Steps, Transfer, numerov_step
+from jaxqdt.solver.propagation.outward import off_diagonal_couplings, steps_in_channels
 from jaxqdt.solver.propagation.tail import Boundary, FarChannel, Tail, boundary, free_waves
+from jaxqdt.solver.propagation.variation import (
+    AtNodes,
+    Edges,
+    Terms,
+    as_columns,
+    at_every_node,
+    integral,
+    of_whole_waves,
+)
 from jaxqdt.solver.propagation.wronskian import FASTEST_DECAY, diagonal_q, starting_pair
 from jaxqdt.support.arrays import AnyArray, total
 
@@ -79,7 +87,7 @@ class _Solution(NamedTuple):
 def root_step(job: Job, *, coupled_tail: bool, moving_terms: bool) -> Step:
     whole, tail, channels, point, direction, goal = job
     is_open, q = point.kappa2 <= 0, diagonal_q(whole.zone, channels, point)
-    transfer, matrices = _transfer(whole.zone, channels, point, q)
+    transfer, steps = _transfer(whole.zone, channels, point, q)
     regular = from_wall(transfer)
 
     nudge = _NUDGE * point.kappa2
@@ -92,13 +100,13 @@ def root_step(job: Job, *, coupled_tail: bool, moving_terms: bool) -> Step:
     metric = (is_alive * whole.zone.energy[:-2, None])[:-1:BLOCK] * direction.kappa2 * (~is_open | channels.entrance)
     incoming = channels.entrance * (goal == TANGENT) / matches.size[0]
     solution = _solve(regular, transfer, conditions, incoming, metric * (goal != TANGENT))
-    waves = _waves(matrices, solution)
+    waves = at_every_node(steps, Edges(*(as_columns(part[..., None], q.dtype) for part in solution[:2])))
 
     (sines, _, _), (cosines, _, _) = coefficients = [(part * solution.at_edge).sum(axis=-1) for part in matches[:2]]
     sine_changes, cosine_changes = (part[2] - part[1] for part in coefficients)
     at_boundary = (cosines * sine_changes - sines * cosine_changes) / (2 * jnp.where(nudge == 0, 1.0, nudge))
     beyond = _beyond(tail, channels, point, solution, sines * (goal != POLE), cosines)
-    change = _expectation(job, waves, is_alive[1:].T, beyond, at_boundary, moving_terms)
+    change = _expectation(job, waves, is_alive[1:], beyond, at_boundary, moving_terms)
     slope = total((own * part).sum() for own, part in zip(change.point, direction, strict=True))
 
     tangent, is_tangent = (cosines * channels.entrance).sum().real, goal == TANGENT
@@ -118,18 +126,17 @@ def root_step(job: Job, *, coupled_tail: bool, moving_terms: bool) -> Step:
     )
 
 
-def _transfer(zone: Zone, channels: Channels, point: Point, q: Float[Array, "node channel"]) -> tuple[Transfer, Array]:
+def _transfer(zone: Zone, channels: Channels, point: Point, q: Float[Array, "node channel"]) -> tuple[Transfer, Steps]:
     """As `transfer_in_channels`, but Numerov's matrix at each step is kept for the wave."""
-    stack, couplings = Stack(len(channels.l)), off_diagonal_couplings(channels, point)
+    stack, steps = Stack(len(channels.l)), steps_in_channels(zone.radial, off_diagonal_couplings(channels, point), q)
 
-    def step(solutions: Solutions, node: tuple[tuple[Array, Array], tuple[Array, Array]]) -> tuple[Solutions, Array]:
-        here, slope = (stack.combine(w, couplings) + stack.rows(d) * stack.identity for w, d in zip(*node, strict=True))
-        matrix = numerov_matrix(here, slope, stack.product, stack.identity)
+    def step(solutions: Solutions, node: tuple) -> tuple[Solutions, Array]:
+        matrix = steps.matrix_at(*node)
         return numerov_step(solutions, partial(stack.product, matrix)), matrix
 
     start = stack.unit_solutions(len(q) // BLOCK)
-    (values, slopes), matrices = jax.lax.scan(step, start, (by_step(zone.radial), by_step(q)))
-    return (stack.blocks_first(values), stack.blocks_first(slopes)), matrices
+    (values, slopes), matrices = jax.lax.scan(step, start, steps.nodes)
+    return (stack.blocks_first(values), stack.blocks_first(slopes)), Steps(lambda kept: kept, (matrices,))
 
 
 def _match(job: Job, regular: Chain, kappa2: Float[Array, "channel"], coupled_tail: bool) -> Match:
@@ -188,23 +195,6 @@ def _solve(regular: Chain, transfer: Transfer, conditions: Array, incoming: Arra
     return _Solution(values, apply(regular.at_starts, values[:, None]) + drives, at_edge, overlap)
 
 
-def _waves(matrices: Array, solution: _Solution) -> Complex[Array, "channel node"]:
-    """The wavefunction itself, and not Numerov's variable, from the second node to r_max."""
-    size = solution.values.shape[1]
-    stack = Stack(size)
-
-    def step(before: Solutions, matrix: Array) -> tuple[Solutions, Array]:
-        u, difference = numerov_step(before, partial(stack.product, matrix))
-        bend = difference - before[1]
-        return (u, difference), u + bend / 12 - stack.product(matrix, bend) / 160
-
-    start = [jnp.stack([part.real, part.imag], axis=-1) for part in solution[:2]]
-    values, slopes = (jnp.moveaxis(part, 0, -1) for part in start) if stack.blocks_last else start
-    _, waves = jax.lax.scan(step, (values, slopes), matrices)
-    real, imaginary = waves.transpose((2, 1, 3, 0) if stack.blocks_last else (3, 2, 1, 0)).reshape(2, size, -1)
-    return jax.lax.complex(real, imaginary)
-
-
 def _beyond(
     tail: Tail, channels: Channels, point: Point, solution: _Solution, sines: Array, cosines: Array
 ) -> Complex[Array, "channel point"]:
@@ -215,28 +205,23 @@ def _beyond(
 
 
 def _expectation(
-    job: Job, waves: Array, is_alive: Array, beyond: Array, at_boundary: Array, moving_terms: bool
+    job: Job, waves: AtNodes, is_alive: Array, beyond: Array, at_boundary: Array, moving_terms: bool
 ) -> Gradient:
     """The derivative of the integral of F^T Q F in each sample of the potential, in the point and in the couplings."""
-    zone, (terms, size, _) = job.whole.zone, job.channels.couplings.shape
-    nodes, is_open = waves.shape[1], job.point.kappa2[:, None] <= 0
-    beyond = jnp.where(is_open, beyond, beyond * waves[:, -1:] * jnp.sqrt(job.whole.edge.spacing))
-    everywhere = jnp.hstack([waves, beyond])
-    in_basis = _times(job.point.rotation, everywhere)
-    applied = _times(job.channels.couplings.reshape(-1, size), in_basis).reshape(terms, size, -1)
-    densities = (applied * in_basis).sum(axis=1).T
-    on_grid = densities[:nodes].at[-1].multiply(0.5)  # the tail takes over in the middle of the last node's cell
-    potential_on_waves = sum(
-        term[:, :nodes] * weight for term, weight in zip(applied, zone.radial[1:-2].T, strict=True)
-    )
-    in_point = Point(2 * potential_on_waves @ waves.T, (is_alive * waves**2) @ zone.energy[1:-2] + at_boundary)
-    in_couplings = None
-    if moving_terms:
-        weights = jnp.concatenate([zone.radial[1:-2].at[-1].multiply(0.5), job.tail.radial[1:]])
-        in_couplings = jnp.einsum("nt,in,jn->tij", weights, in_basis, in_basis)
-    in_nodes, in_tail = jnp.pad(on_grid, ((1, 2), (0, 0))), jnp.pad(densities[nodes:], ((1, 0), (0, 0)))
-    return Gradient(in_nodes, in_tail, in_point, in_couplings)
+    zone, dtype = job.whole.zone, waves.dtype
+    at_r_max = jax.lax.complex(*waves[:, -1]) * jnp.sqrt(job.whole.edge.spacing)
+    beyond = jnp.where(job.point.kappa2 <= 0, beyond.T, beyond.T * at_r_max)
+    everywhere = jnp.concatenate([waves, jnp.stack([beyond.real, beyond.imag])], axis=1)
+    share = np.append(np.ones(waves.shape[1] - 1), 0.5)  # the tail takes over in the middle of the last node's cell
+    energy = jnp.pad(is_alive * zone.energy[1:-2, None], ((0, len(beyond)), (0, 0)))
 
+    def in_parts(given: Gradient) -> Float[Array, "2"]:
+        channels = job.channels._replace(couplings=given.couplings) if moving_terms else job.channels
+        weights = jnp.concatenate([given.nodes[1:-2] * share[:, None], given.tail[1:]])
+        q = Terms(weights, channels.asymptotic(given.point), energy * given.point.kappa2)
+        whole = of_whole_waves(integral(q, everywhere, everywhere), dtype)[0, 0]
+        return jnp.stack([whole.real, whole.imag])
 
-def _times(matrix: Float[Array, "i j"], vectors: Complex[Array, "j k"]) -> Complex[Array, "i k"]:
-    return jax.lax.complex(matrix @ vectors.real, matrix @ vectors.imag)
+    given = Gradient(zone.radial, job.tail.radial, job.point, job.channels.couplings if moving_terms else None)
+    change = jax.tree.map(lambda parts: jax.lax.complex(*parts), jax.jacrev(in_parts)(given))
+    return change._replace(point=change.point._replace(kappa2=change.point.kappa2 + at_boundary))

@@ -27,8 +27,8 @@ from jaxqdt.solver.matching.wavefunction import Wave, coupled_wave, numerov_wave
 from jaxqdt.solver.propagation.equations import BLOCK, Point
 from jaxqdt.solver.propagation.tail import Boundary
 from jaxqdt.solver.short_range_table import ShortRangeTable, table_nodes
-from jaxqdt.support.arrays import AnyArray, concatenate, constant
-from jaxqdt.support.tracing import known_value
+from jaxqdt.support.arrays import AnyArray, concatenate
+from jaxqdt.support.tracing import known_value, untraced
 from jaxqdt.systems.system import System
 
 _ELEMENTS_AT_ONCE = 4_000_000  # of the points' matrices that are held in memory together
@@ -74,11 +74,12 @@ class Solver(DiscretisedSystem):
     def without_derivatives(self) -> "Solver":
         """A copy that shares the numbers which have been worked out."""
         other = copy.copy(self)
-        other.system, other.sampled = constant((self.system, self.sampled))
+        other.system, other.sampled = untraced((self.system, self.sampled))
         other.channels = self.channels._replace(
-            couplings=constant(self.channels.couplings), inner=constant(self.channels.inner)
+            couplings=untraced(self.channels.couplings), inner=untraced(self.channels.inner)
         )
-        other.table = self.table and self.table._replace(values=constant(self.table.values))
+        if "table" in vars(self):
+            other.table = self.table and self.table._replace(values=untraced(self.table.values))
         return other
 
     @cached_property
@@ -97,6 +98,10 @@ class Solver(DiscretisedSystem):
     def respond(self, field: Float[AnyArray, "point"], energy: Float[AnyArray, "point"]) -> Response:
         """The response at each pair of field and energy."""
         return self.as_served(self._in_slabs(_RESPONSES, field, energy, self._mutual), field, energy)
+
+    def respond_to(self, points: Point, far: Boundary, inside: InnerSolution) -> Response:
+        """The same for a caller that has both sides of the match at hand."""
+        return self._matched(_RESPONSES, points, far, inside)
 
     def transitions(self, field: Float[AnyArray, "point"], energy: Float[AnyArray, "point"]) -> Transitions:
         """From every wave of the entrance's state, at each pair of field and energy."""
@@ -172,8 +177,11 @@ class Solver(DiscretisedSystem):
     def _match(
         self, kernels: dict[Any, Any], points: Point, inside: InnerSolution | None, mutual: np.ndarray | None
     ) -> Any:
-        coupled, doing = self.grid.green or not self.is_mqdt, "matching"
+        coupled = self.grid.green or not self.is_mqdt
         far = boundaries(self.tail, self.channels, points, self.domain.reaching, coupled=coupled, mutual=mutual)
+        return self._matched(kernels, points, far, inside)
+
+    def _matched(self, kernels: dict[Any, Any], points: Point, far: Boundary, inside: InnerSolution | None) -> Any:
         if not self.is_mqdt:
             cost = self.cost(len(self.nodes.r), min(self.widths[0], 4), "propagating")
             shared: tuple = (self._coupled_sectors(), self.channels)
@@ -183,8 +191,8 @@ class Solver(DiscretisedSystem):
 
         each = (points, far, inside)
         if self.grid.sectors is not None:
-            cost = self.cost(2 * len(self.grid.sectors.width), self.widths[1], doing)
+            cost = self.cost(2 * len(self.grid.sectors.width), self.widths[1], "matching")
             return map_points(kernels[long_range_on_sectors], (self.outside_on_sectors, self.channels), each, cost)
-        cost = self.cost(len(self.nodes.r) // BLOCK - self.nodes.inner_blocks, self.widths[1], doing)
+        cost = self.cost(len(self.nodes.r) // BLOCK - self.nodes.inner_blocks, self.widths[1], "matching")
         shared = (self._outside(BLOCK * self.nodes.inner_blocks), self.channels)
         return map_points(kernels[long_range], shared, each, cost, green=self.grid.green)

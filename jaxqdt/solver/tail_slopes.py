@@ -16,7 +16,7 @@ from jaxtyping import Float
 from jaxqdt._runtime.batching import Cost, map_points
 from jaxqdt._runtime.compiler import quick_to_compile
 from jaxqdt.solver.propagation.tail import Boundary, FarChannel, Tail, boundary
-from jaxqdt.support.tracing import is_hidden, is_staging, is_traced, settle
+from jaxqdt.support.tracing import is_differentiated_at_once, settle
 
 _MOST_CHANNELS = 10_000  # whose slopes are held in memory
 
@@ -24,8 +24,8 @@ _MOST_CHANNELS = 10_000  # whose slopes are held in memory
 def each_boundary(tail: Tail, listed: FarChannel, partners: FarChannel | None, cost: Cost) -> Boundary:
     """`boundary` for a list of channels. A caller's jit is one program anyway, and keeps plain autodiff."""
     given = tail, listed, partners
-    is_eager = is_traced(given) and not (is_hidden(given) or is_staging())
-    if is_eager and len(listed.l) <= _MOST_CHANNELS and not any(map(np.iscomplexobj, jax.tree.leaves(given))):
+    is_real = not any(map(np.iscomplexobj, jax.tree.leaves(given)))
+    if is_differentiated_at_once(given) and is_real and len(listed.l) <= _MOST_CHANNELS:
         return _with_slopes(cost, *given)
     return map_points(boundary, (tail,), (listed, partners), cost)
 

@@ -71,6 +71,11 @@ def ratio(top: AnyArray, bottom: AnyArray) -> AnyArray:
     return xp.where(valid, xp.where(valid, top, 0) / xp.where(valid, bottom, 1), np.nan)
 
 
+@fused(1)
+def reshaped(arrays: tuple[AnyArray, ...], shape: tuple[int, ...]) -> tuple[AnyArray, ...]:
+    return tuple(array.reshape(shape) for array in arrays)
+
+
 def total(terms: Iterable[AnyArray]) -> AnyArray:
     """The sum of one or more arrays."""
     return reduce(operator.add, terms)

@@ -49,6 +49,11 @@ def is_staging() -> bool:
     return is_traced(sys.modules["jax"].device_put(np.float64(0)))
 
 
+def is_differentiated_at_once(*trees: Any) -> bool:
+    """Whether derivatives are taken outside jit and vmap, so that the numbers are known and kernels can run now."""
+    return is_traced(trees) and not (is_hidden(trees) or is_staging())
+
+
 def at_once(work: Callable[..., Value], *arguments: Any, **options: Any) -> Value:
     """Do work on plain numbers now, even inside a caller's jit. JAX records nothing that another thread does."""
     if not is_staging():

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
+from jaxqdt.solver.matching.response import Response
 from jaxqdt.solver.solver import Solver
-from jaxqdt.support.arrays import AnyArray, constant, fused, namespace, not_negative, squared_modulus
+from jaxqdt.support.arrays import AnyArray, constant, fused, namespace, not_negative, reshaped, squared_modulus
 from jaxqdt.support.flagging import blanked
 from jaxqdt.systems.hamiltonian import Hamiltonian
 
@@ -40,6 +41,9 @@ class Probabilities(NamedTuple):
         tan_delta, loss, wave_change, absorption, shift = (blanked(array, ok) for array in self[:-1])
         return Probabilities(tan_delta, loss, wave_change, absorption, shift, ok)
 
+    def shaped(self, shape: tuple[int, ...]) -> "Probabilities":
+        return Probabilities(*reshaped(tuple(self), shape))
+
 
 def evaluate(
     solver: Solver,
@@ -48,11 +52,12 @@ def evaluate(
     exits: np.ndarray,
     at_branch: AnyArray = False,
 ) -> Parts:
-    """A point is not resolved if flux leaves it by a channel that is not among the exits.
+    """Points `at_branch` keep the exits' phases, which makes them continuous where a channel opens."""
+    return parts_of(solver, solver.respond(field, energy), exits, at_branch)
 
-    Points `at_branch` keep the exits' phases, which makes them continuous where a channel opens.
-    """
-    response = solver.respond(field, energy)
+
+def parts_of(solver: Solver, response: Response, exits: np.ndarray, at_branch: AnyArray = False) -> Parts:
+    """A point is not resolved if flux leaves it by a channel that is not among the exits."""
     rows = [response.amplitudes[None, :, solver.hamiltonian.entrance], response.denominator[None]]
     xp, rows = namespace(response), rows + [response.uncorrected.T] * solver.grid.green
     phase = xp.where(at_branch, response.exit_phase, 1)

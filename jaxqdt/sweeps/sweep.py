@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxqdt.solver.solver import Solver
 from jaxqdt.support.arrays import AnyArray, concatenate, namespace, overwrite
-from jaxqdt.support.tracing import is_traced, untraced
+from jaxqdt.support.tracing import is_traced
 from jaxqdt.sweeps.branch_points import exit_channels, lattice
 from jaxqdt.sweeps.derivative_rule import rule_serves, with_derivatives
 from jaxqdt.sweeps.interpolant import fill
@@ -21,12 +21,7 @@ _MANY_LEFT = 100  # so many points of one energy, if not served, get an interpol
 def propagated(solver: Solver, field: AnyArray, energy: AnyArray, exits: np.ndarray) -> Probabilities:
     """At each pair of field and energy, with no interpolation."""
     if is_traced(solver.system, field, energy) and rule_serves(solver, len(field)):
-        found = _propagated(solver.with_system(untraced(solver.system)), untraced(field), untraced(energy), exits)
-        return with_derivatives(found, solver, field, energy, exits)
-    return _propagated(solver, field, energy, exits)
-
-
-def _propagated(solver: Solver, field: AnyArray, energy: AnyArray, exits: np.ndarray) -> Probabilities:
+        return with_derivatives(solver, field, energy, exits)
     with np.errstate(all="ignore"):
         return probabilities(evaluate(solver, field, energy, exits), is_elastic(solver, exits))
 
@@ -67,7 +62,7 @@ class Sweep:
 
     def _direct(self, rows: np.ndarray, columns: np.ndarray) -> Probabilities:
         found = self._at(np.repeat(rows, len(columns)), np.tile(columns, len(rows)))
-        return Probabilities(*(part.reshape(len(rows), len(columns)) for part in found))
+        return found.shaped((len(rows), len(columns)))
 
     def _at(self, rows: np.ndarray, columns: np.ndarray) -> Probabilities:
         return propagated(self.solver, self.field[rows], self.energy[columns], self.exits)

@@ -33,6 +33,7 @@ from jaxqdt.solver.propagation.green import (
 from jaxqdt.solver.propagation.numerov import by_step, numerov_step
 from jaxqdt.solver.propagation.outward import from_channels, inner_terms, propagate_outward, to_channels
 from jaxqdt.solver.propagation.tail import Boundary, Tail
+from jaxqdt.solver.propagation.variation import at_every_edge
 from jaxqdt.solver.propagation.wronskian import unit_pair
 
 # Gregory's correction to the last nodes of a sum, of seventh order.
@@ -96,17 +97,8 @@ def regular_solutions(
     Also returns (Y + i/6)^-1. The solutions that end as that are smooth in field and energy.
     """
     regular = propagate_outward(zone, channels, point, is_weak=is_weak, in_turn=in_turn)
-
-    def backward(value: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
-        value = block[0] @ value
-        return value, jnp.stack([value, block[1] @ value])
-
-    _, starts = jax.lax.scan(
-        backward,
-        jnp.eye(len(channels.l), dtype=regular.back_steps.dtype),
-        (regular.back_steps, regular.at_starts),
-        reverse=True,
-    )
+    edges = at_every_edge(regular, jnp.eye(len(channels.l), dtype=regular.back_steps.dtype))
+    starts = jnp.stack(edges.starts, axis=1)
     return starts, as_inner_solution(regular.log_derivative, regular.nodes).cayley
 
 

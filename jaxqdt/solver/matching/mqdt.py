@@ -16,12 +16,12 @@ from jaxqdt.solver.propagation.green import Crossings, Sectors, cross_sectors, c
 from jaxqdt.solver.propagation.log_derivative import Chain, Matrix, chain
 from jaxqdt.solver.propagation.numerov import by_step, numerov_matrix, numerov_step
 from jaxqdt.solver.propagation.outward import (
-    log_derivative_at_match,
     off_diagonal_couplings,
     to_channels,
     transfer_in_channels,
 )
 from jaxqdt.solver.propagation.tail import Boundary
+from jaxqdt.solver.propagation.variation import log_derivative_at_match
 from jaxqdt.solver.propagation.wronskian import (
     Pair,
     Reference,
@@ -77,7 +77,7 @@ class _AtMatch(NamedTuple):
 
 def short_range(zone: Zone, channels: Channels, point: Point, *, is_weak: bool, in_turn: bool = False) -> InnerSolution:
     """With `in_turn`, the phase may be off by whole turns."""
-    return as_inner_solution(*log_derivative_at_match(zone, channels, point, is_weak=is_weak, in_turn=in_turn))
+    return as_inner_solution(*log_derivative_at_match(zone, channels, point, is_weak, in_turn))
 
 
 def as_inner_solution(y: Matrix, nodes: Float[Array, ""]) -> InnerSolution:

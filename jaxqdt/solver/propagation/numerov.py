@@ -6,6 +6,7 @@ the discrete Wronskian is conserved exactly. A solution is carried as u[n] and t
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -45,21 +46,25 @@ def by_step(values: Inexact[Array, "node *each"]) -> tuple[Array, Array]:
     return arrange(values[1:-2]), arrange((values[2:-1] - values[:-3]) / 2)
 
 
-def transfer_matrices(stack: Stack, matrix_at: Callable[..., Array], nodes: tuple, dtype: jnp.dtype) -> Transfer:
-    """The values and differences at each block's end, from unit ones at its start. The blocks go side by side.
+class Steps(NamedTuple):
+    """Numerov's matrices of a zone: matrix_at(*node) is T for each block, as a `Stack`."""
 
-    `nodes` holds arrays (step, block, ...), and matrix_at(*node) is T for each block.
-    """
+    matrix_at: Callable[..., Array]
+    nodes: tuple  # of arrays (step, block, ...)
+
+
+def transfer_matrices(stack: Stack, steps: Steps, dtype: jnp.dtype) -> Transfer:
+    """The values and differences at each block's end, from unit ones at its start. The blocks go side by side."""
 
     def step(solutions: Solutions, node: tuple) -> tuple[Solutions, None]:
-        return numerov_step(solutions, partial(stack.product, matrix_at(*node))), None
+        return numerov_step(solutions, partial(stack.product, steps.matrix_at(*node))), None
 
     def cross(nodes: tuple) -> Transfer:
         values, differences = stack.unit_solutions(jax.tree.leaves(nodes)[0].shape[1])
         (values, differences), _ = jax.lax.scan(step, (values.astype(dtype), differences.astype(dtype)), nodes)
         return stack.blocks_first(values), stack.blocks_first(differences)
 
-    return stack.in_groups(cross, nodes)
+    return stack.in_groups(cross, steps.nodes)
 
 
 def in_numerov_variables(

@@ -1,6 +1,5 @@
 """Outward propagation, Section II B of the paper: the regular solution of Eq. (5) on Numerov's nodes."""
 
-from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -9,13 +8,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Inexact
 
-from jaxqdt._runtime import devices
 from jaxqdt._runtime.linalg import Stack
 from jaxqdt.solver.propagation.equations import Channels, Point, Zone
 from jaxqdt.solver.propagation.inner_boundary import at_first_node
-from jaxqdt.solver.propagation.log_derivative import AtBlockEnd, Chain, Matrix, carry, chain, join_in_pairs
+from jaxqdt.solver.propagation.log_derivative import AtBlockEnd, Chain, Matrix, carry, chain
 from jaxqdt.solver.propagation.numerov import (
     Solutions,
+    Steps,
     Transfer,
     by_step,
     numerov_matrix,
@@ -33,10 +32,10 @@ def propagate_outward(zone: Zone, channels: Channels, point: Point, *, is_weak: 
         in_turn: Step the solution itself, and not each block's transfer matrix. That halves the time of a large, weakly
             coupled basis on a CPU, but only the parity of its count of nodes is sure.
     """
-    y = _first_log_derivative(zone, channels, point)
+    y = first_log_derivative(zone, channels, point)
     if not in_turn:
         return chain(y, inner_transfer(zone, channels, point, is_weak=is_weak))
-    matrix_at, nodes = _inner_matrices(zone, channels, point, is_weak)
+    matrix_at, nodes = inner_steps(zone, channels, point, is_weak=is_weak)
 
     def step(solutions: Solutions, node: tuple[Array, Array]) -> tuple[Solutions, None]:
         return numerov_step(solutions, partial(jnp.matmul, matrix_at(node[0][None], node[1][None])[0])), None
@@ -45,16 +44,6 @@ def propagate_outward(zone: Zone, channels: Channels, point: Point, *, is_weak: 
         return AtBlockEnd(*jax.lax.scan(step, (jnp.eye(len(y), dtype=y.dtype), y), block)[0])
 
     return carry(y, tuple(part.swapaxes(0, 1) for part in nodes), across)
-
-
-def log_derivative_at_match(
-    zone: Zone, channels: Channels, point: Point, *, is_weak: bool, in_turn: bool = False
-) -> tuple[Matrix, Float[Array, ""]]:
-    """The end of `propagate_outward` alone: Y at r_m, and the nodes on the way."""
-    if not devices.is_accelerator():
-        return propagate_outward(zone, channels, point, is_weak=is_weak, in_turn=in_turn)[:2]
-    y = None if channels.inner is None else _first_log_derivative(zone, channels, point)
-    return join_in_pairs(y, inner_transfer(zone, channels, point, is_weak=is_weak))
 
 
 def inner_terms(
@@ -79,14 +68,14 @@ def to_channels(matrix: Matrix, point: Point) -> Matrix:
     return point.rotation.T @ matrix @ point.rotation if len(point.rotation) == len(matrix) else matrix
 
 
-def from_channels(vector: Inexact[Array, "channel"], point: Point) -> Inexact[Array, "basis"]:
-    """The way back, for a vector."""
+def from_channels(vector: Inexact[Array, "channel *column"], point: Point) -> Inexact[Array, "basis *column"]:
+    """The way back, for vectors."""
     return point.rotation @ vector if len(point.rotation) == len(vector) else vector
 
 
 def inner_transfer(zone: Zone, channels: Channels, point: Point, *, is_weak: bool) -> Transfer:
-    matrix_at, nodes = _inner_matrices(zone, channels, point, is_weak)
-    return transfer_matrices(Stack(len(channels.l)), matrix_at, nodes, jnp.result_type(zone.radial, point.kappa2))
+    steps = inner_steps(zone, channels, point, is_weak=is_weak)
+    return transfer_matrices(Stack(len(channels.l)), steps, jnp.result_type(zone.radial, point.kappa2))
 
 
 def transfer_in_channels(zone: Zone, channels: Channels, point: Point, q: Inexact[Array, "node channel"]) -> Transfer:
@@ -94,28 +83,33 @@ def transfer_in_channels(zone: Zone, channels: Channels, point: Point, q: Inexac
 
     On Numerov's nodes, this is what the Green's function of the uncoupled channels gives when summed to all orders.
     """
-    stack, couplings = Stack(len(channels.l)), off_diagonal_couplings(channels, point)
+    steps = steps_in_channels(zone.radial, off_diagonal_couplings(channels, point), q)
+    return transfer_matrices(Stack(len(channels.l)), steps, q.dtype)
 
-    def matrix_at(radial: tuple[Array, Array], own: tuple[Array, Array]) -> Array:
-        here, slope = (stack.combine(radial[i], couplings) + stack.rows(own[i]) * stack.identity for i in (0, 1))
+
+def steps_in_channels(
+    radial: Inexact[Array, "node t"], couplings: Float[Array, "t channel channel"], q: Inexact[Array, "node channel"]
+) -> Steps:
+    stack = Stack(q.shape[1])
+
+    def matrix_at(weights: tuple[Array, Array], own: tuple[Array, Array]) -> Array:
+        here, slope = (stack.combine(weights[i], couplings) + stack.rows(own[i]) * stack.identity for i in (0, 1))
         return numerov_matrix(here, slope, stack.product, stack.identity)
 
-    return transfer_matrices(stack, matrix_at, (by_step(zone.radial), by_step(q)), q.dtype)
+    return Steps(matrix_at, (by_step(radial), by_step(q)))
 
 
 def off_diagonal_couplings(channels: Channels, point: Point) -> Float[Array, "t channel channel"]:
     return channels.asymptotic(point) * (1 - np.eye(len(channels.l)))
 
 
-def _first_log_derivative(zone: Zone, channels: Channels, point: Point) -> Matrix:
+def first_log_derivative(zone: Zone, channels: Channels, point: Point) -> Matrix:
     y = at_first_node(zone, channels, point)
     is_rotated = channels.inner is not None and len(point.rotation) == len(y)
     return point.rotation @ y @ point.rotation.T if is_rotated else y
 
 
-def _inner_matrices(
-    zone: Zone, channels: Channels, point: Point, is_weak: bool
-) -> tuple[Callable[[Weights, Weights], Array], tuple[Array, Array]]:
+def inner_steps(zone: Zone, channels: Channels, point: Point, *, is_weak: bool) -> Steps:
     """Numerov's matrix as a function of the weights of Q's terms and of their slopes, and those at each step."""
     stack = Stack(len(channels.l))
     weights, matrices, thresholds = inner_terms(zone, channels, point)
@@ -128,4 +122,4 @@ def _inner_matrices(
         return numerov_matrix(q, slope, stack.product, stack.identity)
 
     matrix_at = expanded_numerov_matrix(matrices, thresholds, channels.traits.curves) if is_weak else in_full
-    return matrix_at, by_step(jnp.column_stack([weights, zone.energy]))
+    return Steps(matrix_at, by_step(jnp.column_stack([weights, zone.energy])))
