@@ -1,15 +1,22 @@
 """Each differentiable function, and the seeded draw of the ways in which it is differentiated."""
 
 import random
+from contextlib import contextmanager
 from functools import cache
 from typing import NamedTuple
+from unittest.mock import patch
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxqdt as qdt
+from jaxqdt._runtime.batching import map_points
+from jaxqdt.solver import solver
+from jaxqdt.solver.matching.mqdt import as_inner_solution
+from jaxqdt.solver.propagation.outward import propagate_outward
 from jaxqdt.support.arrays import fused, namespace
+from jaxqdt.sweeps import sweep
 
 
 class Collision(NamedTuple):
@@ -151,3 +158,24 @@ def assert_derivative(function, x, steps, *, reverse, tolerance=1e-6):
     else:
         _, change = jax.jvp(function, (x,), (direction,))
         np.testing.assert_allclose(change / scale, expected / scale, rtol=0, atol=tolerance)
+
+
+def _short_range_without_the_rule(zone, channels, point, **options):
+    return as_inner_solution(*propagate_outward(zone, channels, point, **options)[:2])
+
+
+@contextmanager
+def plain_autodiff():
+    """Within this block the scans themselves are differentiated, and no derivative comes from the integral."""
+    launched = set()
+
+    def launch(kernel, *arguments, **options):
+        launched.add(kernel.__name__)
+        return map_points(kernel, *arguments, **options)
+
+    with (
+        patch.object(sweep, "rule_serves", lambda solver, points: False),
+        patch.multiple(solver, short_range=_short_range_without_the_rule, map_points=launch),
+    ):
+        yield
+    assert _short_range_without_the_rule.__name__ in launched

@@ -4,18 +4,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from gradient_table import Way, as_function, assert_derivative, collision, row
+from gradient_table import Way, as_function, assert_derivative, collision, plain_autodiff, row
 
 import jaxqdt as qdt
-from jaxqdt.support.units import DALTON
-from jaxqdt.sweeps import sweep
+from jaxqdt._runtime import batching
+from jaxqdt._runtime.derivative_kernels import reverse_mode
+from jaxqdt.fitting.problem import Problem
+from jaxqdt.solver.preparation import solver_for
+from jaxqdt.support.units import DALTON, MICROKELVIN
 
 
 def slope(function, x, direction):
     return np.asarray(jax.jvp(function, (x,), (direction,))[1])
 
 
-def test_it_is_plain_autodiff_through_the_scans_and_the_sectors(monkeypatch):
+def test_it_is_plain_autodiff_through_the_scans_and_the_sectors():
     function, x, steps = as_function("scatter", Way(reverse=True, plan=False, spin_spin=True))
 
     def changes():
@@ -23,12 +26,91 @@ def test_it_is_plain_autodiff_through_the_scans_and_the_sectors(monkeypatch):
         value, pull_back = jax.vjp(function, x)
         return np.array([pull_back(weights)[0] for weights in np.eye(len(value))]) * steps
 
-    by_rule, asked = changes(), []
-    monkeypatch.setattr(sweep, "rule_serves", lambda *_: asked.append(True))
-    for ours, plain in zip(by_rule, changes(), strict=True):
-        # The last bit of an input moves plain autodiff's own smallest changes by 2e-12 of the largest.
-        np.testing.assert_allclose(ours, plain, rtol=1e-7, atol=2e-11 * np.abs(plain).max())
-    assert asked
+    with plain_autodiff():
+        expected = changes()
+    for ours, plain in zip(changes(), expected, strict=True):
+        # The grid's own error in the smallest changes, those with spin_orbit, is ten times this floor.
+        np.testing.assert_allclose(ours, plain, rtol=1e-7, atol=2e-10 * np.abs(plain).max())
+
+
+def test_scatter_the_roots_and_a_fit_move_a_pole_as_plain_autodiff_does():
+    model, window, steps = collision(False).system, collision(False).window, collision(False).steps
+    x, direction = np.array([model.params[name] for name in steps]), np.array(list(steps.values()))
+
+    def moved(x):
+        return model.replace(**dict(zip(steps, x, strict=True)))
+
+    def pole(x):
+        return qdt.resonances(moved(x), window).field_G[0]
+
+    def inverse_length(x):
+        return (1 / qdt.scatter(moved(x[1:]), x[0], 0.0).scattering_length_bohr).real
+
+    with plain_autodiff():
+        expected = slope(pole, x, direction)
+    assert slope(pole, x, direction) == pytest.approx(expected, rel=1e-7)
+
+    beside = np.append(pole(x) + 1e-6, x)
+    in_parameters, in_field = (
+        slope(inverse_length, beside, d) for d in (np.append(0, direction), np.eye(len(beside))[0])
+    )
+    assert -in_parameters / in_field == pytest.approx(expected, rel=1e-6)
+
+    # A fit has a grid of its own, with the coupling beyond r_m on it.
+    state = Problem(qdt.Measurement("", "", pole(x), 0.01), list(steps), potential=model).first_state()
+    assert state.position_slopes[0] @ direction == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_it_is_plain_autodiff_for_y_at_r_m_in_a_large_basis():
+    """Its waves are summed a few blocks at a time, with Numerov's matrix expanded."""
+    pair = qdt.Pair("Li6:1", "Li6:2", lmax=2, potential="Li2")
+    solver = solver_for(pair, qdt.Settings(), (800, 800), (0, MICROKELVIN))
+    assert solver.expands_numerov_matrix
+
+    def inside(x):
+        found = solver.with_system(pair.replace(C6=x[0], wall_singlet=x[1])).propagate(x[2:3], MICROKELVIN * x[3:])
+        return row(found.cayley)
+
+    x = np.array([pair.params["C6"], 0.0, 800.0, 0.7])
+    with plain_autodiff():
+        expected = [slope(inside, x, direction) for direction in np.eye(len(x))]
+    for direction, plain in zip(np.eye(len(x)), expected, strict=True):
+        np.testing.assert_allclose(slope(inside, x, direction), plain, rtol=0, atol=1e-7 * np.abs(plain).max())
+
+
+def test_reverse_mode_differentiates_no_kernel_whose_result_is_not_used(monkeypatch):
+    """A pole's position needs nothing of its level's wavefunction, but R* does."""
+    function, x, _ = as_function("resonances", Way(reverse=True, plan=False, spin_spin=True))
+    _, pull_back = jax.vjp(function, x)
+    differentiated, compiled = [], batching.compiled
+
+    def listing(program, static, arguments):
+        differentiated.append(dict(static[1])["of"][0].__name__ if static[0] is reverse_mode else None)
+        return compiled(program, static, arguments)
+
+    monkeypatch.setattr(batching, "compiled", listing)
+    position, *_, r_star = np.eye(4)
+    pull_back(position)
+    assert "short_range" in differentiated and "outer_integrals" not in differentiated
+    pull_back(r_star)
+    assert "outer_integrals" in differentiated
+
+
+@pytest.mark.slow
+def test_jacobians_and_second_derivatives_of_a_root():
+    model, window = collision(False).system, collision(False).window
+
+    def pole(x):
+        return qdt.fields_where(model.replace(C6=x[0], coupling=x[1]), 100.0, window)
+
+    x, steps = np.array([model.params["C6"], model.params["coupling"]]), np.array([1e-2, 1e-4])
+    change = slope(pole, x, steps)
+    for jacobian in (jax.jacfwd, jax.jacrev):
+        np.testing.assert_allclose(jacobian(pole)(x) @ steps, change, rtol=1e-9)
+    np.testing.assert_allclose(jax.jit(jax.linearize(pole, x)[1])(steps), change, rtol=1e-9)
+    for first in (lambda x: jax.jvp(pole, (x,), (steps,))[1], jax.grad(lambda x: pole(x)[0])):
+        assert_derivative(first, x, steps, reverse=False, tolerance=1e-5)
 
 
 @pytest.mark.slow
@@ -45,7 +127,9 @@ def test_it_is_plain_autodiff_through_the_r_matrix():
 
     _, x, steps = as_function("scatter", Way(reverse=False, plan=False, spin_spin=False))
     by_rule = slope(of(lambda *given: qdt.scatter(*given).tan_delta.real), x, steps)
-    assert by_rule == pytest.approx(slope(of(lambda *given: qdt.matrices(*given).K[0, 0]), x, steps), rel=1e-8)
+    with plain_autodiff():
+        expected = slope(of(lambda *given: qdt.matrices(*given).K[0, 0]), x, steps)
+    assert by_rule == pytest.approx(expected, rel=1e-8)
 
 
 def well(r, depth=1.0):
@@ -127,7 +211,7 @@ def test_a_fit_follows_a_parameter_of_a_terms_matrix():
 
 
 @pytest.mark.slow
-def test_it_is_plain_autodiff_where_the_coupling_reaches_r_max_on_the_nodes(monkeypatch):
+def test_it_is_plain_autodiff_where_the_coupling_reaches_r_max_on_the_nodes():
     """The energy's terms inside and beyond r_max nearly cancel, so that any slip between them would show."""
     tensor = np.array([[0.0, 0.4], [0.4, 0.3]])
     terms = [(lambda r, p: well(r), np.eye(2)), (lambda r, p: -p["C3"] / r**3, tensor)]
@@ -137,6 +221,6 @@ def test_it_is_plain_autodiff_where_the_coupling_reaches_r_max_on_the_nodes(monk
         return row(qdt.scatter(model.replace(C3=x[0]), 0.0, x[1], settings=qdt.Settings(green=True)).tan_delta)
 
     x = np.array([1e-3, 100.0])
-    by_rule = jax.jacfwd(tangent)(x)
-    monkeypatch.setattr(sweep, "rule_serves", lambda *_: False)
-    np.testing.assert_allclose(by_rule, jax.jacfwd(tangent)(x), rtol=1e-7)
+    with plain_autodiff():
+        expected = jax.jacfwd(tangent)(x)
+    np.testing.assert_allclose(jax.jacfwd(tangent)(x), expected, rtol=1e-7)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from gradient_table import plain_autodiff
 
 import jaxqdt as qdt
 from jaxqdt._runtime import batching
@@ -45,7 +46,8 @@ def by_plain_autodiff():
         return (jax.jacfwd(parts)(arguments),) * 2
 
     # Exactly on the pole, the amplitude's derivative would lose its digits.
-    second, first = jax.jit(jax.jacfwd(slopes, has_aux=True))(np.array([1e-5, *START]))
+    with plain_autodiff():
+        second, first = jax.jit(jax.jacfwd(slopes, has_aux=True))(np.array([1e-5, *START]))
     gradients = -np.asarray(first[:, 1:] / first[:, :1])
     along = np.concatenate([gradients[:, None], np.tile(np.eye(len(VARY)), (2, 1, 1))], axis=1)
     return gradients, -np.einsum("rai,rab,rbj->rij", along, second, along) / np.asarray(first)[:, :1, None]

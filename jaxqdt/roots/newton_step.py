@@ -32,7 +32,6 @@ from jaxqdt.solver.propagation.tail import Boundary, FarChannel, Tail, boundary,
 from jaxqdt.solver.propagation.variation import (
     AtNodes,
     Edges,
-    Terms,
     as_columns,
     at_every_node,
     integral,
@@ -106,7 +105,7 @@ def root_step(job: Job, *, coupled_tail: bool, moving_terms: bool) -> Step:
     sine_changes, cosine_changes = (part[2] - part[1] for part in coefficients)
     at_boundary = (cosines * sine_changes - sines * cosine_changes) / (2 * jnp.where(nudge == 0, 1.0, nudge))
     beyond = _beyond(tail, channels, point, solution, sines * (goal != POLE), cosines)
-    change = _expectation(job, waves, is_alive[1:], beyond, at_boundary, moving_terms)
+    change = _expectation(job, waves * is_alive[1:].T, beyond, at_boundary, moving_terms)
     slope = total((own * part).sum() for own, part in zip(change.point, direction, strict=True))
 
     tangent, is_tangent = (cosines * channels.entrance).sum().real, goal == TANGENT
@@ -204,22 +203,21 @@ def _beyond(
     return jnp.where(point.kappa2[:, None] <= 0, incoming, c)
 
 
-def _expectation(
-    job: Job, waves: AtNodes, is_alive: Array, beyond: Array, at_boundary: Array, moving_terms: bool
-) -> Gradient:
+def _expectation(job: Job, waves: AtNodes, beyond: Array, at_boundary: Array, moving_terms: bool) -> Gradient:
     """The derivative of the integral of F^T Q F in each sample of the potential, in the point and in the couplings."""
     zone, dtype = job.whole.zone, waves.dtype
-    at_r_max = jax.lax.complex(*waves[:, -1]) * jnp.sqrt(job.whole.edge.spacing)
-    beyond = jnp.where(job.point.kappa2 <= 0, beyond.T, beyond.T * at_r_max)
-    everywhere = jnp.concatenate([waves, jnp.stack([beyond.real, beyond.imag])], axis=1)
-    share = np.append(np.ones(waves.shape[1] - 1), 0.5)  # the tail takes over in the middle of the last node's cell
-    energy = jnp.pad(is_alive * zone.energy[1:-2, None], ((0, len(beyond)), (0, 0)))
+    at_r_max = jax.lax.complex(*waves[..., -1:]) * jnp.sqrt(job.whole.edge.spacing)
+    beyond = jnp.where(job.point.kappa2[:, None] <= 0, beyond, beyond * at_r_max)
+    everywhere = jnp.concatenate([waves, jnp.stack([beyond.real, beyond.imag])], axis=-1)
+    share = np.append(np.ones(waves.shape[-1] - 1), 0.5)  # the tail takes over in the middle of the last node's cell
+    energy = jnp.pad(zone.energy[1:-2], (0, beyond.shape[1]))  # the boundary's term holds the rest
 
     def in_parts(given: Gradient) -> Float[Array, "2"]:
         channels = job.channels._replace(couplings=given.couplings) if moving_terms else job.channels
-        weights = jnp.concatenate([given.nodes[1:-2] * share[:, None], given.tail[1:]])
-        q = Terms(weights, channels.asymptotic(given.point), energy * given.point.kappa2)
-        whole = of_whole_waves(integral(q, everywhere, everywhere), dtype)[0, 0]
+        radial = jnp.concatenate([given.nodes[1:-2] * share[:, None], given.tail[1:]])
+        matrices = jnp.concatenate([channels.asymptotic(given.point), jnp.diag(given.point.kappa2)[None]])
+        products = integral(jnp.column_stack([radial, energy]), matrices, everywhere, everywhere)
+        whole = of_whole_waves(products, dtype)[0, 0]
         return jnp.stack([whole.real, whole.imag])
 
     given = Gradient(zone.radial, job.tail.radial, job.point, job.channels.couplings if moving_terms else None)

@@ -43,7 +43,6 @@ from jaxqdt.solver.propagation.outward import (
 from jaxqdt.solver.propagation.tail import Boundary
 from jaxqdt.solver.propagation.variation import (
     Edges,
-    InnerWaves,
     as_columns,
     at_every_edge,
     inner_integral,
@@ -155,13 +154,13 @@ def scattering_gradients(
     of_f = slice(None, None, len(solved[0]))
     outer = at_every_edge(onward, _handed_back(at_r_max, zone.leaving))
     at_match = from_channels(_handed_back(outer.values[0], zone.entering), point)
-    inside = InnerWaves.ending_on(at_match, regular, inner_steps(inner, channels, point, is_weak=is_weak))
+    steps, starts = inner_steps(inner, channels, point, is_weak=is_weak), at_every_edge(regular, at_match).starts
 
     def integrals(moving: tuple[Given, _OuterZone]) -> Float[Array, "wave"]:
         """Beyond r_m each share is the Wronskian of G with the change of F, which is the same integral."""
         (potential, point, far), zone = moving
-        nodes, f_inside = inner._replace(radial=potential.inner), InnerWaves(*(part[of_f] for part in inside))
-        whole = inner_integral(nodes, potential.channels, point, g=inside, f=f_inside)
+        nodes = inner._replace(radial=potential.inner)
+        whole = inner_integral(nodes, potential.channels, point, steps=steps, starts=starts, of_f=of_f)
         whole += outer.values[0].T @ _handed_over(to_channels(y, point), zone.entering) @ outer.values[0, :, of_f]
         ends = zone.between.across(Edges(*(part[..., of_f] for part in outer.starts)))
         whole += (outer.values[1:].mT @ ends.slopes - outer.slopes[1:].mT @ ends.values).sum(axis=0)

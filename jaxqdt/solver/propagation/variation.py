@@ -9,6 +9,7 @@ F and G both solve the coupled equations, and are held fixed while the integral 
 Every set of waves is a matrix with one column for each. If Q is real, a complex wave takes two real columns.
 """
 
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -30,31 +31,23 @@ from jaxqdt.solver.propagation.outward import (
     inner_transfer,
     propagate_outward,
 )
+from jaxqdt.support.arrays import total
 from jaxqdt.support.tangents import change_of
 
 # z = u + b / 12 - T b / 480 - (second difference of b / 240 - 103 T b / 120960), where b = T u.
 _FROM_NUMEROV, _DIFFERENCED = (1 / 12, -1 / 480), (-1 / 240, 103 / 120960)
-_ONE_WAVE = 2  # columns
+_FEW_COLUMNS, _BLOCKS_AT_ONCE = 8, 8
 
-AtNodes = Inexact[Array, "column node channel"]  # from the second node to the third last
-
-
-class Terms(NamedTuple):
-    """The part of Q that can change, at the nodes of the waves: weights . matrices, plus each channel's own."""
-
-    weights: Inexact[Array, "node term"]
-    matrices: Inexact[Array, "term channel channel"]
-    own: Inexact[Array, "node channel"] | None = None
+AtNodes = Inexact[Array, "column channel node"]  # from the second node to the third last
 
 
-def integral(q: Terms, g: AtNodes, f: AtNodes) -> Inexact[Array, "g f"]:
-    """Of G^T Q F. The waves and Q are in units of the step, so it is a plain sum."""
-    if len(f) <= _ONE_WAVE:  # forming Q at every node would cost more than applying each term
-        applied = (q.weights[..., None] * jnp.einsum("fnj,tij->fnti", f, q.matrices)).sum(axis=2)
-    else:
-        applied = jnp.einsum("nij,fnj->fni", jnp.tensordot(q.weights, q.matrices, 1), f)
-    if q.own is not None:
-        applied += q.own * f
+def integral(
+    weights: Inexact[Array, "node term"], matrices: Inexact[Array, "term channel channel"], g: AtNodes, f: AtNodes
+) -> Inexact[Array, "g f"]:
+    """Of G^T Q F, for the terms of Q that can change. All is in units of the step, so it is a plain sum."""
+    if len(f) > _FEW_COLUMNS:  # it then pays to form Q at every node
+        return g.T.reshape(-1, len(g)).T @ (jnp.tensordot(weights, matrices, 1) @ f.T).reshape(-1, len(f))
+    applied = total(weight * (matrix @ f) for weight, matrix in zip(weights.T, matrices, strict=True))
     return g.reshape(len(g), -1) @ applied.reshape(len(f), -1).T
 
 
@@ -96,16 +89,16 @@ def at_every_node(steps: Steps, starts: Edges) -> AtNodes:
         return (u, difference), (u + near, differenced, stack.blocks_first(matrix)[np.array([0, -1])])
 
     (_, last_slopes), (*parts, matrices) = jax.lax.scan(step, starts.stacked(stack), steps.nodes)
-    in_order = (2, 3, 0, 1) if stack.blocks_last else (3, 1, 0, 2)
-    near, differenced = (part.transpose(in_order).reshape(columns, -1, size) for part in parts)
+    in_order = (2, 1, 3, 0) if stack.blocks_last else (3, 2, 1, 0)
+    near, differenced = (part.transpose(in_order).reshape(columns, size, -1) for part in parts)
 
-    def past_an_end(matrix: Matrix, slopes: Inexact[Array, "channel column"]) -> Inexact[Array, "column 1 channel"]:
+    def past_an_end(matrix: Matrix, slopes: Inexact[Array, "channel column"]) -> Inexact[Array, "column channel 1"]:
         """The difference there, as if T were constant. That makes the sum end as Numerov's recurrence does."""
-        return (matrix @ (_DIFFERENCED[0] * slopes + _DIFFERENCED[1] * matrix @ slopes)).T[:, None]
+        return (matrix @ (_DIFFERENCED[0] * slopes + _DIFFERENCED[1] * matrix @ slopes)).T[..., None]
 
     first = past_an_end(matrices[0, 0], starts.slopes[0])
     last = past_an_end(matrices[-1, -1], stack.blocks_first(last_slopes)[-1])
-    return near + jnp.diff(jnp.concatenate([first, jnp.diff(differenced, axis=1), last], axis=1), axis=1)
+    return near + jnp.diff(jnp.concatenate([first, jnp.diff(differenced), last], axis=-1))
 
 
 def as_columns(waves: Complex[Array, "*each wave"], dtype: jnp.dtype) -> Inexact[Array, "*each column"]:
@@ -121,28 +114,31 @@ def of_whole_waves(products: Inexact[Array, "g f"], dtype: jnp.dtype) -> Complex
     return jax.lax.complex(rr - ii, ri + ir)
 
 
-class InnerWaves(NamedTuple):
-    """Regular solutions inside r_m, in the basis of `inner_terms`."""
-
-    at_r_min: Inexact[Array, "column basis"]
-    at_nodes: AtNodes
-
-    @classmethod
-    def ending_on(cls, at_match: Inexact[Array, "basis column"], regular: Chain, steps: Steps) -> "InnerWaves":
-        edges = at_every_edge(regular, at_match)
-        return cls(edges.values[0].T, at_every_node(steps, edges.starts))
-
-
 def inner_integral(
-    zone: Zone, channels: Channels, point: Point, *, g: InnerWaves, f: InnerWaves
+    zone: Zone, channels: Channels, point: Point, *, steps: Steps, starts: Edges, of_f: slice = slice(None)
 ) -> Inexact[Array, "g f"]:
-    """Its change is that of G^T Y F at r_m. A wall that moves or absorbs adds a term at r_min."""
+    """Its change is that of G^T Y F at r_m. A wall that moves or absorbs adds a term at r_min.
+
+    The G are the regular solutions with these `steps` and `starts`, in the basis of `inner_terms`. Some are the F too.
+    """
     _, matrices, thresholds = inner_terms(zone, channels, point)
+    matrices = jnp.concatenate([matrices[:-2], thresholds[None]])
     weights = jnp.column_stack([zone.radial, zone.energy])[1:-2]
-    inside = integral(Terms(weights, jnp.concatenate([matrices[:-2], thresholds[None]])), g.at_nodes, f.at_nodes)
+
+    def over(part: tuple[Array, Edges, tuple]) -> Inexact[Array, "g f"]:
+        waves = at_every_node(steps._replace(nodes=part[2]), part[1])
+        return integral(part[0], matrices, waves, waves[of_f])
+
+    if starts.values[0, 0, of_f].size <= _FEW_COLUMNS or devices.is_accelerator():
+        whole = over((weights, starts, steps.nodes))
+    else:  # a whole matrix of waves at every node could take gigabytes
+        count = len(starts.values) // math.gcd(len(starts.values), _BLOCKS_AT_ONCE)
+        by_node = jax.tree.map(lambda x: x.reshape(count, -1, *x.shape[1:]), (weights, starts))
+        by_step = jax.tree.map(lambda x: x.reshape(len(x), count, -1, *x.shape[2:]).swapaxes(0, 1), steps.nodes)
+        whole = jax.lax.map(jax.checkpoint(over, prevent_cse=False), (*by_node, by_step)).sum(axis=0)
     if channels.inner is None:
-        return inside
-    return inside + g.at_r_min @ first_log_derivative(zone, channels, point) @ f.at_r_min.T
+        return whole
+    return whole + starts.values[0].T @ first_log_derivative(zone, channels, point) @ starts.values[0, :, of_f]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(3, 4))
@@ -160,6 +156,6 @@ def log_derivative_at_match(
 def _change_at_match(is_weak: bool, in_turn: bool, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     regular = propagate_outward(*primals, is_weak=is_weak, in_turn=in_turn)
     unit = jnp.eye(len(regular.log_derivative), dtype=regular.log_derivative.dtype)
-    waves = InnerWaves.ending_on(unit, regular, inner_steps(*primals, is_weak=is_weak))
-    change = change_of(lambda given: inner_integral(*given, g=waves, f=waves), primals, tangents)
+    steps, starts = inner_steps(*primals, is_weak=is_weak), at_every_edge(regular, unit).starts
+    change = change_of(lambda given: inner_integral(*given, steps=steps, starts=starts), primals, tangents)
     return regular[:2], (change, jnp.zeros_like(regular.nodes))
