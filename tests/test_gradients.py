@@ -67,7 +67,8 @@ def test_the_reduced_mass_reaches_every_function(name):
             return row(_WITHOUT_A_RADIUS[name](model, fixed.field, 0.7))
         return results_of(name, Inputs(model, fixed.field, 0.7, both))
 
-    assert_derivative(function, [mass], np.array([1e-6 * mass]), reverse=False, tolerance=2e-5)
+    step = (1e-5 if name == "resonances-along" else 1e-6) * mass  # a width has few digits to spare for a difference
+    assert_derivative(function, [mass], np.array([step]), reverse=False, tolerance=2e-5)
 
 
 _of_plain_mass = cache(of_mass)
@@ -96,6 +97,18 @@ def test_spin_exchange_in_parameters_field_and_energy():
     for reverse in (False, True):
         steps = np.array([1e-3, 3e-10, 2e-3, 1e-3])
         assert_derivative(observables, [pair.params["C6"], 0.0, 70.0, 2.0], steps, reverse=reverse)
+
+
+@pytest.mark.parametrize("plan", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_widths_and_backgrounds_as_their_poles_move(plan):
+    """On the stencils that polish the poles, rounding would spoil these derivatives by up to 1e-3."""
+    system = qdt.plan(rb85(), (100, 600)) if plan else rb85()
+
+    def shapes(x):
+        found = qdt.resonances(system.replace(C6=x[0]), (100, 600))
+        return row(found.width_G, found.a_bg_bohr, found.strength_bohr_G)
+
+    assert_derivative(shapes, [rb85().params["C6"]], np.array([0.3]), reverse=False, tolerance=2e-5)
 
 
 @pytest.mark.slow

@@ -14,7 +14,7 @@ from jaxqdt.observables.scattering import scatter
 from jaxqdt.roots.controls import FieldControl
 from jaxqdt.roots.following import ROAMING
 from jaxqdt.roots.found import FoundResonances
-from jaxqdt.roots.poles import Poles, poles_near
+from jaxqdt.roots.poles import Poles, differentiable, poles_near
 from jaxqdt.solver.preparation import solver_for
 from jaxqdt.solver.settings import Settings
 from jaxqdt.solver.solver import Solver
@@ -79,4 +79,5 @@ def _expansion(found: FoundResonances, solver: Solver, position: AnyArray) -> Po
     energy, states = solver.domain.energies[0], found.states
     guess = position + energy * states.norms.sum(axis=1) / states.zeeman.sum(axis=(1, 2))
     control = FieldControl(solver, energy, found.control.scale)
-    return poles_near(control, dataclasses.replace(found.stencils, limits=control.limits), guess)
+    stencils = dataclasses.replace(found.stencils, limits=control.limits)
+    return differentiable(poles_near(control.without_derivatives(), stencils, guess), control, stencils, guess)

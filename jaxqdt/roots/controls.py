@@ -21,8 +21,9 @@ from jaxqdt.solver.preparation import solver_for, widened
 from jaxqdt.solver.settings import Settings
 from jaxqdt.solver.solver import Solver
 from jaxqdt.solver.tabulation import MOST_PROPAGATIONS, tabulated
-from jaxqdt.support.arrays import AnyArray, constant
+from jaxqdt.support.arrays import AnyArray
 from jaxqdt.support.limits import MAX_FIELD_G
+from jaxqdt.support.tracing import untraced
 from jaxqdt.support.units import MHZ
 from jaxqdt.sweeps.branch_points import FAN_G, distinct, exit_channels, gaps, lattice, opening_fields
 from jaxqdt.sweeps.reflection_solver import Purpose, kinks_between, with_reflection_table, without_interpolation
@@ -71,7 +72,7 @@ class Control:
         return replace(self, solver=self.solver.with_system(system), held=held)
 
     def without_derivatives(self) -> Self:
-        return replace(self, solver=self.solver.without_derivatives(), held=constant(self.held))
+        return replace(self, solver=self.solver.without_derivatives(), held=untraced(self.held))
 
     def place_and_width(self, pole: complex) -> str:
         """For a message about a pole that is only roughly known."""

@@ -24,7 +24,7 @@ from jaxqdt.roots.found import (
 )
 from jaxqdt.roots.level_guesses import kappa_guesses
 from jaxqdt.roots.parameter_control import ParameterControl
-from jaxqdt.roots.poles import Poles, expansion
+from jaxqdt.roots.poles import Poles, differentiable, expansion
 from jaxqdt.roots.states import States, densities_suffice, energy_shift
 from jaxqdt.roots.stencils import BROAD_NODES, Local, Stencils
 from jaxqdt.roots.zeros import follow_zeros, starting_points
@@ -40,7 +40,6 @@ ROAMING = 10.0  # scales: how far in field from its planned place a resonance is
 _STRAYED = 0.3  # of its predicted move, plus a few stencils: a root that ends farther off may be another one
 _STRAYED_STENCILS = 5.0
 _STAGES, _STAGE_GROWTH = 4, 5.0  # of a continuation: each goes so many times as far from the plan as the last
-_WIDER = 10.0  # the stencils of a continuation over those that polish
 
 
 class Guess(NamedTuple):
@@ -88,7 +87,7 @@ def _by_continuation(before: Control, after: Control, stencils: Stencils, planne
     densities suffice for it, takes two and one.
     """
     old, new = (before.system.params, before.held), constant((before.system.params | after.system.params, after.held))
-    stencils = stencils.widened(STENCIL * before.scale, _WIDER)
+    stencils = stencils.widened(STENCIL * before.scale)
 
     def stage(state: tuple[AnyArray, Guess]) -> tuple[AnyArray, Guess]:
         share, predicted = _STAGE_GROWTH * state[0], planned + _STAGE_GROWTH * (state[1].approached - planned)
@@ -111,8 +110,9 @@ def follow_poles(
             guess = _by_continuation(room.poles, control, stencils, planned)
         else:
             guess = _from_prediction(control, stencils, predicted)
-    local, ok = follow(control, stencils, planned, guess)
-    poles, zeros = expansion(local, control.scale), found.zeros.position
+    local, ok = follow(control.without_derivatives(), stencils, planned, guess)
+    poles = differentiable(expansion(local, control.scale), control, stencils, guess.approached if guess else planned)
+    zeros = found.zeros.position
     if len(zeros):
         present = constant(namespace(poles).where(ok, poles.position.real, planned.real))
         reaching = control if room.zeros is room.poles else room.zeros.moved(system, held)

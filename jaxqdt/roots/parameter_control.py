@@ -22,8 +22,8 @@ from jaxqdt.solver.grid.radial_grid import Range
 from jaxqdt.solver.preparation import solver_for
 from jaxqdt.solver.settings import Settings
 from jaxqdt.solver.solver import Solver
-from jaxqdt.support.arrays import AnyArray, concatenate, constant, namespace
-from jaxqdt.support.tracing import is_hidden, is_staging, is_traced, plain
+from jaxqdt.support.arrays import AnyArray, concatenate, namespace
+from jaxqdt.support.tracing import is_hidden, is_staging, is_traced, plain, untraced
 from jaxqdt.sweeps.branch_points import distinct
 from jaxqdt.systems.system import System
 
@@ -62,7 +62,7 @@ class ParameterControl(Control):
         return replace(self, given=system, held=held)
 
     def without_derivatives(self) -> Self:
-        return self.moved(*constant((self.given, self.held)))
+        return self.moved(*untraced((self.given, self.held)))
 
     def place_and_width(self, pole: complex) -> str:
         return f"{self.name} = {pole.real:.4g} with a decay width of about {2 * abs(pole.imag):.2g}"

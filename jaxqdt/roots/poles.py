@@ -5,11 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
-from jaxqdt.roots.controls import Control
-from jaxqdt.roots.stencils import Local, Stencils
+from jaxqdt.roots.controls import STENCIL, Control
+from jaxqdt.roots.stencils import WIDER, Local, Stencils
 from jaxqdt.support.arrays import AnyArray, constant, fused, namespace, ratio
+from jaxqdt.support.tangents import with_derivatives_of
+from jaxqdt.support.tracing import is_traced
 
 _ROUNDING = 1e-12  # of the control's scale: how far rounding errors move a pole
+_SAME_RESIDUE, _SAME_BACKGROUND = 1e-7, 1e-5  # relative differences within which two stencils agree
 
 
 class Poles(NamedTuple):
@@ -30,6 +33,28 @@ class Poles(NamedTuple):
 def poles_near(control: Control, stencils: Stencils, guess: Complex[AnyArray, "pole"]) -> Poles:
     """The control has one line for each guess."""
     return expansion(stencils.polish(control.parts, guess), control.scale)
+
+
+def differentiable(poles: Poles, control: Control, stencils: Stencils, guess: Complex[AnyArray, "pole"]) -> Poles:
+    """Poles that were found with no derivative attached, with those that the control carries.
+
+    A background moves with its pole, so its derivative holds the third derivatives of N and D. On a narrow stencil
+    rounding leaves those three digits, so each pole takes a wider one if that gives the same expansion.
+    """
+    if not is_traced(control.system, control.held):
+        return poles
+    narrow = STENCIL * control.scale
+    trial = poles_near(control.without_derivatives(), stencils.widened(narrow), guess)
+    moving = poles_near(control, stencils.widened(narrow, _widening(trial, poles)), guess)
+    position, residue, background = with_derivatives_of(moving[:3], poles[:3])
+    return poles._replace(position=position, residue=residue, background=background)
+
+
+@fused()
+def _widening(wide: Poles, narrow: Poles) -> Float[AnyArray, "pole"]:
+    has_residue = abs(wide.residue - narrow.residue) < _SAME_RESIDUE * abs(narrow.residue)
+    has_background = abs(wide.background - narrow.background) < _SAME_BACKGROUND * abs(narrow.background)
+    return namespace(wide, narrow).where(has_residue & has_background, WIDER, 1.0)
 
 
 @fused()

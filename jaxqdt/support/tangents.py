@@ -37,3 +37,12 @@ def change_of(function: Callable[[Any], Any], given: Any, tangents: Any) -> Any:
     changes = jax.tree.leaves(tangents)
     of_free, free = holding(function, given, list(map(moves, changes)))
     return jax.jvp(of_free, (free,), (list(filter(moves, changes)),))[1]
+
+
+@jax.custom_jvp
+def with_derivatives_of(other: Any, values: Any) -> Any:
+    """The values, which change as the other does. That is the same quantity, found in a way that suits derivatives."""
+    return values
+
+
+with_derivatives_of.defjvp(lambda primals, tangents: (with_derivatives_of(*primals), tangents[0]))
