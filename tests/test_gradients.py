@@ -111,6 +111,16 @@ def test_widths_and_backgrounds_as_their_poles_move(plan):
     assert_derivative(shapes, [rb85().params["C6"]], np.array([0.3]), reverse=False, tolerance=2e-5)
 
 
+def test_the_background_of_lithiums_broad_resonance():
+    """A narrow stencil would give noise. The background itself has five digits, so its difference has three."""
+    pair = qdt.Pair("Li6:1", "Li6:2")
+
+    def background(x):
+        return qdt.resonances(pair.replace(C6=x[0]), (750, 900)).a_bg_bohr
+
+    assert_derivative(background, [pair.params["C6"]], np.array([3.0]), reverse=False, tolerance=5e-3)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("field", [0.0, 154.7249])
 def test_finite_at_zero_field_and_beside_a_pole(field):

@@ -80,4 +80,5 @@ def _expansion(found: FoundResonances, solver: Solver, position: AnyArray) -> Po
     guess = position + energy * states.norms.sum(axis=1) / states.zeeman.sum(axis=(1, 2))
     control = FieldControl(solver, energy, found.control.scale)
     stencils = dataclasses.replace(found.stencils, limits=control.limits)
-    return differentiable(poles_near(control.without_derivatives(), stencils, guess), control, stencils, guess)
+    poles = poles_near(control.without_derivatives(), stencils, guess)
+    return differentiable(poles, control, stencils, guess, found.reach)

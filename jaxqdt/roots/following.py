@@ -40,6 +40,7 @@ ROAMING = 10.0  # scales: how far in field from its planned place a resonance is
 _STRAYED = 0.3  # of its predicted move, plus a few stencils: a root that ends farther off may be another one
 _STRAYED_STENCILS = 5.0
 _STAGES, _STAGE_GROWTH = 4, 5.0  # of a continuation: each goes so many times as far from the plan as the last
+_WIDER = 10.0  # the stencils of a continuation over those that polish
 
 
 class Guess(NamedTuple):
@@ -87,7 +88,7 @@ def _by_continuation(before: Control, after: Control, stencils: Stencils, planne
     densities suffice for it, takes two and one.
     """
     old, new = (before.system.params, before.held), constant((before.system.params | after.system.params, after.held))
-    stencils = stencils.widened(STENCIL * before.scale)
+    stencils = stencils.widened(STENCIL * before.scale, _WIDER)
 
     def stage(state: tuple[AnyArray, Guess]) -> tuple[AnyArray, Guess]:
         share, predicted = _STAGE_GROWTH * state[0], planned + _STAGE_GROWTH * (state[1].approached - planned)
@@ -111,8 +112,8 @@ def follow_poles(
         else:
             guess = _from_prediction(control, stencils, predicted)
     local, ok = follow(control.without_derivatives(), stencils, planned, guess)
-    poles = differentiable(expansion(local, control.scale), control, stencils, guess.approached if guess else planned)
-    zeros = found.zeros.position
+    place, zeros = planned if guess is None else guess.approached, found.zeros.position
+    poles = differentiable(expansion(local, control.scale), control, stencils, place, found.reach)
     if len(zeros):
         present = constant(namespace(poles).where(ok, poles.position.real, planned.real))
         reaching = control if room.zeros is room.poles else room.zeros.moved(system, held)

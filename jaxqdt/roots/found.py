@@ -45,6 +45,7 @@ class FoundPoles:
     control: Control  # it has a line for each pole, and covers every stencil
     energy: float
     stencils: Stencils
+    reach: np.ndarray  # to either side of each pole, over which N and D are smooth
     poles: Poles
     zeros: Zeros
 

@@ -1,18 +1,20 @@
 """The scattering length's expansion about its poles."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
-from jaxqdt.roots.controls import STENCIL, Control
-from jaxqdt.roots.stencils import WIDER, Local, Stencils
+from jaxqdt.roots.controls import Control
+from jaxqdt.roots.stencils import Local, Stencils
 from jaxqdt.support.arrays import AnyArray, constant, fused, namespace, ratio
 from jaxqdt.support.tangents import with_derivatives_of
 from jaxqdt.support.tracing import is_traced
 
 _ROUNDING = 1e-12  # of the control's scale: how far rounding errors move a pole
-_SAME_RESIDUE, _SAME_BACKGROUND = 1e-7, 1e-5  # relative differences within which two stencils agree
+_WORST_ROUNDING = 1e-9  # the same with room to spare, since a broad pole of lithium has 2e-11
+_WIDER_STENCILS = (0.2, 2.0)  # half widths for a derivative, in units of the control's scale
 
 
 class Poles(NamedTuple):
@@ -35,26 +37,41 @@ def poles_near(control: Control, stencils: Stencils, guess: Complex[AnyArray, "p
     return expansion(stencils.polish(control.parts, guess), control.scale)
 
 
-def differentiable(poles: Poles, control: Control, stencils: Stencils, guess: Complex[AnyArray, "pole"]) -> Poles:
-    """Poles that were found with no derivative attached, with those that the control carries.
+def differentiable(
+    poles: Poles,
+    control: Control,
+    stencils: Stencils,
+    guess: Complex[AnyArray, "pole"],
+    reach: Float[np.ndarray, "pole"],
+) -> Poles:
+    """Poles that were found with no derivative attached, with the derivatives that the control carries.
 
-    A background moves with its pole, so its derivative holds the third derivatives of N and D. On a narrow stencil
-    rounding leaves those three digits, so each pole takes a wider one if that gives the same expansion.
+    A background moves with its pole, so its derivative holds third differences of N and D, which rounding spoils on a
+    narrow stencil. So each stencil is widened, within its reach, for as long as that leaves the expansion as it was.
     """
     if not is_traced(control.system, control.held):
         return poles
-    narrow = STENCIL * control.scale
-    trial = poles_near(control.without_derivatives(), stencils.widened(narrow), guess)
-    moving = poles_near(control, stencils.widened(narrow, _widening(trial, poles)), guess)
+    held, last, half_width = control.without_derivatives(), poles, stencils.half_width
+    is_same = np.ones(len(reach), bool)
+    for widest in _WIDER_STENCILS:
+        wider = replace(stencils, half_width=np.maximum(stencils.half_width, np.minimum(widest * control.scale, reach)))
+        trial = poles_near(held, wider, guess)
+        is_same = is_same & _differ_by_rounding(last, trial, half_width, control.scale)
+        last, half_width = trial, namespace(is_same).where(is_same, wider.half_width, half_width)
+    moving = poles_near(control, replace(stencils, half_width=half_width), guess)
     position, residue, background = with_derivatives_of(moving[:3], poles[:3])
     return poles._replace(position=position, residue=residue, background=background)
 
 
 @fused()
-def _widening(wide: Poles, narrow: Poles) -> Float[AnyArray, "pole"]:
-    has_residue = abs(wide.residue - narrow.residue) < _SAME_RESIDUE * abs(narrow.residue)
-    has_background = abs(wide.background - narrow.background) < _SAME_BACKGROUND * abs(narrow.background)
-    return namespace(wide, narrow).where(has_residue & has_background, WIDER, 1.0)
+def _differ_by_rounding(
+    poles: Poles, others: Poles, half_width: Float[AnyArray, "pole"], scale: float
+) -> Bool[AnyArray, "pole"]:
+    """Each order of difference divides the errors of the first stencil by its half width."""
+    blur = _WORST_ROUNDING * scale * (abs(poles.background) + abs(poles.residue) / half_width)
+    return (abs(others.residue - poles.residue) < blur) & (
+        abs(others.background - poles.background) < blur / half_width
+    )
 
 
 @fused()

@@ -51,7 +51,16 @@ def find_resonances(system: System, settings: Settings, fields: Range, energy: f
     labels = level_labels(solver, field, energies, states.norms * ~solver.channels.entrance)
     listed = np.flatnonzero(_is_within(field, fields))
     found = FoundResonances(
-        found.control, energy, found.stencils, found.poles, found.zeros, state_domain, states, labels, listed
+        found.control,
+        energy,
+        found.stencils,
+        found.reach,
+        found.poles,
+        found.zeros,
+        state_domain,
+        states,
+        labels,
+        listed,
     )
     return Outcome(control, found, too_broad)
 
@@ -114,7 +123,8 @@ def _find_poles(searcher: Control, searches: Sequence[Search], limits: Range, en
     stencils, _ = control.stencils(roots)
     has_length = control.solver.hamiltonian.has_length(energy)
     zeros = find_zeros(control.accelerated("search", quick), poles) if has_length else Zeros.none()
-    return Outcome(searcher, FoundPoles(control.of(stencils.line), energy, stencils, poles, zeros), too_broad)
+    reach = np.array([root.reach for root in roots])
+    return Outcome(searcher, FoundPoles(control.of(stencils.line), energy, stencils, reach, poles, zeros), too_broad)
 
 
 def _settled_roots(

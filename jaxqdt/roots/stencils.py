@@ -17,7 +17,6 @@ from jaxqdt.support.arrays import AnyArray, constant, fused, namespace, repeat
 
 # Even numbers keep the nodes off the root, where an amplitude's derivative loses its digits.
 NARROW_NODES, BROAD_NODES = 6, 16
-WIDER = 10.0  # a stencil that follows a root or differentiates its expansion, over one that polishes it
 _NEWTON_STEPS = 3
 _APPROACH_STEPS = 4
 _FARTHEST_STEP = 10.0  # half widths to which a polynomial is followed beyond its nodes
@@ -52,10 +51,10 @@ class Stencils:
     def of(self, roots: np.ndarray) -> "Stencils":
         return Stencils(self.half_width[roots], self.is_broad[roots], self.line[roots], self.limits)
 
-    def widened(self, narrow: float, factor: Float[AnyArray, "#root"] = WIDER) -> "Stencils":
+    def widened(self, narrow: float, factor: float) -> "Stencils":
         """Those of the half width `narrow`, which no branch point has cut short, made wider by a factor."""
         has_room = ~self.is_broad & (self.half_width >= narrow)
-        return replace(self, half_width=namespace(factor).where(has_room, factor, 1.0) * self.half_width)
+        return replace(self, half_width=np.where(has_room, factor, 1.0) * self.half_width)
 
     @cached_property
     def _sizes(self) -> np.ndarray:
