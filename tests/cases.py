@@ -34,13 +34,15 @@ def reference_rows(name):
 
 
 def reference_cases(name):
-    """One test parameter for each collision."""
+    """One test parameter for each collision. Of those with lmax, the quick ones share a basis of 28 channels."""
     cases = []
     for key, rows in groupby(reference_rows(name), lambda row: tuple(row.values())[:6]):
         a, b, potential, l, ml, lmax = key
         options = {"potential": potential, "l": int(l), "ml": int(ml), "lmax": int(lmax) if lmax else None}
         rows = list(rows)
         marks = [pytest.mark.core] if a == b == "Rb85:2,-2" and not lmax else []
+        if lmax and not (a == b and a.startswith("Rb85") and lmax == "2"):
+            marks = [pytest.mark.slow]
         cases.append(pytest.param((a, b, options), rows, id=f"{a}+{b} l={l} ml={ml} lmax={lmax}", marks=marks))
     return cases
 

@@ -39,6 +39,7 @@ def test_damped_dispersion_as_printed():
     assert out.scattering_length_bohr == pytest.approx(-801.037, rel=1e-5)  # SciPy's DOP853
 
 
+@pytest.mark.slow
 def test_franck_condon_takes_damped_dispersion():
     argon = Well(tang_toennies, 4.54e-4, 7.1, 19.98119, 0)
     ground = qdt.Model(argon.potential, reduced_mass_u=argon.mass_u)
@@ -46,6 +47,7 @@ def test_franck_condon_takes_damped_dispersion():
     assert [argon.levels_below(found.level_MHz * MHZ * (1 + step)) for step in (1e-6, -1e-6)] == [5, 6]
 
 
+@pytest.mark.slow
 def test_levels_down_to_the_bottom_of_two_coupled_wells():
     wells = qdt.Model(
         lambda r, p: twelve_six(r, p) * jnp.array([[1, 0.1], [0.1, 1]]),
@@ -56,6 +58,7 @@ def test_levels_down_to_the_bottom_of_two_coupled_wells():
     np.testing.assert_allclose(levels, [-58.32609, -12.10803, -0.26112], atol=1e-5)  # BOUND
 
 
+@pytest.mark.slow
 def test_a_deep_level_at_high_l():
     well = qdt.Model(Well(lennard_jones, 1000 * INVERSE_CM, ANGSTROM, 0, 0).potential, reduced_mass_u=15.17186628, l=18)
     levels = qdt.bound_levels(well, depth_MHz=1e6).energy_MHz / CM_IN_MHZ
@@ -74,6 +77,7 @@ def test_wavenumbers_are_a_unit_of_the_commands():
     assert quantities.energy().number("2.5 cm^-1") == pytest.approx(2.5e6 * kelvin)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 3, 6])
 def test_a_drawn_well_by_both_methods(seed):
     rng = np.random.default_rng(seed)

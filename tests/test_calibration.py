@@ -77,6 +77,7 @@ def test_the_stored_leave_one_out_misses_meet_the_quoted_figures(name, is_counte
     assert len(rows) == count and rms([row["leave_one_out_G"] for row in rows]) <= target
 
 
+@pytest.mark.slow
 def test_the_script_makes_the_packaged_potential_and_its_misses_are_those_of_real_refits(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "fits")
     script, packaged = importlib.import_module("calibrate"), built_in("Na2-calibrated").document["fit"]
@@ -98,6 +99,7 @@ def test_measured_poles_lie_where_the_defaults_put_them():
     assert len(potassium) == 5 and rms(pole_misses(potassium)) < 0.05
 
 
+@pytest.mark.slow
 def test_the_last_triplet_level_of_nacs_in_a_wave_that_was_not_fitted():
     (row,) = (row for row in measured("Na23Cs133_binding") if row.l == 2)
     found = qdt.bound_levels(qdt.Pair(row.state_a, row.state_b, l=2), 0.0, depth_MHz=200)
@@ -155,6 +157,7 @@ def notices_of(call):
     return [str(one.message) for one in caught if one.category is qdt.PotentialWarning]
 
 
+@pytest.mark.slow
 def test_a_model_a_small_basis_and_a_deep_level_are_each_announced():
     assert notices_of(lambda: qdt.Pair("Rb87:a", "Rb87:a")) == []
     (model,) = notices_of(lambda: qdt.Pair("Cs133:a", "Cs133:a", lmax=2))

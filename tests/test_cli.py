@@ -134,6 +134,7 @@ def test_units():
     assert quantities.field().values("-1mT:10:3").tolist() == [-10, 0, 10]
 
 
+@pytest.mark.slow
 def test_a_binding_energy_gives_the_reference_field_and_length(run):
     # From tests/data/reference: the level at 160 G, and tan(delta) / k there.
     (row,) = rows(run(f"resonances {RB85} --field 100:200 --binding 270.24197kHz --format csv --plot a.png").out)
@@ -145,6 +146,7 @@ def test_a_binding_energy_gives_the_reference_field_and_length(run):
     assert "nothing found" in run(f"resonances {RB85} --field 100:150 --binding 270kHz").err
 
 
+@pytest.mark.slow
 def test_the_error_bars_of_a_binding_energy_are_those_of_the_potential_and_of_the_measurement(run):
     published = library.built_in("Rb2-unretarded")
     record = {"covariance_of": ["C6"], "covariance": [[1e-6]], "data": [{"state_a": "Rb85:a", "state_b": "Rb85:a"}]}
@@ -163,6 +165,7 @@ def test_the_error_bars_of_a_binding_energy_are_those_of_the_potential_and_of_th
     assert found("--binding 270.0(5)kHz")[1] == pytest.approx(np.hypot(moved, measured), rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_width_that_means_nothing_is_pointed_out(run, monkeypatch):
     monkeypatch.setenv("COLUMNS", "80")
     shown = run("resonances K41:1,1 Rb87:1,1 --field 70:90 --min-width 1")
@@ -172,6 +175,7 @@ def test_a_width_that_means_nothing_is_pointed_out(run, monkeypatch):
     assert "1 of 1 resonances are left out" in run("resonances K41:1,1 Rb87:1,1 --field 70:90 --min-width 2").err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fields", ["840:890", "600:890"])
 def test_no_width_is_given_on_a_background_that_passes_through_zero(run, fields):
     """Less both poles, the scattering length is positive at 619 G and negative at 865 G."""
@@ -446,6 +450,7 @@ main.run()
 """
 
 
+@pytest.mark.slow
 def test_two_processes_share_a_sweep_and_resume_after_one_is_killed(run, tmp_path):
     alone, store, processes = run(f"{SWEEP} --format csv").out, Checkpoints("out.csv"), []
 

@@ -67,6 +67,7 @@ def test_the_order_of_convergence_is_six():
     assert np.log(errors[0] / errors[1]) / np.log(steps[1] / steps[0]) == pytest.approx(6, abs=0.7)
 
 
+@pytest.mark.slow
 def test_levels_their_number_and_their_gradient():
     well = sech_well(5.5)
 

@@ -31,6 +31,7 @@ def test_a_complex_well_has_the_energy_and_width_of_its_closed_form(loss):
     assert found.level.tolist() == [1]
 
 
+@pytest.mark.slow
 def test_a_plan_follows_a_decaying_level_with_its_derivative():
     plan = qdt.plan(WELL, 0.0)
 
@@ -42,6 +43,7 @@ def test_a_plan_follows_a_decaying_level_with_its_derivative():
     assert slope == pytest.approx(float(value) / 1.6, rel=1e-4)  # the width is proportional to s - 1
 
 
+@pytest.mark.slow
 def test_an_optical_resonance_is_a_decaying_pole_in_the_detuning():
     row = {name: float(text) for name, text in reference_rows("ofr")[2].items()}
 

@@ -18,6 +18,7 @@ def slope(function, x, direction):
     return np.asarray(jax.jvp(function, (x,), (direction,))[1])
 
 
+@pytest.mark.slow
 def test_it_is_plain_autodiff_through_the_scans_and_the_sectors():
     function, x, steps = as_function("scatter", Way(reverse=True, plan=False, spin_spin=True))
 
@@ -79,6 +80,7 @@ def test_it_is_plain_autodiff_for_y_at_r_m_in_a_large_basis():
         np.testing.assert_allclose(slope(inside, x, direction), plain, rtol=0, atol=1e-7 * np.abs(plain).max())
 
 
+@pytest.mark.slow
 def test_reverse_mode_differentiates_no_kernel_whose_result_is_not_used(monkeypatch):
     """A pole's position needs nothing of its level's wavefunction, but R* does."""
     function, x, _ = as_function("resonances", Way(reverse=True, plan=False, spin_spin=True))
@@ -173,13 +175,14 @@ def decaying(x):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "x", "reverse"),
     [
         (absorbing, [0.1, -20.0, 0.3, 0.5], True),
-        pytest.param(built_inside, [1.0, -20.0, 3.0, 8.5], False, marks=pytest.mark.slow),
-        pytest.param(dipoles, [16133.0, 0.1, 0.5], True, marks=pytest.mark.slow),
-        pytest.param(decaying, [1.0, 50.0, 10.0], False, marks=pytest.mark.slow),
+        (built_inside, [1.0, -20.0, 3.0, 8.5], False),
+        (dipoles, [16133.0, 0.1, 0.5], True),
+        (decaying, [1.0, 50.0, 10.0], False),
     ],
 )
 def test_every_number_of_a_model_reaches_the_rates(build, x, reverse):
@@ -191,6 +194,7 @@ def test_every_number_of_a_model_reaches_the_rates(build, x, reverse):
     assert_derivative(rates, x, 1e-3 * np.abs(x), reverse=reverse, tolerance=1e-4)
 
 
+@pytest.mark.slow
 def test_a_fit_follows_a_parameter_of_a_terms_matrix():
     """The coupling of the two-channel model, moved from its radial function into its matrix."""
     model = collision(False).system

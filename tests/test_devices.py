@@ -57,6 +57,7 @@ def test_a_fit_at_an_accelerators_shapes_finds_the_reference_potential():
     assert 0 < max(steps for name, steps, _ in launches if name == "root_step") < 300
 
 
+@pytest.mark.slow
 def test_a_chunk_of_a_large_basis_stays_inside_the_memory_budget(accelerator):
     pair = qdt.Pair("Rb87:1,1", "Rb87:1,1", lmax=4, potential="Rb2")
     solver = solver_for(pair, qdt.Settings(), (500, 500), (0, 0))
@@ -111,6 +112,7 @@ def test_an_accelerator_gets_one_chunk_at_a_time(accelerator, monkeypatch):
 
 
 @pytest.mark.core
+@pytest.mark.slow
 def test_every_way_to_use_two_devices_gives_the_numbers_of_one():
     script, environment = Path(__file__).with_name("on_two_devices.py"), os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
     done = subprocess.run([sys.executable, script], env=environment, capture_output=True, text=True)

@@ -46,6 +46,7 @@ def test_reference_row(table, number):
     assert "K_el" in misses
 
 
+@pytest.mark.slow
 @small_basis
 def test_the_coupled_method_gives_a_reference_block():
     found = qdt.total_rates(potassium_rubidium(0.1, lmax=7), energy_uK=0.3, ml=0, settings=COUPLED)
@@ -65,6 +66,7 @@ def test_universal_loss_of_fermions_is_proportional_to_the_temperature():
     assert found.k_loss_cm3_s / expected == pytest.approx(1, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("statistics", "born"), [("bosons", 32 / 45), ("fermions", 32 / 15), ("distinguishable", 64 / 45)]
 )
@@ -78,6 +80,7 @@ def test_all_waves_together_reach_the_born_limit(statistics, born):
     assert found.k_loss_cm3_s == found.k_inel_cm3_s == 0
 
 
+@pytest.mark.slow
 @small_basis
 def test_partial_loss_in_blocks_that_are_filled_up_with_empty_channels():
     y, s = 0.4, 2.5
@@ -88,6 +91,7 @@ def test_partial_loss_in_blocks_that_are_filled_up_with_empty_channels():
     assert qdt.total_rates(pair, energy_uK=1e-5).scattering_length_bohr == pytest.approx(expected, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("energy_uK", [0.0, 1e-12, 1e-9])
 def test_high_waves_take_no_flux_at_threshold(energy_uK):
     """So all of Im a is absorption, whose rate is 4 h |Im a| / mu for identical bosons."""
@@ -97,13 +101,15 @@ def test_high_waves_take_no_flux_at_threshold(energy_uK):
     assert found.k_loss_cm3_s / rate == pytest.approx(1, rel=1e-3)
 
 
-def test_the_basis_is_raised_for_each_point_as_far_as_it_needs():
+@pytest.mark.slow
+def test_the_basis_is_raised_for_each_point_as_far_as_it_needs(optimising):
     found = qdt.total_rates(potassium_rubidium([0.01, 0.2]), energy_uK=[[0.3, 300.0]])
     assert found.k_el_cm3_s.shape == (2, 1, 2)
     assert found.lmax[0, 0, 0] < found.lmax[1, 0, 0] and (found.basis_error < 0.01).all()
     assert found.k_loss_cm3_s[1, 0, 0] / 5.0334146e-11 == pytest.approx(1, rel=2e-3)
 
 
+@pytest.mark.slow
 @small_basis
 def test_energies_that_no_one_grid_could_serve():
     """The reference row has 0.3 uK, and Wigner's law for a p wave holds at the two lowest."""
@@ -122,6 +128,7 @@ def test_a_basis_that_is_too_small_says_so():
         sodium_caesium(lmax=2)
 
 
+@pytest.mark.slow
 @small_basis
 def test_a_model_of_several_waves_sums_those_of_the_entrance_state():
     row, waves = REFERENCES["rows_of"]("dipoles")[4], qdt.angular.partial_waves(8, parity=0, ml=0)
@@ -132,6 +139,7 @@ def test_a_model_of_several_waves_sums_those_of_the_entrance_state():
     assert found.sigma_el_cm2 / row["sigma_el_ml0_cm2"] == pytest.approx(1, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_a_pair_counts_each_of_its_waves_and_projections():
     d_wave = mixture(l=2)
     one, total = qdt.scatter(d_wave, [100.0, 200.0], 10.0), qdt.total_rates(d_wave, [100.0, 200.0], 10.0)
@@ -141,6 +149,7 @@ def test_a_pair_counts_each_of_its_waves_and_projections():
     assert total.k_inel_cm3_s / sum(wave.k_inel_cm3_s for wave in waves) == pytest.approx(1, rel=1e-4)
 
 
+@pytest.mark.slow
 @small_basis
 def test_rates_under_jit_vmap_and_grad():
     pair = potassium_rubidium(0.2, lmax=11)
@@ -160,6 +169,7 @@ def test_a_plan_serves_its_own_energies_only():
     assert found.ok.tolist() == [True, False] and np.isnan(found.k_loss_cm3_s[1])
 
 
+@pytest.mark.slow
 @small_basis
 def test_a_map_of_the_microwaves_holds_each_point():
     pair = sodium_caesium(rabi_MHz=[[9.0], [10.0]], detuning_MHz=[10.0, 3.0], lmax=4, dipole_D=4.6, C6=6.8e6)
@@ -248,6 +258,7 @@ def test_bad_input_is_refused(call, message):
         call()
 
 
+@pytest.mark.slow
 @small_basis
 def test_the_command_writes_a_table_and_curves(run, tmp_path):
     command = "molecules KRb --C6 16133 --dipole 0.1,0.2 --energy 300nK --lmax 11 --format csv --plot curves.png"

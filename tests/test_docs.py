@@ -23,6 +23,7 @@ def arguments(command):
     return [str(ROOT / word) if word.startswith("fits/") else word for word in shlex.split(command)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES[1:] if blocks(page, "(?:python|sh)")], ids=lambda p: p.name)
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -53,12 +54,14 @@ def test_links(page):
         assert (page.parent / target).exists(), target
 
 
+@pytest.mark.slow
 def test_docstrings():
     modules = [importlib.import_module(name) for name in {getattr(jaxqdt, name).__module__ for name in jaxqdt.__all__}]
     results = [doctest.testmod(module, extraglobs={"qdt": jaxqdt}) for module in modules]
     assert sum(result.failed for result in results) == 0 < sum(result.attempted for result in results)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("study", ["potassium", "two_channel_model"])
 def test_a_study_prints_the_chi2_on_its_page(study, capsys):
     """This too only pins the text."""

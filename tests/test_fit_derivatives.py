@@ -80,6 +80,7 @@ def test_the_hessian_holds_the_curvature_of_the_roots(by_plain_autodiff):
         jax.jacfwd(jax.hessian(loss))(start)
 
 
+@pytest.mark.slow
 def test_decaying_poles_and_lossy_zeros_move_as_they_do_when_solved_again():
     pair, fields = qdt.Pair("K39:a", "K39:c", potential="K2"), (495, 505)
     found = qdt.resonances(pair, fields)

@@ -134,6 +134,7 @@ def test_a_row_without_an_uncertainty_is_as_poor_as_the_poorest(sheet):
     assert "no uncertainty is given" in repr(result)
 
 
+@pytest.mark.slow
 def test_a_row_with_a_temperature_is_the_peak_of_the_thermal_rate():
     fields = np.linspace(154.5, 156.5, 401)
     peak = fields[qdt.thermal_rates(MODEL, fields, 2.0).k_el_cm3_s.argmax()]
@@ -152,6 +153,7 @@ def test_wrong_states_are_recognised_and_the_warning_travels_with_the_file(potas
         qdt.Pair("K39:a", "K39:a", potential=tmp_path / "doubtful.toml")
 
 
+@pytest.mark.slow
 def test_one_pair_of_isotopes_can_have_walls_of_its_own(potassium):
     alone = qdt.fit(potassium, LENGTHS, model_error_G=0.02)
     names = [f"{name}_K39_K39" for name in LENGTHS]
@@ -195,6 +197,7 @@ def test_an_interrupted_fit_prints_its_best_values(sheet, monkeypatch, capsys):
     assert {name: float(value) for name, value in printed.items()} == pytest.approx(best, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_shifts_in_a_trap_give_the_parameters_back():
     """One is repulsive and one attractive, close to the pole, and one lies far from it."""
     rows = []

@@ -56,6 +56,7 @@ def test_a_models_parameters_are_recovered_from_every_kind_of_row(exact_rows):
         assert result.values[name] == pytest.approx(MODEL.params[name], abs=0.01 * result.sigmas[name])
 
 
+@pytest.mark.slow
 def test_error_bars_cover_the_truth_as_often_as_they_claim(exact_rows):
     rng, repeats, pulls = np.random.default_rng(5), 100, []
     for _ in range(repeats):
@@ -95,6 +96,7 @@ def test_potassium_agrees_with_the_laboratory_fit(potassium):
     assert (potassium.chi2, potassium.dof) == (pytest.approx(7.52, abs=0.01), 13)
 
 
+@pytest.mark.slow
 def test_sigma_total_adds_what_real_refits_with_other_held_values_give(potassium, refits):
     assert list(refits) == ["C6", "C8", "C10", "exchange"]
     for name, value in potassium.values.items():
@@ -106,6 +108,7 @@ def test_sigma_total_adds_what_real_refits_with_other_held_values_give(potassium
         )
 
 
+@pytest.mark.slow
 def test_a_saved_fit_keeps_its_origin_and_gives_predictions_their_whole_error(potassium, refits, tmp_path):
     potassium.save(tmp_path / "fitted.toml")
     record = tomllib.loads((tmp_path / "fitted.toml").read_text())["fit"]
@@ -186,6 +189,7 @@ def test_a_models_row_is_fitted_in_its_own_partial_wave():
     assert result.values["C6"] == pytest.approx(1932, abs=1e-3) and result.chi2 < 1e-3 and result.dof == 1
 
 
+@pytest.mark.slow
 def test_a_row_stays_with_its_level_when_another_comes_nearer():
     def two_levels(r, p):
         weak = 0.01 * jax.numpy.exp(-r)
@@ -269,6 +273,7 @@ def test_the_default_optimiser_is_an_optax_transformation_that_descends_rosenbro
     np.testing.assert_allclose(p, 1.0, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_plain_loss_has_the_fits_minimum_and_curvature(exact_rows):
     options = {"potential": MODEL, "start": {"threshold_MHz": 2143.0}}
     result = qdt.fit(exact_rows, VARY, **options)

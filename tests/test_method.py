@@ -133,6 +133,7 @@ def test_channels_that_nothing_couples():
     assert qdt.scatter(both_triplet, [1.0, 1000.0], 0.0).scattering_length_bohr == pytest.approx(98.8454, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_subset_of_channels():
     stretched_only = qdt.Pair("Rb87:2,2", "Rb87:2,2", potential="Rb2-unretarded", keep=[])
     assert qdt.scatter(stretched_only, 5.0, 0.0).scattering_length_bohr == pytest.approx(98.8454, abs=1e-3)
@@ -165,6 +166,7 @@ def test_wavefunction_solves_the_coupled_equations_and_is_energy_normalised():
     np.testing.assert_allclose(u[far, pair.entrance], free, atol=1e-4 * np.abs(free).max())
 
 
+@pytest.mark.slow
 def test_wavefunctions_of_the_two_methods_agree():
     from scipy.interpolate import make_interp_spline
 

@@ -35,7 +35,10 @@ def rotor(row):
     )
 
 
-@pytest.mark.parametrize("row", reference_rows("rotor"), ids=lambda row: f"{row['channels']} channels, J={row['J']}")
+ROTORS = [pytest.param(row, marks=[pytest.mark.slow] * (int(row["J"]) > 3)) for row in reference_rows("rotor")]
+
+
+@pytest.mark.parametrize("row", ROTORS, ids=lambda row: f"{row['channels']} channels, J={row['J']}")
 def test_an_atom_and_a_rigid_rotor_agree_with_molscat(row):
     model = rotor(row)
     out = qdt.scatter(model, energy_uK=float(row["E_cm"]) * INVERSE_CM / MICROKELVIN)
@@ -66,6 +69,7 @@ def two_channels(thresholds, coupling=SWAP, **options):
     return qdt.Model(terms, reduced_mass_u=3.0, thresholds_MHz=thresholds, params={"depth": 1e-4, "g": 1.0}, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("upper", [4000.0, 4000.0 - 50j], ids=["stable", "decaying"])
 def test_a_matrix_of_thresholds_is_the_same_problem_in_a_turned_basis(upper):
     plain = two_channels(lambda field, p: jnp.array([0, upper * p["g"] - field]))
@@ -212,6 +216,7 @@ def test_the_short_range_boundary_gives_the_reference_rates(number, settings):
     assert waves * out.k_loss_cm3_s == pytest.approx(float(row["K_loss_cm3s"]), rel=1e-4, abs=0)
 
 
+@pytest.mark.slow
 def test_a_tiny_loss_and_its_derivatives_follow_the_closed_form():
     row = reference_rows("loss")[2]
     model, mean = absorbing(row), float(row["abar_bohr"])

@@ -139,6 +139,7 @@ def test_the_singlet_fraction_is_the_weight_of_the_singlet_components():
     assert found.singlet_fraction == pytest.approx((singlet**2).sum(axis=2) @ found.weights_bohr, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("field", "tolerance"), [(170.0, 1e-4), (155.0, 2e-3)])
 def test_trap_levels_obey_buschs_relation_with_the_scattering_length_at_their_energy(field, tolerance):
     found = qdt.bound_levels(rb85(), field, depth_MHz=0.1, trap_kHz=10)
@@ -150,6 +151,7 @@ def test_trap_levels_obey_buschs_relation_with_the_scattering_length_at_their_en
     assert found.shift_MHz == pytest.approx(0.01 * (quanta - 1.5 - 2 * np.arange(len(found))), abs=1e-12)
 
 
+@pytest.mark.slow
 def test_no_chance_of_following_is_given_where_a_broad_resonance_mixes_many_trap_levels():
     crossings = qdt.bound_levels(rb85(), [145.0, 160.0], depth_MHz=0.1, trap_kHz=10, crossings=True).crossings
     assert np.isfinite(crossings.gap_MHz).tolist() == [True] and np.isnan(crossings.p_follow(1.0)).all()
@@ -166,6 +168,7 @@ def levels_on_a_grid(model, field, quantum, points):
     return np.sort(eigsh(hamiltonian.tocsc(), 12, sigma=-5 * UNIT, v0=np.ones(2 * len(r)))[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [None, COUPLED], ids=["mqdt", "coupled"])
 def test_a_tight_trap_on_a_narrow_resonance_agrees_with_a_grid(settings):
     model, field, quantum = TWO_WELLS.replace(coupling=0.1), -0.4, 0.15 * UNIT
@@ -187,6 +190,7 @@ def test_trap_levels_are_differentiable_in_the_potential_the_field_and_the_trap(
     assert jax.jvp(shifts, (start,), (step,))[1] == pytest.approx(difference, rel=1e-3, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_the_command_needs_no_depth_and_keeps_the_fields_that_were_asked_for(capsys):
     arguments = ["bound", "Rb85:5", "Rb85:e", "--potential", "Rb2-unretarded", "--format", "csv"]
     assert main([*arguments, "--field", "150:250:3"]) == 0
@@ -222,11 +226,13 @@ def test_the_weak_spin_spin_term_leaves_a_p_waves_volume_and_width_as_they_were(
     assert drawn == pytest.approx(qdt.scatter(qdt.Pair("Li6:a", "Li6:a", potential="Li2"), 150.0).a_re_bohr, rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_weak_spin_spin_term_leaves_the_effective_range_as_it_was():
     plain, split = (qdt.effective_range(rb87(lmax=lmax), 500.0) for lmax in (None, 2))
     assert split == pytest.approx(plain, rel=5e-3)
 
 
+@pytest.mark.slow
 def test_a_level_is_listed_once_and_keeps_its_name_as_a_lower_threshold_sinks_past_it():
     pair = qdt.Pair("Rb87:1,1", "Rb87:1,-1", potential="Rb2-unretarded")
     found = qdt.bound_levels(pair, [400.0, 410.0, 412.0, 414.0, 430.0], depth_MHz=30)

@@ -39,6 +39,7 @@ def test_the_poeschl_teller_well_has_a_pole_at_each_odd_s():
     assert np.isnan(found.zero[0]) and found.zero[1] == pytest.approx(brentq(sech_length, 2.1, 2.9), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_an_exit_just_at_its_threshold_adds_no_pole():
     """The phase of its wave at r_m turns with the parameter, though it takes no flux."""
     terms = [(lambda r, p: -p["C6"] / r**6, np.eye(2)), (lambda r, p: 1e-12 * jnp.exp(-r / 5), 1 - np.eye(2))]
@@ -75,6 +76,7 @@ def test_the_columns_carry_the_parameters_name_and_unit():
     assert not len(qdt.resonances(WELL, along={"depth_MHz": (7e5, 7.1e5)}).to_pandas())
 
 
+@pytest.mark.slow
 def test_a_pole_has_derivatives_in_the_other_parameters_and_none_in_its_own():
     def pole(params):
         return qdt.resonances(WELL.replace(**params), along=ALONG_DEPTH).position[0]
@@ -84,6 +86,7 @@ def test_a_pole_has_derivatives_in_the_other_parameters_and_none_in_its_own():
     assert slopes["depth_MHz"] == 0
 
 
+@pytest.mark.slow
 def test_a_plan_follows_its_pole_under_jit_and_vmap_and_flags_it_when_the_grid_no_longer_serves():
     plan, ranges = qdt.plan(WELL, 0.0), np.array([9.7, 10.0, 10.4, 30.0])
     found = jax.jit(jax.vmap(lambda r: qdt.resonances(plan.replace(range_bohr=r), along=ALONG_DEPTH)))(ranges)

@@ -114,6 +114,7 @@ def test_the_other_five_published_lengths_of_krb_side_with_us_against_the_recall
     assert qdt.Pair("K39:a", "Rb85:a", potential="KRb").a_triplet_bohr == pytest.approx(implied, abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "entry"), checks("resonance"))
 def test_resonance(name, entry):
     potential, *atoms = variant(name, entry)

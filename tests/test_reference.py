@@ -15,15 +15,16 @@ def build(case):
 def scattering_cases():
     """The cross-check has none of the main method's short cuts, so it is slow with spin-spin coupling."""
     for case in reference_cases("scattering"):
-        (_, _, options), rows = case.values
-        is_slow = options["lmax"] and not (options["lmax"] == 2 and rows[0]["state_a"] == "Rb85:2,-2")
+        is_slow = case.values[0][2]["lmax"]
         for method, marks in (("mqdt", []), ("coupled", [pytest.mark.slow] if is_slow else [])):
             yield pytest.param(*case.values, method, id=f"{case.id} {method}", marks=[*case.marks, *marks])
 
 
 @pytest.mark.parametrize(("case", "rows", "method"), list(scattering_cases()))
-def test_tan_delta(case, rows, method):
+def test_tan_delta(case, rows, method, request):
     pair, l, lmax = build(case), case[2]["l"], case[2]["lmax"]
+    if method == "coupled" and len(pair.channels) > 50:
+        request.getfixturevalue("optimising")
     field, energy = column(rows, "field_G"), column(rows, "energy_uK")
     expected = column(rows, "tan_delta_re") + 1j * column(rows, "tan_delta_im")
     floor = 1e-3 * column(rows, "k_per_bohr") if l == 0 else 2e-6 if lmax else 1e-8

@@ -82,6 +82,7 @@ def test_a_table_that_cannot_converge_costs_little_and_serves_nothing(decaying, 
     assert not quick.reflections.pieces and len(field) < work["both_sides"] <= (3 + 1) * len(field)
 
 
+@pytest.mark.slow
 def test_a_dense_sweep_meets_the_rows_of_molscat(work):
     rows = [row for row in reference_rows("scattering") if (row["state_a"], row["lmax"]) == ("Rb85:2,-2", "2")]
     rows = [row for row in rows if row["state_b"] == row["state_a"] and row["energy_uK"] == rows[0]["energy_uK"]]
@@ -103,6 +104,7 @@ def test_a_weak_loss_near_zero_field_is_right_to_its_own_size(work):
     np.testing.assert_allclose(swept.loss_probability[:4], direct, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_plan_refills_its_table_for_an_array_of_parameters_inside_one_program(work):
     plan, field = qdt.plan(rb85(lmax=2), (300, 1000)), np.linspace(300, 1000, 701)
     c6 = plan.params["C6"] + np.array([-5.0, 3.0])
@@ -114,6 +116,7 @@ def test_a_plan_refills_its_table_for_an_array_of_parameters_inside_one_program(
     np.testing.assert_allclose(swept[:, ::350], direct, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxqdt.errors.BroadResonanceWarning")
 def test_the_flux_that_interpolation_loses_is_not_taken_for_decay(work):
     quick = qdt.resonances(rb85(lmax=2), (1, 1000))

@@ -30,6 +30,7 @@ def test_a_halo_has_the_closed_form_with_its_final_state_interaction(excess):
     assert found.total_strength == pytest.approx(1, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_the_overlap_of_the_lithium_halo_from_its_wavefunctions_obeys_the_sum_rule():
     initial, final, field = lithium(1, 2), lithium(1, 3), 811.139
     level = qdt.bound_levels(initial, field, depth_MHz=3, wavefunctions=True)

@@ -86,6 +86,7 @@ def test_a_decaying_resonance_is_told_apart_and_describes_the_loss():
     np.testing.assert_allclose(loss, found.a_res_bohr[i] * np.array([0.5, 1, 0.5]), rtol=0.03)
 
 
+@pytest.mark.slow
 def test_a_range_that_holds_a_threshold_crossing():
     def three_wells(r, p):
         weak = 1e-3 * jnp.exp(-r)

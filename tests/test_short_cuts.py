@@ -58,6 +58,7 @@ def with_dropping():
     return solver
 
 
+@pytest.mark.slow
 def test_leaving_decayed_channels_behind_changes_neither_the_response_nor_the_count_of_levels(with_dropping):
     points = np.array([540.0, 550.0]), np.zeros(2)
     short, whole = (solver.respond(*points) for solver in (with_dropping, with_dropping.with_domain(dropping=None)))

@@ -48,6 +48,7 @@ def test_field_by_energy_with_unsorted_axes(propagations):
     assert_fast_equals_direct(mixture(l=2), rng.uniform(415, 425, 300), 10 ** rng.uniform(-3, 2.5, 200), propagations)
 
 
+@pytest.mark.slow
 def test_across_thresholds(propagations):
     pair, field, energy = (
         qdt.Pair("K39:1,0", "K39:1,0", potential="K2"),
@@ -100,6 +101,7 @@ def test_thermal_rates_agree_with_a_plain_sum_over_energy():
         assert getattr(rates, name) == pytest.approx(expected, rel=1e-5, abs=0)
 
 
+@pytest.mark.slow
 def test_the_thermal_average_does_not_step_over_a_narrow_resonance():
     pair, temperature, energy = mixture(l=2), 1.0, 2.0
     field = qdt.resonances(pair, (420, 425), energy_uK=energy).field_G[0]
@@ -136,6 +138,7 @@ def test_the_thermal_rate_of_universal_loss():
     assert list(rates.columns())[-2:] == ["ok", "k_loss_cm3_s"]
 
 
+@pytest.mark.slow
 def test_partial_waves_add_with_their_multiplicity():
     s, d = (qdt.thermal_rates(rb87(l=l), 10.0, 100.0).k_el_cm3_s for l in (0, 2))
     assert qdt.thermal_rates(rb87(), 10.0, 100.0, sum_to_l=3).k_el_cm3_s == pytest.approx(s + 5 * d, rel=1e-9, abs=0)

@@ -171,6 +171,7 @@ def test_a_drawn_table_is_right_or_says_how_wrong_it_may_be(seed):
     assert abs(np.sin(out.phase_shift.real - well.phase_shift(energy))) < 3 * max(errors, default=1e-3)
 
 
+@pytest.mark.slow
 def test_turning_points_serve_the_levels_that_lie_between_them():
     well = Well(lennard_jones, 1e-3, 8.0, 20.0, 0)
     r = np.linspace(7.2, 14, 60)

@@ -66,6 +66,7 @@ def test_the_columns_are_the_uncertainty_of_the_same_numbers_found_again():
     )
 
 
+@pytest.mark.slow
 def test_the_model_error_follows_the_level():
     """Kaufman et al. and Marte et al. measured these poles, of the last level and of one that is bound by gigahertz."""
     halo = qdt.resonances(qdt.Pair("Rb87:1,1", "Rb87:2,-1"), (9, 10))
