@@ -65,6 +65,7 @@ def test_a_deep_level_at_high_l():
     np.testing.assert_allclose(levels, [-26.44716], atol=1e-5)  # LEVEL
 
 
+@pytest.mark.slow
 def test_each_level_of_a_well_with_no_wall_is_listed_once():
     well = Well(gaussian, 0.0022363, 4.0762, 4.1205, 0)
     model = qdt.Model(well.potential, reduced_mass_u=well.mass_u)

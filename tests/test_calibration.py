@@ -143,6 +143,7 @@ def test_the_caesium_features():
     assert rms([field - row.field_G for (_, field), row in zip(nearest, rows, strict=True)]) < 0.4
 
 
+@pytest.mark.slow
 def test_a_measurement_that_was_not_fitted_lies_inside_an_unpadded_error_bar():
     found = qdt.resonances(qdt.Pair("K39:1,1", "K39:1,1"), (402, 403))
     assert abs(found.field_G - 402.70) < 3 * found.sigma_G < 0.5  # Fletcher et al., a repeat that was left out

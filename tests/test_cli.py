@@ -192,6 +192,7 @@ def test_several_pairs_share_a_table_and_a_plot(run, tmp_path):
     assert all(f"{name} + " in (tmp_path / "a.svg").read_text() for name in ("Rb85:2,-2", "Rb87:1,-1"))
 
 
+@pytest.mark.slow
 def test_atoms_without_spin_need_no_state_and_no_field(run):
     (row,) = rows(run("scan Yb174 Yb176 --format csv --plot a.png").out)
     assert float(row["a_re_bohr"]) == pytest.approx(54, abs=2)  # Kitagawa et al., model-recalled

@@ -38,7 +38,10 @@ def sodium_caesium(**options):
     return qdt.shielded_molecules("Na23Cs133", **{"rabi_MHz": 10, "detuning_MHz": 10} | options)
 
 
-@pytest.mark.parametrize(("table", "number"), [(table, number) for table in ROWS for number in ROWS[table]])
+@pytest.mark.parametrize(
+    ("table", "number"),
+    [pytest.param(table, n, marks=[pytest.mark.slow] * (table == "microwave")) for table in ROWS for n in ROWS[table]],
+)
 def test_reference_row(table, number):
     row = REFERENCES["rows_of"](table)[number]
     misses = REFERENCES["misses"](table, row, None)
@@ -59,6 +62,7 @@ def test_universal_loss_has_the_mean_length_for_both_parts():
     assert found == pytest.approx(mean_length(110.0, 1.4e5) * (1 - 1j), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_universal_loss_of_fermions_is_proportional_to_the_temperature():
     temperature, length = np.array([0.01, 0.03]), mean_length(63.4365895, 16133) * BOHR_IN_CM
     expected = gamma(0.25) ** 6 / gamma(0.75) ** 2 * length**3 * Boltzmann * 1e-6 * temperature / Planck
@@ -161,6 +165,7 @@ def test_rates_under_jit_vmap_and_grad():
     assert jax.grad(loss)(0.2) == pytest.approx((loss(0.2001) - loss(0.1999)) / 2e-4, rel=1e-4)
 
 
+@pytest.mark.slow
 @small_basis
 def test_a_plan_serves_its_own_energies_only():
     planned = qdt.plan(potassium_rubidium(0.2, lmax=11), 0.0, (0.1, 1.0))

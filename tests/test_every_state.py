@@ -15,6 +15,7 @@ def rows(text):
     return list(csv.DictReader(io.StringIO(text)))
 
 
+@pytest.mark.slow
 def test_a_search_of_all_states_finds_the_measured_poles_of_each_pair_of_states(run, tmp_path):
     output = run(f"resonances Li6 Li6:a {LITHIUM} --min-width 50 --format csv --plot states.png")
     found = rows(output.out)

@@ -94,6 +94,7 @@ def test_decaying_poles_and_lossy_zeros_move_as_they_do_when_solved_again():
     assert 0.02 * state.slopes[:, 0] == pytest.approx(differences, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_broad_decaying_pole_is_not_taken_for_its_narrow_neighbour():
     found = qdt.resonances(qdt.Pair("K39:a", "K39:c", potential="K2"), (465, 505))
     assert found.gamma_inel_G[0] > 10

@@ -145,6 +145,7 @@ def test_a_row_with_a_temperature_is_the_peak_of_the_thermal_rate():
     )
 
 
+@pytest.mark.slow
 def test_wrong_states_are_recognised_and_the_warning_travels_with_the_file(potassium, tmp_path):
     wrong = dataclasses.replace(potassium[0], field_G=33.58, origin="sheet row 9")  # measured in 1,-1
     with pytest.warns(qdt.AccuracyWarning, match=r"sheet row 9 .* the pole of c \+ c"):

@@ -166,6 +166,7 @@ def test_widths_and_lengths_are_those_of_resonances_and_scatter_and_give_the_par
         qdt.fit(dataclasses.replace(rows[0], width_G=-width), "coupling", potential=MODEL)
 
 
+@pytest.mark.slow
 def test_ytterbium_levels_of_six_isotopes_give_the_published_c6_and_lengths():
     result = qdt.fit(ROOT / "fits/data/Yb2_binding.csv", "C6,C8,a", isotopes=("Yb174", "Yb174"), model_error_G="auto")
     assert result.converged and result.model_error_rad > 0 == result.model_error_G

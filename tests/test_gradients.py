@@ -99,7 +99,8 @@ def test_spin_exchange_in_parameters_field_and_energy():
         assert_derivative(observables, [pair.params["C6"], 0.0, 70.0, 2.0], steps, reverse=reverse)
 
 
-@pytest.mark.parametrize("plan", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("plan", [False, True])
 def test_widths_and_backgrounds_as_their_poles_move(plan):
     """On the stencils that polish the poles, rounding would spoil these derivatives by up to 1e-3."""
     system = qdt.plan(rb85(), (100, 600)) if plan else rb85()
@@ -111,6 +112,7 @@ def test_widths_and_backgrounds_as_their_poles_move(plan):
     assert_derivative(shapes, [rb85().params["C6"]], np.array([0.3]), reverse=False, tolerance=2e-5)
 
 
+@pytest.mark.slow
 def test_the_background_of_lithiums_broad_resonance():
     """A narrow stencil would give noise. The background itself has five digits, so its difference has three."""
     pair = qdt.Pair("Li6:1", "Li6:2")

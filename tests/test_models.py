@@ -35,7 +35,7 @@ def rotor(row):
     )
 
 
-ROTORS = [pytest.param(row, marks=[pytest.mark.slow] * (int(row["J"]) > 3)) for row in reference_rows("rotor")]
+ROTORS = [pytest.param(row, marks=[pytest.mark.slow] * (int(row["J"]) > 2)) for row in reference_rows("rotor")]
 
 
 @pytest.mark.parametrize("row", ROTORS, ids=lambda row: f"{row['channels']} channels, J={row['J']}")
@@ -90,6 +90,7 @@ def test_the_channels_of_a_matrix_are_counted_upwards_within_each_wave():
     assert model.hamiltonian.internal_state.tolist() == [0, 0, 2, 3]
 
 
+@pytest.mark.slow
 def test_a_terms_matrix_may_depend_on_the_parameters():
     moving = pickle.loads(pickle.dumps(two_channels([0, 4000], lambda p: p["g"] * SWAP)))
     np.testing.assert_allclose(length(moving.replace(g=1.5)), length(two_channels([0, 4000], 1.5 * SWAP)), rtol=1e-6)

@@ -57,6 +57,7 @@ def coupling_integral(s):
     return np.trapezoid(sech_state(r, s) * sech_state(r, 3) * np.exp(-((r / SECH_RANGE) ** 2)), r)
 
 
+@pytest.mark.slow
 def test_an_interpolant_over_many_fields_gives_the_two_levels_and_none_at_threshold(monkeypatch):
     monkeypatch.setattr(level_search, "_INTERPOLANT_PAYS", 0)
     fields, depth = np.linspace(0.01, 0.6, 40), 3 * UNIT

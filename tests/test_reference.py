@@ -13,9 +13,10 @@ def build(case):
 
 
 def scattering_cases():
-    """The cross-check has none of the main method's short cuts, so it is slow with spin-spin coupling."""
+    """The cross-check has none of the main method's short cuts, and kernels of its own for each basis."""
     for case in reference_cases("scattering"):
-        is_slow = case.values[0][2]["lmax"]
+        a, b, options = case.values[0]
+        is_slow = options["lmax"] or not a == b == "Rb85:2,-2"
         for method, marks in (("mqdt", []), ("coupled", [pytest.mark.slow] if is_slow else [])):
             yield pytest.param(*case.values, method, id=f"{case.id} {method}", marks=[*case.marks, *marks])
 

@@ -72,6 +72,7 @@ def test_an_isolated_pole_has_one_width():
     assert found.width_ok.all() and found.width_common_G == pytest.approx(found.width_G)
 
 
+@pytest.mark.slow
 def test_a_p_wave_level_reaches_threshold_with_the_slope_that_is_given():
     pair = qdt.Pair("K40:b", "K40:b", potential="K2")
     found = qdt.resonances(pair, (190, 210))

@@ -56,6 +56,7 @@ def test_rf_keeps_the_total_electron_spin(states):
     assert coupling[final.entrance, initial.entrance] == 1 and np.count_nonzero(coupling) > len(coupling)
 
 
+@pytest.mark.slow
 def test_the_command_lists_lines_and_continuum_and_an_emitted_photon_mirrors_them(tmp_path):
     arguments = ["rf", "Li6:1", "Li6:3", "--to", "Li6:1", "Li6:2", "--field", "660", "--potential", "Li2"]
     files = ["-o", str(tmp_path / "a.csv"), "--plot", str(tmp_path / "a.svg")]

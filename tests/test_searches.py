@@ -103,6 +103,7 @@ def test_a_range_that_holds_a_threshold_crossing():
     assert np.isnan(found.gamma_inel_G[0]) and found.gamma_inel_G[1] > 0
 
 
+@pytest.mark.slow
 def test_the_cross_check_finds_the_same_resonances_and_levels():
     assert qdt.resonances(rb85(), (100, 250), settings=COUPLED).field_G == pytest.approx([POLE, 219.33564], abs=1e-3)
     found = qdt.bound_levels(rb85(), 160.0, depth_MHz=300, settings=COUPLED)

@@ -67,6 +67,7 @@ def test_leaving_decayed_channels_behind_changes_neither_the_response_nor_the_co
     np.testing.assert_allclose(short.amplitudes, whole.amplitudes, rtol=1e-6, atol=1e-6 * abs(whole.amplitudes).max())
 
 
+@pytest.mark.slow
 def test_a_point_at_which_a_dropped_channel_has_not_decayed_is_flagged(with_dropping):
     dropping = with_dropping.domain.dropping
     demanding = with_dropping.with_domain(dropping=dropping._replace(least_kappa2=4 * dropping.least_kappa2))

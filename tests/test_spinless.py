@@ -73,6 +73,7 @@ def test_identical_atoms_have_half_of_the_waves():
         qdt.Pair("Yb171:a", "Yb171:1/2", l=0)
 
 
+@pytest.mark.slow
 def test_setting_the_length_and_its_derivative():
     pair = qdt.Pair("Yb174", "Yb176")
     assert set(pair.params) == {"C6", "C8", "wall"}

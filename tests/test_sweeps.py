@@ -43,6 +43,7 @@ def test_from_zero_field_across_broad_and_narrow_poles(propagations):
     assert_fast_equals_direct(rb85(), field, np.array([1e-3]), propagations, extra=[0, 1, 15472, 21933, 21934])
 
 
+@pytest.mark.slow
 def test_field_by_energy_with_unsorted_axes(propagations):
     rng = np.random.default_rng(2)
     assert_fast_equals_direct(mixture(l=2), rng.uniform(415, 425, 300), 10 ** rng.uniform(-3, 2.5, 200), propagations)
