@@ -91,9 +91,9 @@ FUNCTIONS = {
         "density_per_MHz binding_MHz",
     ),
 }
-# These two are second differences themselves, and have fewer digits to spare.
-LONGER_STEPS = {"effective_range": 10, "resonances-along": 30}
-TOLERANCES = dict.fromkeys(FUNCTIONS, 1e-6) | dict.fromkeys(LONGER_STEPS, 2e-5)
+# These results are differences themselves, and have fewer digits to spare. Two are second differences.
+LONGER_STEPS = {"resonances": 20, "effective_range": 10, "resonances-along": 30}
+TOLERANCES = dict.fromkeys(FUNCTIONS, 1e-6) | {"effective_range": 2e-5, "resonances-along": 2e-5}
 
 
 class Way(NamedTuple):
