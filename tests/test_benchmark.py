@@ -1,6 +1,7 @@
 """The benchmark's decks, parsing and verdicts. Nothing here is timed."""
 
 import csv
+import pkgutil
 import re
 import subprocess
 import sys
@@ -11,7 +12,7 @@ import numpy as np
 import pytest
 from cases import reference_rows
 
-from jaxqdt.benchmark import agreement, cases, checkouts, decks, peer, rotor, workloads
+from jaxqdt.benchmark import agreement, cases, checkouts, decks, engine_cases, peer, rotor, workloads
 from jaxqdt.benchmark.processes import Timing, best_in_turn, best_of, run_job
 from jaxqdt.benchmark.table import Row, table
 from jaxqdt.cli.commands.benchmark import run
@@ -183,6 +184,12 @@ def test_the_packaged_poles_are_those_of_the_study():
     packaged = Path(workloads.__file__).with_name(workloads.FIT_DATA)
     rows, all_rows = (list(csv.DictReader(path.read_text().splitlines())) for path in (packaged, study))
     assert len(rows) == 15 and rows == [row for row in all_rows if row["kind"] == "pole"]
+
+
+def test_each_second_route_is_switched_off_by_a_name_that_exists():
+    for switch in (*(route[0] for route in engine_cases._ROUTES.values()), engine_cases._IN_TURN_ON_ANY_DEVICE):
+        for name, off in switch.items():
+            assert pkgutil.resolve_name(f"jaxqdt.{name}") != off
 
 
 def test_the_measuring_process_stays_free_of_jax():

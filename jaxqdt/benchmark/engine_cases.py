@@ -41,7 +41,7 @@ _ROUTES = {
     ),
 }
 # This goes to another process, and a lambda cannot be pickled.
-_IN_TURN_ON_ANY_DEVICE = {"solver.propagation.outward.devices": SimpleNamespace(is_accelerator=partial(bool, False))}
+_IN_TURN_ON_ANY_DEVICE = {"solver.propagation.variation.devices": SimpleNamespace(is_accelerator=partial(bool, False))}
 
 
 def gradients(peer: Peer | None) -> Iterator[Row]:
