@@ -9,7 +9,7 @@ So the step to the level is h over the expectation value of dQ along the line se
 any parameter is the ratio of two expectation values. With an incoming wave for a source, the same holds for tan(delta).
 
 That is the `integral` of every other derivative, with G = F. A fit needs it at each step, so it is part of the step:
-the gradient of seven poles is then over 40 times as quick as by following them.
+the gradient of seven poles is then about 30 times as quick as by following them.
 """
 
 from functools import partial
