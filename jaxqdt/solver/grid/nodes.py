@@ -6,6 +6,7 @@ With y = sqrt(r') z, the radial equation y'' = Q y becomes z'' = (r'^2 Q + curva
 from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Float
 from numpy.polynomial.legendre import leggauss
 
 from jaxqdt.errors import InputError
@@ -17,6 +18,7 @@ from jaxqdt.support.arrays import AnyArray, namespace
 MAX_STEPS = 400_000
 _WIDTH = 0.1  # of the bumps in ln r that make up the density of nodes
 _FLAT = 20  # widths, beyond which a bump has fallen below rounding
+_POINTS_AT_ONCE = 128  # their steps fit a core's cache
 _STENCIL = 8  # nodes of the polynomial with which a kink is integrated
 
 
@@ -50,26 +52,33 @@ class _Map:
 
     def __init__(self, centres: np.ndarray, weights: np.ndarray, start: float) -> None:
         self.centres, self.weights = centres, weights
-        self.origin = self._steps(np.array(start)) @ weights
+        self.origin = np.tanh((start - centres) / _WIDTH) @ weights
 
-    def _steps(self, s: np.ndarray) -> np.ndarray:
-        return np.tanh((s[..., None] - self.centres) / _WIDTH)
+    def at(self, s: Float[np.ndarray, "point"]) -> Float[np.ndarray, "4 point"]:
+        """x and its first three derivatives."""
+        pieces = np.split(s, range(_POINTS_AT_ONCE, len(s), _POINTS_AT_ONCE))
+        return np.hstack([self._at_neighbours(piece) for piece in pieces])
 
-    def position(self, s: np.ndarray) -> np.ndarray:
-        return self._steps(s) @ self.weights - self.origin
-
-    def derivatives(self, s: np.ndarray) -> tuple[np.ndarray, ...]:
-        t = self._steps(s)
+    def _at_neighbours(self, s: Float[np.ndarray, "point"]) -> Float[np.ndarray, "4 point"]:
+        """Most steps are flat at all of these points, and add only their heights."""
+        reach = s.min(initial=np.inf) - _FLAT * _WIDTH, s.max(initial=-np.inf) + _FLAT * _WIDTH
+        first, last = np.searchsorted(self.centres, reach)
+        t = np.tanh((s[:, None] - self.centres[first:last]) / _WIDTH)
         bump = 1 - t * t
-        shapes = (bump / _WIDTH, -2 * t * bump / _WIDTH**2, (4 - 6 * bump) * bump / _WIDTH**3)
-        return tuple(shape @ self.weights for shape in shapes)
+        x, *sums = (shape @ self.weights[first:last] for shape in (t, bump, t * bump, bump * bump))
+        flat = self.weights[:first].sum() - self.weights[last:].sum()
+        derivatives = sums[0] / _WIDTH, -2 * sums[1] / _WIDTH**2, (4 * sums[0] - 6 * sums[2]) / _WIDTH**3
+        return np.array([x + flat - self.origin, *derivatives])
 
-    def inverse(self, x: np.ndarray) -> np.ndarray:
+    def position(self, s: Float[np.ndarray, "point"]) -> Float[np.ndarray, "point"]:
+        return self.at(s)[0]
+
+    def inverse(self, x: Float[np.ndarray, "point"]) -> Float[np.ndarray, "point"]:
         table = np.linspace(self.centres[0], self.centres[-1], 4 * len(self.centres))
         s = np.interp(x, self.position(table), table)
         for _ in range(2):  # Newton's steps, from an error of 1e-5
-            t = self._steps(s)
-            s = s - (t @ self.weights - self.origin - x) * _WIDTH / ((1 - t * t) @ self.weights)
+            position, density = self.at(s)[:2]
+            s = s - (position - x) / density
         return s
 
 
@@ -111,11 +120,11 @@ def make_nodes(
     mapping = _Map(centres[is_felt], (weights * (factors @ [1 - outer_share, outer_share]))[is_felt], start)
 
     s = mapping.inverse(np.arange(nodes))
-    density, first, second = mapping.derivatives(s)
+    _, density, first, second = mapping.at(s)
     kinks = mapping.position(np.log([join for join in joins if scales.r_min < join < scales.r_max]))
     join_nodes, points, point_weights = _join_quadrature(kinks, nodes)
     point_s = mapping.inverse(points)
-    point_spacing = np.exp(point_s) / mapping.derivatives(point_s)[0]
+    point_spacing = np.exp(point_s) / mapping.at(point_s)[1]
     return Nodes(
         r=np.exp(s),
         spacing=np.exp(s) / density,

@@ -29,8 +29,8 @@ def propagate_outward(zone: Zone, channels: Channels, point: Point, *, is_weak: 
 
     Args:
         is_weak: The curves are weakly coupled, which allows the `expanded_numerov_matrix`.
-        in_turn: Step the solution itself, and not each block's transfer matrix. That saves a third of the time of a large,
-            weakly coupled basis on a CPU, but only the parity of its count of nodes is sure.
+        in_turn: Step the solution itself, and not each block's transfer matrix. That saves a third of the time of a
+            large, weakly coupled basis on a CPU, but only the parity of its count of nodes is sure.
     """
     y = first_log_derivative(zone, channels, point)
     if not in_turn:
