@@ -88,7 +88,6 @@ def test_the_reduced_mass_reaches_a_curve_through_its_barrier():
 
 
 def test_spin_exchange_in_parameters_field_and_energy():
-    """Away from the peak of k_el at 70 G. Rounding in K2's series moves that peak, and so the slope on top of it."""
     pair = qdt.Pair("K39:1,1", "K39:1,-1", potential="K2")
 
     def observables(x):
@@ -97,7 +96,7 @@ def test_spin_exchange_in_parameters_field_and_energy():
 
     for reverse in (False, True):
         steps = np.array([1e-3, 3e-10, 2e-3, 1e-3])
-        assert_derivative(observables, [pair.params["C6"], 0.0, 60.0, 2.0], steps, reverse=reverse)
+        assert_derivative(observables, [pair.params["C6"], 0.0, 70.0, 2.0], steps, reverse=reverse)
 
 
 @pytest.mark.slow

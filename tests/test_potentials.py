@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+from fractions import Fraction
 from functools import partial
 
 import jax
@@ -69,6 +70,20 @@ def test_samples(name, entry):
         rounding = 1e-4 * (name == "NaRb") * (np.array(entry["r_angstrom"]) == 10)
         expected = np.array(entry[f"V_{spin}_inverse_cm"])
         np.testing.assert_array_less(abs(values / INVERSE_CM - expected), 1e-7 * abs(expected) + rounding)
+
+
+@pytest.mark.parametrize(("name", "spin"), [("NaRb", "singlet"), ("KRb", "triplet"), ("K2", "singlet")])
+def test_a_series_whose_terms_cancel_has_no_rounding_noise(name, spin):
+    """Against the sum in rational numbers. Horner's rule misses it by 1e-7 to 1e-4 cm^-1."""
+    potential, a, b = variant(name, {"convention": "as_published"})
+    table, params = DOCUMENTS[name][spin], potential.parameters(a, b)
+    r = np.linspace(table["R_SR"], table["R_LR"], 30)[1:-1]
+    terms = [Fraction(params[f"{spin}_a{i}"]) for i in range(len(table["a"]))]
+    exact = [
+        float(np.polyval(terms[::-1], Fraction(xi))) for xi in (r - table["R_m"]) / (r + table["b"] * table["R_m"])
+    ]
+    found = potential.curves(a, b).curve(spin, params, r * ANGSTROM)
+    np.testing.assert_allclose(found, exact, rtol=0, atol=1e-10 * INVERSE_CM)
 
 
 @pytest.mark.parametrize(("name", "entry"), checks("scattering"))

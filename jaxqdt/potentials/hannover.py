@@ -1,8 +1,11 @@
 """The Hannover form: a power-law wall, a series in the well, and dispersion with exchange outside."""
 
+from decimal import Context, Decimal, localcontext
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from numpy.polynomial import Chebyshev
 
 from jaxqdt.atoms.isotopes import Isotope, isotope, reduced_mass
 from jaxqdt.interpolation.axis import monotone_cubic
@@ -14,6 +17,22 @@ from jaxqdt.support.units import ANGSTROM, INVERSE_CM
 _POWERS = (6, 8, 10, 26)
 _NO_EXCHANGE = {"A_ex": 0.0, "gamma": 0.0, "beta": 1.0}
 _ADIABATIC_FROM = 1.8 * ANGSTROM  # the series has a pole just inside
+_EXACT = Context(prec=60)
+
+
+@lru_cache(maxsize=64)
+def _without_cancellation(coefficients: tuple[float, ...], ends: tuple[float, float]) -> Chebyshev:
+    """The same polynomial between these ends, as a sum whose terms are no larger than the well.
+
+    Published coefficients reach 1e16 cm^-1 and cancel, so a plain sum of NaRb's singlet has 2 MHz of rounding noise.
+    """
+    highest_first = [Decimal(value) for value in reversed(coefficients)]
+
+    def exactly(points: np.ndarray) -> np.ndarray:
+        with localcontext(_EXACT):
+            return np.polyval(highest_first, np.array([Decimal(point) for point in points])).astype(float)
+
+    return Chebyshev.interpolate(exactly, len(coefficients) - 1, ends)
 
 
 class Hannover(Curves):
@@ -45,24 +64,31 @@ class Hannover(Curves):
         table, params = self.tables[spin], {**self._fixed, **params}
         r_wall, r_tail, r_well = (table[key] * ANGSTROM for key in ("R_SR", "R_LR", "R_m"))
         power = table["N_SR"]
-        series = [params[f"{spin}_a{i}"] for i in range(len(table["a"]))]
 
         def xi(r: AnyArray) -> AnyArray:
             return (r - r_well) / (r + table["b"] * r_well)
 
+        coefficients = tuple(value * INVERSE_CM for value in table["a"])
+        tabulated = _without_cancellation(coefficients, (xi(r_wall), xi(r_tail)))
+        changes = [params[f"{spin}_a{i}"] - value for i, value in enumerate(coefficients)]
+
+        def series(r: AnyArray) -> AnyArray:
+            return tabulated(xi(r)) + power_series(changes, xi(r))
+
         if self.smooth:
-            series[0] = series[0] + self._tail(spin, params, r_tail, {}) - power_series(series, xi(r_tail))
-            slope = power_series([i * value for i, value in enumerate(series)][1:], xi(r_wall))
+            changes[0] = changes[0] + self._tail(spin, params, r_tail, {}) - series(r_tail)
+            slope = power_series([i * value for i, value in enumerate(changes)][1:], xi(r_wall))
+            slope = slope + tabulated.deriv()(xi(r_wall))
             slope = slope * (1 + table["b"]) * r_well / (r_wall + table["b"] * r_well) ** 2
             height = -slope * r_wall ** (power + 1) / power
-            offset = power_series(series, xi(r_wall)) - height / r_wall**power
+            offset = series(r_wall) - height / r_wall**power
         else:
             offset, height = table["A_SR"] * INVERSE_CM, table["B_SR"] * INVERSE_CM * ANGSTROM**power
 
         # Each branch sees only its own range, so that an overflow elsewhere cannot reach a gradient.
         outside = np.maximum(r, r_tail)
         tail = self._tail(spin, params, outside, self._retardation_factors(outside))
-        well = power_series(series, xi(np.clip(r, r_wall, r_tail)))
+        well = series(np.clip(r, r_wall, r_tail))
         xp = namespace(params)
         curve = xp.where(r < r_wall, offset + height / r**power, xp.where(r > r_tail, tail, well))
 
