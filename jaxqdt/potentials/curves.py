@@ -86,7 +86,7 @@ class Curves:
 
 def power_series(coefficients: Any, x: AnyArray) -> AnyArray:
     """Horner's rule, constant term first."""
-    total = 0.0 * x
+    total = 0 * x
     for coefficient in reversed(coefficients):
         total = total * x + coefficient
     return total

@@ -26,11 +26,11 @@ def _without_cancellation(coefficients: tuple[float, ...], ends: tuple[float, fl
 
     Published coefficients reach 1e16 cm^-1 and cancel, so a plain sum of NaRb's singlet has 2 MHz of rounding noise.
     """
-    highest_first = [Decimal(value) for value in reversed(coefficients)]
+    decimals = [Decimal(value) for value in coefficients]
 
     def exactly(points: np.ndarray) -> np.ndarray:
         with localcontext(_EXACT):
-            return np.polyval(highest_first, np.array([Decimal(point) for point in points])).astype(float)
+            return np.array([float(power_series(decimals, Decimal(point))) for point in points])
 
     return Chebyshev.interpolate(exactly, len(coefficients) - 1, ends)
 
