@@ -17,7 +17,7 @@ from jaxqdt.support.units import ANGSTROM, INVERSE_CM
 _POWERS = (6, 8, 10, 26)
 _NO_EXCHANGE = {"A_ex": 0.0, "gamma": 0.0, "beta": 1.0}
 _ADIABATIC_FROM = 1.8 * ANGSTROM  # the series has a pole just inside
-_EXACT = Context(prec=60)
+_EXACT = Context(prec=60)  # digits, far more than the cancellation and a float take together
 
 
 @lru_cache(maxsize=64)
@@ -68,17 +68,18 @@ class Hannover(Curves):
         def xi(r: AnyArray) -> AnyArray:
             return (r - r_well) / (r + table["b"] * r_well)
 
+        # The series is linear in its coefficients, so only their changes from the file are summed term by term.
         coefficients = tuple(value * INVERSE_CM for value in table["a"])
-        tabulated = _without_cancellation(coefficients, (xi(r_wall), xi(r_tail)))
+        published = _without_cancellation(coefficients, (xi(r_wall), xi(r_tail)))
         changes = [params[f"{spin}_a{i}"] - value for i, value in enumerate(coefficients)]
 
         def series(r: AnyArray) -> AnyArray:
-            return tabulated(xi(r)) + power_series(changes, xi(r))
+            return published(xi(r)) + power_series(changes, xi(r))
 
-        if self.smooth:
+        if self.smooth:  # the constant term lifts the series onto the tail, and the wall meets its value and slope
             changes[0] = changes[0] + self._tail(spin, params, r_tail, {}) - series(r_tail)
             slope = power_series([i * value for i, value in enumerate(changes)][1:], xi(r_wall))
-            slope = slope + tabulated.deriv()(xi(r_wall))
+            slope = slope + published.deriv()(xi(r_wall))
             slope = slope * (1 + table["b"]) * r_well / (r_wall + table["b"] * r_well) ** 2
             height = -slope * r_wall ** (power + 1) / power
             offset = series(r_wall) - height / r_wall**power

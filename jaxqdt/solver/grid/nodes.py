@@ -64,11 +64,12 @@ class _Map:
         reach = s.min(initial=np.inf) - _FLAT * _WIDTH, s.max(initial=-np.inf) + _FLAT * _WIDTH
         first, last = np.searchsorted(self.centres, reach)
         t = np.tanh((s[:, None] - self.centres[first:last]) / _WIDTH)
-        bump = 1 - t * t
-        x, *sums = (shape @ self.weights[first:last] for shape in (t, bump, t * bump, bump * bump))
+        bump, weights = 1 - t * t, self.weights[first:last]
         flat = self.weights[:first].sum() - self.weights[last:].sum()
-        derivatives = sums[0] / _WIDTH, -2 * sums[1] / _WIDTH**2, (4 * sums[0] - 6 * sums[2]) / _WIDTH**3
-        return np.array([x + flat - self.origin, *derivatives])
+        x, bumps = t @ weights + flat - self.origin, bump @ weights
+        second = -2 * ((t * bump) @ weights) / _WIDTH**2
+        third = (4 * bumps - 6 * (bump**2 @ weights)) / _WIDTH**3
+        return np.array([x, bumps / _WIDTH, second, third])
 
     def position(self, s: Float[np.ndarray, "point"]) -> Float[np.ndarray, "point"]:
         return self.at(s)[0]
